@@ -1,0 +1,1 @@
+"""How we compute: Gaussian moments, the β root, EM and the samplers."""

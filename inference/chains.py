@@ -1,0 +1,106 @@
+"""One Markov chain of either sampler, advanced by a function that compiles once for each shape."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.infer import NUTS
+from numpyro.infer.util import potential_energy
+
+from sppsbl.inference.gibbs import Gibbs, advance, roll
+from sppsbl.inference.target import Target
+from sppsbl.model.declaration import collapsed
+from sppsbl.model.evidence import draw_x
+from sppsbl.model.operators import standard_normal
+
+MAX_TREE_DEPTH, TARGET_ACCEPT = 8, 0.85
+
+Draw = dict[str, Any]
+
+# A chain is an endless iterator of draws, to be run under `jax.enable_x64`. It starts at the
+# "alpha", "beta" and "noise_std" of `start`. Each draw has those, "x" (N, L) and its statistics.
+
+
+def gibbs_chain(target: Target, start: Draw, rng: np.random.Generator, warmup: int) -> Iterator[Draw]:
+    """Gibbs. NumPy rolls the dice: in JAX that would double the time to compile and to run."""
+    on_device, state = jax.device_put((target, Gibbs(target, start).init(None, warmup, None, (), {})))
+    while True:
+        state = advance(on_device, state, roll(target, rng))
+        yield _to_numpy({**state.z, "acceptance_rate": state.accept_prob, "diverging": state.diverging})
+
+
+def nuts_chain(target: Target, start: Draw, rng: np.random.Generator, warmup: int) -> Iterator[Draw]:
+    """NUTS on the collapsed model, adapting for `warmup` draws; x is then drawn exactly."""
+    position = {"alpha": np.log(start["alpha"])}
+    if target.coupling.beta is None:
+        position["beta"] = np.log(start["beta"])
+    if target.noise_std is None:
+        position["gamma"] = -2 * np.log(start["noise_std"])
+    target = jax.device_put(target)
+    state = _nuts_begin(target, position, rng.integers(2**32, size=2, dtype=np.uint32), warmup)
+    shape = (target.graph.n + len(target.y), target.y.shape[1])
+    while True:
+        noise = standard_normal(rng, shape, target.y.dtype.kind == "c")
+        state, draw = _nuts_step(target, state, noise, warmup)
+        yield _to_numpy(draw)
+
+
+CHAINS = {"gibbs": gibbs_chain, "nuts": nuts_chain}
+
+
+def _nuts(target: Target, position: Draw, key: Array, warmup: int) -> tuple[NUTS, Any]:
+    options = {
+        "prior": target.prior,
+        "noise_std": target.noise_std,
+        "graph": target.graph,
+        "rows": target.rows,
+        "coupling": target.coupling.name,
+        "beta": target.coupling.beta,
+    }
+    kernel = NUTS(
+        potential_fn=partial(potential_energy, collapsed, (target.Phi, target.y), options),
+        step_size=0.1,
+        target_accept_prob=TARGET_ACCEPT,
+        max_tree_depth=MAX_TREE_DEPTH,
+    )
+    return kernel, kernel.init(key, warmup, position, (), {})
+
+
+@partial(jax.jit, static_argnums=3)
+def _nuts_begin(target: Target, position: Draw, key: Array, warmup: int) -> Any:
+    return _strongly_typed(_nuts(target, position, key, warmup)[1])
+
+
+@partial(jax.jit, static_argnums=3)
+def _nuts_step(target: Target, state: Any, noise: Array, warmup: int) -> tuple[Any, Draw]:
+    # NumPyro builds a kernel's step function in `init`; the compiler drops the unused state.
+    kernel, _ = _nuts(target, state.z, state.rng_key, warmup)
+    state = kernel.sample(state, (), {})
+    z = {name: jnp.exp(value) for name, value in state.z.items()}
+    beta = z["beta"] if "beta" in z else jnp.full(len(target.graph.edges), target.coupling.beta)
+    sigma = z["gamma"] ** -0.5 if "gamma" in z else target.noise_std
+    x = draw_x(target.Phi, target.y, 1 / target.precision(z["alpha"], beta), sigma**2, noise)
+    return _strongly_typed(state), {
+        "x": x,
+        "alpha": z["alpha"],
+        "beta": beta,
+        "noise_std": sigma,
+        "acceptance_rate": state.accept_prob,
+        "diverging": state.diverging,
+        "energy": state.energy,
+        "n_steps": state.num_steps,
+        "step_size": state.adapt_state.step_size,
+    }
+
+
+def _strongly_typed(state: Any) -> Any:
+    """A weakly typed scalar that turned strong between calls would cost a second compilation."""
+    return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, jnp.result_type(leaf)), state)
+
+
+def _to_numpy(draw: Draw) -> Draw:
+    return {name: np.array(value) for name, value in draw.items()}

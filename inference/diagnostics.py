@@ -1,0 +1,55 @@
+"""Whether draws can be trusted. `sample` stops on the rule that `compare` judges by."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sppsbl.inference.arviz_compat import rhat_and_ess
+
+MAX_RHAT, MIN_ESS, MAX_DIVERGENT = 1.01, 400, 0.005
+MODES_APART = 1.5  # a ratio of two chains' median noise that means they are in different modes
+
+
+class Diagnostics(NamedTuple):
+    """The worst figures over x and, if it is sampled, the noise; and what is wrong with them."""
+
+    rhat: float
+    ess: float
+    divergences: int
+    draws: int
+    faults: tuple[str, ...]
+
+
+def diagnose(x: NDArray, noise_std: NDArray | None, diverging: NDArray) -> Diagnostics:
+    """Judge real arrays whose first axes are (chain, draw)."""
+    chains, draws = x.shape[:2]
+    values = [v.reshape(chains, draws, -1) for v in (x, noise_std) if v is not None]
+    rhat, ess, faults = np.nan, np.nan, []
+    if not all(np.isfinite(v).all() for v in values):
+        faults.append("Some draws are NaN or infinite.")
+    elif chains < 2 or draws < 4:
+        faults.append(f"R-hat needs 2 chains of 4 draws, and there are {chains} of {draws}.")
+    else:
+        rhats, sizes = rhat_and_ess(np.concatenate(values, axis=-1))
+        rhat, ess = rhats.max(), sizes.min()
+        if not rhat <= MAX_RHAT:
+            faults.append(f"R-hat is {rhat:.3f}, above {MAX_RHAT}: the chains have not mixed.")
+            if noise_std is not None:
+                faults += _second_mode(values[1])
+        if not ess >= MIN_ESS:
+            faults.append(f"The least bulk ESS is {ess:.0f}, below {MIN_ESS}: too few draws.")
+    if diverging.mean() > MAX_DIVERGENT:
+        faults.append(f"{diverging.sum()} of {diverging.size} transitions diverged.")
+    return Diagnostics(float(rhat), float(ess), int(diverging.sum()), chains * draws, tuple(faults))
+
+
+def _second_mode(noise_std: NDArray) -> list[str]:
+    medians = np.median(noise_std, axis=1)
+    low, high = np.sort(medians[:, np.argmax(medians.max(axis=0) / medians.min(axis=0))])[[0, -1]]
+    if high < MODES_APART * low:
+        return []
+    return [
+        f"The chains put the noise anywhere from {low:.3g} to {high:.3g}: the posterior has a "
+        "second mode, which calls part of the signal noise. Give noise_std if it is known."
+    ]

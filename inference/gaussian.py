@@ -1,0 +1,167 @@
+"""The exact E-step: moments of x given λ and σ², by factoring the smaller side of Φ.
+
+    Σ = (ΦᴴΦ/σ² + Λ)⁻¹,   μ = ΣΦᴴy/σ²,   C = σ²I + ΦΛ⁻¹Φᴴ.
+
+All products go through SciPy's BLAS. NumPy ships another, and their thread pools would fight.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import get_blas_funcs, get_lapack_funcs, qr
+
+from sppsbl.model.operators import abs2
+
+ADJOINT = 2  # BLAS's code for the conjugate transpose
+# Below this ratio of two magnitudes, their difference has lost half its digits.
+CANCELLED = 1e-8
+
+
+class Moments(NamedTuple):
+    """What an M-step needs. Sums over joint snapshots are divided by their number."""
+
+    mean: NDArray  # μ, (N, L)
+    power: NDArray  # |μ|², (N,)
+    variance: NDArray  # the diagonal of Σ, (N,)
+    residual: Any  # ‖y − Φμ‖²
+    dof: Any  # tr(ΦΣΦᴴ)/σ², the number of coefficients that the data determine
+    cost: Any  # log det C + yᴴC⁻¹y; the log evidence is −k times it. NaN if matrix-free.
+
+
+Solver = Callable[[NDArray, float], Moments]
+
+
+def moments(mean: NDArray, variance: NDArray, residual: float, dof: float, cost: float) -> Moments:
+    """`Moments`, with |μ|² filled in."""
+    power = abs2(mean[:, 0]) if mean.shape[1] == 1 else abs2(mean).mean(axis=1)
+    return Moments(mean, power, variance, residual, dof, cost)
+
+
+def exact_solvers(Phi: NDArray, blocks: Sequence[NDArray]) -> list["Wide | Tall"]:
+    """An E-step for each (M, L) block of measurements. They share Φ and their work space."""
+    if Phi.shape[0] < Phi.shape[1]:
+        PhiH = Phi.conj().T
+        work = np.empty_like(PhiH)
+        return [Wide(PhiH, y, work) for y in blocks]
+    Q, R = qr(Phi, mode="economic", check_finite=False)
+    gram = np.asfortranarray(R.conj().T @ R)
+    return [Tall(Q, np.asfortranarray(R), gram, y) for y in blocks]
+
+
+class _Exact:
+    def __init__(self, y: NDArray) -> None:
+        self.y = np.asfortranarray(y)
+        self.gemm, self.trmm = get_blas_funcs(("gemm", "trmm"), (y,))
+        self.herk = get_blas_funcs("herk" if y.dtype.kind == "c" else "syrk", (y,))
+        self.potrf, self.trtri = get_lapack_funcs(("potrf", "trtri"), (y,))
+
+    def inverse_factor(self, gram: NDArray, root: NDArray, shift: Any) -> tuple[NDArray, float]:
+        """L⁻¹ and log det LLᴴ, where LLᴴ = gram + diag(shift) and gram = rootᴴ root."""
+        diagonal = gram.ravel("F")[:: len(gram) + 1]
+        diagonal += shift
+        before = diagonal.real.copy()
+        L, failed = self.potrf(gram, lower=1, overwrite_a=1)
+        pivots = abs2(L.diagonal())
+        if failed or (pivots / before).min() < CANCELLED:
+            # Rounding in the Gram matrix has swamped the shift. QR needs no Gram matrix.
+            stacked = np.vstack([root, np.sqrt(shift) * np.eye(len(gram))])
+            L = qr(stacked, mode="r", check_finite=False)[0][: len(gram)].conj().T
+            pivots = abs2(L.diagonal())
+        return self.trtri(L, lower=1, overwrite_c=1)[0], np.log(pivots).sum()
+
+    def energy(self, values: NDArray) -> float:
+        """The squared norm for each snapshot."""
+        return np.vdot(values, values).real / self.y.shape[1]
+
+
+class Wide(_Exact):
+    """M < N. With LLᴴ = C and W = Λ^(−½) Φᴴ L⁻ᴴ, Woodbury gives Σ = Λ^(−½) (I − WWᴴ) Λ^(−½)."""
+
+    def __init__(self, PhiH: NDArray, y: NDArray, work: NDArray) -> None:
+        super().__init__(y)
+        self.PhiH, self.work = PhiH, work
+
+    def whiten(self, prior_std: NDArray, noise_variance: float) -> tuple[NDArray, NDArray, float]:
+        """W, L⁻¹ and log det C."""
+        B = np.multiply(self.PhiH, prior_std, out=self.work)
+        Li, log_det = self.inverse_factor(self.herk(1, B, trans=ADJOINT, lower=1), B, noise_variance)
+        return self.trmm(1, Li, B, side=1, lower=1, trans_a=ADJOINT, overwrite_b=1), Li, log_det
+
+    def __call__(self, precision: NDArray, noise_variance: float) -> Moments:
+        prior_std = (1 / np.sqrt(precision))[:, None]
+        W, Li, log_det = self.whiten(prior_std, noise_variance)
+        z = self.gemm(1, Li, self.y)
+        mean = prior_std * self.gemm(1, W, z)
+        residual = self.energy(self.gemm(noise_variance, Li, z, trans_a=ADJOINT))
+        explained = np.einsum("ij,ij->i", W, W.conj()).real
+        left = 1 - explained
+        if left.min() < CANCELLED:
+            lost = np.flatnonzero(left < CANCELLED)
+            left[lost] = self._left_over(W, Li, lost, noise_variance)
+        return moments(mean, left / precision, residual, explained.sum(), log_det + self.energy(z))
+
+    def _left_over(self, W: NDArray, Li: NDArray, rows: NDArray, noise_variance: float) -> NDArray:
+        """Those `rows` of diag(I − WWᴴ) as sums of squares (Joseph's form), for high SNR."""
+        projected = self.gemm(-1, W[rows], W, trans_b=ADJOINT)
+        projected[np.arange(len(rows)), rows] += 1
+        gain = self.gemm(1, W[rows], Li)
+        return abs2(projected).sum(axis=1) + noise_variance * abs2(gain).sum(axis=1)
+
+    def covariance(self, precision: NDArray, noise_variance: float) -> NDArray:
+        """Σ, (N, N)."""
+        prior_std = (1 / np.sqrt(precision))[:, None]
+        W, Li, _ = self.whiten(prior_std, noise_variance)
+        left = np.eye(len(W)) - W @ W.conj().T
+        if left.diagonal().real.min() < CANCELLED:
+            gain = W @ Li
+            left = left @ left + noise_variance * gain @ gain.conj().T
+        return prior_std * left * prior_std.T
+
+    def held_out(self, precision: NDArray, noise_variance: float) -> tuple[NDArray, NDArray, float]:
+        """C⁻¹y (M, L) and diag C⁻¹ (M,), which predict each y from the others; and the cost."""
+        B = self.PhiH / np.sqrt(precision)[:, None]
+        Li, log_det = self.inverse_factor(self.herk(1, B, trans=ADJOINT, lower=1), B, noise_variance)
+        z = self.gemm(1, Li, self.y)
+        return self.gemm(1, Li, z, trans_a=ADJOINT), abs2(Li).sum(axis=0), log_det + self.energy(z)
+
+
+class Tall(_Exact):
+    """M ≥ N. With Φ = QR and LLᴴ = RᴴR + σ²Λ, Σ = σ² L⁻ᴴL⁻¹. No step's cost grows with M."""
+
+    def __init__(self, Q: NDArray, R: NDArray, gram: NDArray, y: NDArray) -> None:
+        super().__init__(y)
+        self.Q, self.R, self.gram = Q, R, gram
+        self.inside = self.gemm(1, Q, self.y, trans_a=ADJOINT)
+        self.outside = self.energy(self.y - self.gemm(1, Q, self.inside))
+
+    def solve(self, precision: NDArray, noise_variance: float) -> tuple[NDArray, NDArray, float]:
+        """μ, L⁻¹ and log det LLᴴ."""
+        Li, log_det = self.inverse_factor(self.gram.copy("F"), self.R, noise_variance * precision)
+        z = self.gemm(1, Li, self.gemm(1, self.R, self.inside, trans_a=ADJOINT))
+        return self.gemm(1, Li, z, trans_a=ADJOINT), Li, log_det
+
+    def __call__(self, precision: NDArray, noise_variance: float) -> Moments:
+        m, n = self.Q.shape
+        mean, Li, log_det = self.solve(precision, noise_variance)
+        variance = noise_variance * abs2(Li).sum(axis=0)
+        residual = self.outside + self.energy(self.inside - self.gemm(1, self.R, mean))
+        log_det += (m - n) * np.log(noise_variance) - np.log(precision).sum()
+        misfit = residual / noise_variance + self.energy(np.sqrt(precision)[:, None] * mean)
+        dof = max(n - (precision * variance).sum(), 0.0)
+        return moments(mean, variance, residual, dof, log_det + misfit)
+
+    def covariance(self, precision: NDArray, noise_variance: float) -> NDArray:
+        """Σ, (N, N)."""
+        _, Li, _ = self.solve(precision, noise_variance)
+        return noise_variance * Li.conj().T @ Li
+
+    def held_out(self, precision: NDArray, noise_variance: float) -> tuple[NDArray, NDArray, float]:
+        """C⁻¹y (M, L) and diag C⁻¹ (M,), which predict each y from the others; and the cost."""
+        mean, Li, _ = self.solve(precision, noise_variance)
+        leverage = abs2(self.Q @ (self.R @ Li.conj().T)).sum(axis=1)
+        residual = self.y - self.Q @ (self.R @ mean)
+        unexplained = np.maximum(1 - leverage, np.finfo(float).eps)
+        cost = self(precision, noise_variance).cost
+        return residual / noise_variance, unexplained / noise_variance, cost

@@ -1,0 +1,191 @@
+"""Run chains on all cores until their draws can be trusted, or the budget is spent."""
+
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+from tqdm import tqdm
+
+from sppsbl.inference.chains import CHAINS, Draw
+from sppsbl.inference.container import as_parts, derive, to_container
+from sppsbl.inference.diagnostics import MAX_DIVERGENT, Diagnostics, diagnose
+from sppsbl.inference.e_step import exact_work
+from sppsbl.inference.gibbs import THIN
+from sppsbl.inference.solve import ConvergenceWarning, solve
+from sppsbl.inference.target import Target
+from sppsbl.inference.threads import cores, one_blas_thread
+from sppsbl.model.checks import (
+    TooLargeError,
+    as_count,
+    check_choice,
+    memory_limit,
+    require_memory,
+    warn,
+)
+from sppsbl.model.coupling import require_continuous
+from sppsbl.model.prior import Prior, numbers
+from sppsbl.model.problem import Problem
+
+FIRST_ROUND, GROWTH = 250, 1.5  # draws in each chain before the first check, and between checks
+WARMUP = {"gibbs": 50, "nuts": 300}
+BUDGET = {"gibbs": 5000, "nuts": 2000}
+HOPELESS_AFTER, HOPELESS_RHAT = 500, 1.5
+# Chains start from EM fits with the noise held at these multiples of its estimate, so that a
+# mode which calls part of the signal noise has a chain in it, and R-hat can see it.
+START_NOISE = (1.0, 2.5, 0.5, 1.5)
+MAX_WORK = 2e9  # min(M, N)² N; a default run then takes hours
+
+
+class Plan(NamedTuple):
+    """The checked options of `sppsbl.sample`. `draws` is None when it is to be found."""
+
+    sampler: str
+    chains: int
+    warmup: int | None
+    draws: int | None
+    budget: int
+    seed: int
+
+
+def as_plan(problem: Problem, sampler: str, chains: int, warmup: int | None, draws: int | None, max_draws: int | None, seed: int) -> Plan:
+    """Check the options, and refuse a problem too large to sample before any work is done."""
+    check_choice(sampler, "sampler", CHAINS)
+    require_continuous(problem.coupling)
+    chains, seed = as_count(chains, "chains"), as_count(seed, "seed", 0)
+    warmup = None if warmup is None else as_count(warmup, "warmup", 0)
+    draws = None if draws is None else as_count(draws, "draws")
+    budget = draws or (BUDGET[sampler] if max_draws is None else as_count(max_draws, "max_draws"))
+    if draws is None and chains < 2:
+        raise ValueError("chains is 1, but R-hat needs two to know when to stop. Fix draws, or use more.")
+    (m, n), columns = problem.shape, problem.observed.shape[1]
+    if (work := exact_work(problem)) > MAX_WORK:
+        hours = 4 * 1000 * THIN * 2 * work / 30e9 / 3600
+        raise TooLargeError(
+            f"Sampling at {m} x {n} would take about {hours:.2g} core-hours at 30 GFLOP/s: "
+            f"min(M, N)² N is {work:.2g}, and the limit is {MAX_WORK:.0g}. Use `fit`, and "
+            "validate on a smaller problem of the same kind."
+        )
+    size = 3 * problem.y.itemsize * chains * columns * (4 * n + len(problem.graph.edges) + 2 * m)
+    first = draws or min(FIRST_ROUND, budget)
+    require_memory(size * first, f"Keeping {chains} x {first} draws", "Ask for fewer draws")
+    return Plan(sampler, chains, warmup, draws, int(min(budget, memory_limit() // size)), seed)
+
+
+def starts(problem: Problem, prior: Prior, rngs: list[np.random.Generator]) -> list[Draw]:
+    """A starting point for each chain, spread more widely than one mode of the posterior."""
+    first = solve(problem, prior, method="exact", quiet=True)
+    found = []
+    for index, rng in enumerate(rngs):
+        noise_std = first.noise_std * START_NOISE[index % len(START_NOISE)]
+        fit = solve(replace(problem, noise_std=np.float64(noise_std)), prior, method="exact", quiet=True)
+        noise_std = noise_std if problem.noise_std is None else first.noise_std
+        alpha = fit.alpha * np.exp(0.5 * rng.standard_normal(len(fit.alpha)))
+        found.append({"alpha": alpha, "beta": fit.beta, "noise_std": np.float64(noise_std)})
+    return found
+
+
+def run(problem: Problem, prior: Prior, plan: Plan, progress: bool) -> Any:
+    """Draws from the posterior under the complete `prior`, in ArviZ's container."""
+    models = problem.models()
+    priors = [
+        Prior(*(value[index] if isinstance(value, tuple) else value for value in asdict(prior).values()))
+        for index in range(len(models))
+    ]
+    rng = np.random.default_rng(plan.seed)
+    count = plan.draws or min(FIRST_ROUND, plan.budget)
+    bar = tqdm(total=0, desc=plan.sampler, unit="draw", disable=not progress, leave=False)
+    with one_blas_thread(), bar:
+        chains = [_chains(*pair, plan, rng) for pair in zip(models, priors, strict=True)]
+        while True:
+            warmup = _warmup(plan, count)
+            _extend([chain for group in chains for chain in group], warmup + count, bar)
+            if plan.draws:
+                break
+            found = _diagnose(problem, chains, warmup)
+            bar.set_postfix_str(f"R-hat {found.rhat:.3f}, ESS {found.ess:.0f}")
+            if not found.faults:
+                break
+            lost = not found.rhat < HOPELESS_RHAT or found.divergences > 10 * MAX_DIVERGENT * found.draws
+            if count == plan.budget or (lost and count >= HOPELESS_AFTER):
+                _warn(found, count, plan, prior)
+                break
+            count = min(int(GROWTH * count), plan.budget)
+
+        derived = []
+        for model, its_prior, group in zip(models, priors, chains, strict=True):
+            draws = {name: _stack(group, name, warmup) for name in group[0].draws[0]}
+            if not np.isfinite(draws["x"]).all():
+                raise np.linalg.LinAlgError(
+                    "A Cholesky factor failed while drawing x: the noise is too small beside the "
+                    "signal for double precision. Give a larger noise_std."
+                )
+            derived.append(derive(model, numbers(its_prior), draws, rng))
+    about = {"sampler": plan.sampler, "seed": plan.seed, "warmup": warmup, "prior": asdict(prior)}
+    return to_container(problem, derived, about)
+
+
+class _Chain(NamedTuple):
+    source: Iterator[Draw]
+    draws: list[Draw]
+
+
+def _chains(problem: Problem, prior: Prior, plan: Plan, rng: np.random.Generator) -> list[_Chain]:
+    target, rngs = Target.of(problem, numbers(prior)), rng.spawn(plan.chains)
+    return [
+        _Chain(CHAINS[plan.sampler](target, start, its_rng, _warmup(plan, 0)), [])
+        for start, its_rng in zip(starts(problem, prior, rngs), rngs, strict=True)
+    ]
+
+
+def _warmup(plan: Plan, count: int) -> int:
+    if plan.warmup is not None:
+        return plan.warmup
+    # Gibbs adapts nothing, so a run that turns out long can drop more of its start.
+    return max(WARMUP[plan.sampler], count // 8 if plan.sampler == "gibbs" else 0)
+
+
+def _extend(chains: list[_Chain], length: int, bar: tqdm) -> None:
+    """Bring every chain to `length`. Threads suffice, for JAX frees the interpreter as it runs."""
+    stop = threading.Event()
+    bar.total = length * len(chains)
+
+    def extend(chain: _Chain, length: int) -> None:
+        with jax.enable_x64(True):  # the setting belongs to the thread
+            while len(chain.draws) < length and not stop.is_set():
+                chain.draws.append(next(chain.source))
+                bar.update()
+
+    extend(chains[0], 1)  # alone, so that the others find it compiled
+    with ThreadPoolExecutor(cores()) as pool:
+        try:
+            list(pool.map(extend, chains, [length] * len(chains)))
+        finally:
+            stop.set()
+
+
+def _stack(chains: list[_Chain], name: str, warmup: int) -> NDArray:
+    return np.array([[draw[name] for draw in chain.draws[warmup:]] for chain in chains])
+
+
+def _diagnose(problem: Problem, chains: list[list[_Chain]], warmup: int) -> Diagnostics:
+    x, noise_std, diverging = (
+        np.stack([_stack(group, name, warmup) for group in chains], axis=-1)
+        for name in ("x", "noise_std", "diverging")
+    )
+    return diagnose(as_parts(x), noise_std if problem.noise_std is None else None, diverging.any(axis=-1))
+
+
+def _warn(found: Diagnostics, count: int, plan: Plan, prior: Prior) -> None:
+    why = "its budget" if count == plan.budget else "as more would not help"
+    remedy = "Raise max_draws, or try the other sampler."
+    if np.min(prior.a) < 0.01:  # type: ignore[arg-type]
+        remedy = "A prior on α with a this small is too diffuse to sample: leave a and b unset."
+    warn(
+        f"Sampling stopped at {count} draws a chain, {why}. {' '.join(found.faults)} {remedy}",
+        ConvergenceWarning,
+    )

@@ -1,0 +1,143 @@
+"""The M-step of each coupling: new α and β from m = |μ|² + diag Σ, and the new noise.
+
+`k` is the paper's ½: 1 for complex data, times the number of joint snapshots.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sppsbl.inference.beta_root import beta_root
+from sppsbl.inference.gaussian import Moments
+from sppsbl.model.checks import check_choice
+from sppsbl.model.coupling import Coupling, coupled_variances, unborrowed
+from sppsbl.model.graph import Graph, collect, couple, ends
+from sppsbl.model.prior import Hyper
+
+Step = Callable[[Graph, Hyper, float, NDArray, NDArray, NDArray], NDArray]
+
+
+class Rule(NamedTuple):
+    """Two functions of (graph, prior, k, α, β, m): the first returns α, the second β."""
+
+    alpha: Step
+    beta: Step | None = None
+
+
+def alpha_rate(graph: Graph, p: Hyper, beta: Any, r: Any) -> Any:
+    """b + Tr: what multiplies α in the log density, where r = k m."""
+    return p.b + couple(graph, r, beta)
+
+
+def beta_rate(graph: Graph, p: Hyper, alpha: Any, r: Any) -> Any:
+    """D = d + α_j r_i + α_i r_j: what multiplies β in the log density, where r = k m."""
+    (alpha_i, alpha_j), (r_i, r_j) = ends(graph, alpha), ends(graph, r)
+    return p.d + alpha_j * r_i + alpha_i * r_j
+
+
+def paper_alpha(graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray) -> NDArray:
+    """α = (a + ½)/(b + η/2), with η = Tm."""
+    return (p.a + k) / alpha_rate(graph, p, beta, k * m)
+
+
+def paper_beta(graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray) -> NDArray:
+    """Each β is the positive root of its cubic, the other β held."""
+    alpha_i, alpha_j = ends(graph, alpha)
+    lambda_i, lambda_j = ends(graph, couple(graph, alpha, beta))
+    # These differences can cancel, but only to rounding in β, and the cubic sees only β + u.
+    u, w = np.abs(lambda_i / alpha_j - beta), np.abs(lambda_j / alpha_i - beta)
+    return beta_root(u, w, beta_rate(graph, p, alpha, k * m), p.c, k)
+
+
+def exact_alpha(graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray) -> NDArray:
+    """The maximum in log α of Jensen's bound on Σ log λ. The paper takes `share` as 1."""
+    share = alpha * couple(graph, 1 / couple(graph, alpha, beta), beta)
+    return (p.a + k * share) / alpha_rate(graph, p, beta, k * m)
+
+
+def exact_beta(graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray) -> NDArray:
+    """The maximum in log β of the same bound, which lets all edges move at once."""
+    alpha_i, alpha_j = ends(graph, alpha)
+    lambda_i, lambda_j = ends(graph, couple(graph, alpha, beta))
+    share = beta * (alpha_j / lambda_i + alpha_i / lambda_j)
+    return (p.c + k * share) / beta_rate(graph, p, alpha, k * m)
+
+
+def parts_alpha(graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray) -> NDArray:
+    """A-EBSBL: x_i is a sum of parts N(0, T_ij/α_j), and this is EM on the parts."""
+    precision = coupled_variances(graph, alpha, beta)
+    parts = couple(graph, np.ones_like(alpha), np.sign(beta))
+    excess = couple(graph, precision * (precision * m - 1), beta) / alpha
+    return (p.a + k * parts) / (p.b + k * np.maximum(parts + excess, 0) / alpha)
+
+
+def _lent(graph: Graph, values: NDArray, beta: NDArray) -> NDArray:
+    """For each α_j, the sum of `values` over the nodes that borrow it, each by its chance."""
+    (at_i, at_j), (i_takes, j_takes) = ends(graph, values), np.split(beta, 2)
+    return collect(graph, unborrowed(graph, values, beta) * values, j_takes * at_j, i_takes * at_i)
+
+
+def burst_alpha(graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray) -> NDArray:
+    """The mean of α's mean-field Gamma factor."""
+    return (p.a + k * _lent(graph, np.ones_like(m), beta)) / (p.b + k * _lent(graph, m, beta))
+
+
+def burst_beta(graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray) -> NDArray:
+    """The chance that i borrows α_j goes as exp(k E[log α_j] − k m_i E[α_j])."""
+    from scipy.special import digamma
+
+    shape = p.a + k * _lent(graph, np.ones_like(m), beta)
+    log_alpha = digamma(shape) + np.log(alpha / shape)
+    taker, giver = graph.edges.T.ravel(), graph.edges.T[::-1].ravel()
+    score = k * (log_alpha[giver] - m[taker] * alpha[giver])
+    log_total = k * (log_alpha - m * alpha)
+    np.logaddexp.at(log_total, taker, score)
+    return np.exp(score - log_total[taker])
+
+
+def rcs_alpha(graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray) -> NDArray:
+    """The paper's rule, where a neighbour counts by the chance that its switch is on."""
+    return (p.a + k) / (p.b + k * ((1 - beta) * m + couple(graph, beta * m, 1.0)))
+
+
+def rcs_beta(graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray) -> NDArray:
+    """The chance that each switch is on, from even prior odds."""
+    on = couple(graph, alpha, 1.0)
+    log_odds = k * (np.log(on / alpha) - (on - alpha) * m)
+    return 0.5 + 0.5 * np.tanh(log_odds / 2)
+
+
+def noise_update(p: Hyper, k: float, rows: int, noise_variance: Any, moments: Moments) -> Any:
+    """1/γ = (‖y − Φμ‖² + tr(ΣΦᵀΦ) + 2h)/(M + 2g)."""
+    return (p.h + k * (moments.residual + noise_variance * moments.dof)) / (p.g + k * rows)
+
+
+RULES = {
+    "paper": {
+        "spp": Rule(paper_alpha, paper_beta),
+        "sbl": Rule(paper_alpha),
+        "pc-sbl": Rule(paper_alpha),
+        "a-ebsbl": Rule(parts_alpha),
+        "burst": Rule(burst_alpha, burst_beta),
+        "rcs-sbl": Rule(rcs_alpha, rcs_beta),
+    },
+    "exact": {
+        "spp": Rule(exact_alpha, exact_beta),
+        "sbl": Rule(exact_alpha),
+        "pc-sbl": Rule(exact_alpha),
+        "a-ebsbl": Rule(parts_alpha),
+    },
+}
+
+
+def rule_for(coupling: Coupling, update: str) -> Rule:
+    """The M-step of `coupling`, in its "paper" or its "exact" form."""
+    check_choice(update, "update", RULES)
+    if coupling.name not in RULES[update]:
+        raise ValueError(
+            f"coupling={coupling.name!r} has discrete switches and no exact mode; "
+            "use update='paper'."
+        )
+    return RULES[update][coupling.name]

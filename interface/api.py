@@ -1,0 +1,219 @@
+"""The public functions. Each checks its input, and hands on to `inference` or `validation`."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sppsbl.inference.result import Fit
+from sppsbl.inference.solve import solve
+from sppsbl.model.prior import Prior, numbers
+from sppsbl.model.problem import as_image_problem, as_problem
+from sppsbl.validation.report import Report
+
+if TYPE_CHECKING:
+    from sppsbl.inference.gibbs import Gibbs
+
+# JAX and ArviZ take seconds to import, so the functions that need them import them.
+
+
+def fit(
+    Phi: Any,
+    y: ArrayLike,
+    noise_std: ArrayLike | None = None,
+    *,
+    prior: Prior | None = None,
+    graph: Any = None,
+    basis: Any = None,
+    joint: bool = False,
+    coupling: str = "spp",
+    beta: float | None = None,
+    update: str = "paper",
+    method: str = "auto",
+    max_iter: int | None = None,
+    tol: float | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> Fit:
+    """Recover a block-sparse x from y = Phi @ basis @ x + noise, by EM.
+
+    Args:
+        Phi: (M, N), real or complex: an array, a SciPy sparse matrix or `LinearOperator`, or a
+            PyLops operator.
+        y: (M,), or (M, L) for L signals.
+        noise_std: In units of y; √E|noise|² for complex data. One number, or L for separate
+            signals. None learns it; 0 means no noise.
+        prior: Any of the paper's six hyperparameters; the rest are set from the data.
+        graph: Which coefficients are neighbours: `chain`, `ring`, `grid`, (E, 2) pairs or a
+            SciPy adjacency matrix. The default is the chain.
+        basis: "dct", "dft", a wavelet's name, or a matrix or operator whose columns are atoms.
+        joint: Whether the columns of y share α, β and the noise, and so one support.
+        coupling: "spp", "sbl", "pc-sbl", "a-ebsbl", "burst" or "rcs-sbl".
+        beta: The fixed β of "pc-sbl" and "a-ebsbl"; 1 by default.
+        update: "paper" for Algorithm 1; "exact" for the posterior mode of log α, log β and log γ.
+        method: "exact" factors a matrix; "matrix-free" needs only products with Phi, and
+            estimates the variances; "auto" takes the cheaper.
+        max_iter: The most iterations; by default 500, or 5,000 for `update="exact"`. A pilot
+            that sets the default prior from a learned noise always runs to its own end.
+        tol: Stop when a step moves the mean by less than this many standard deviations, and the
+            error bars and the noise have settled too. By default 0.05, or 1e-6 for "exact".
+        seed: Of the matrix-free route's random probes.
+        progress: Whether a fit that has run for two seconds shows a progress bar.
+
+    Raises:
+        ValueError: For bad input; the message names the argument and the remedy.
+
+    Warns:
+        ConvergenceWarning: If `max_iter` is reached.
+    """
+    problem = as_problem(
+        Phi, y, noise_std=noise_std, graph=graph, basis=basis, joint=joint, coupling=coupling, beta=beta
+    )
+    return solve(
+        problem, prior, update=update, method=method, max_iter=max_iter, tol=tol, seed=seed, progress=progress
+    )
+
+
+def fit_image(
+    Phi: Any,
+    Y: ArrayLike,
+    noise_std: ArrayLike | None = None,
+    *,
+    prior: Prior | None = None,
+    basis: str = "sym4",
+    max_iter: int | None = None,
+    tol: float | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Recover an image X (H, W) from Y = Phi @ X + noise, in a 2-D basis coupled on a grid.
+
+    Args:
+        Phi: (M, H).
+        Y: (M, W).
+        noise_std: In units of Y: one number, or W of them, whose root mean square is used.
+            None learns it.
+        basis: An orthogonal wavelet's name, "dct" or "dft", applied along both axes.
+        prior, max_iter, tol, progress: As in `fit`.
+
+    Returns:
+        A `Fit` whose `signal` is the image and `signal_std` each pixel's standard deviation.
+        `mean` and `std` (H, W) are of the coefficients.
+    """
+    problem = as_image_problem(Phi, Y, noise_std=noise_std, basis=basis)
+    return solve(problem, prior, method="exact", max_iter=max_iter, tol=tol, progress=progress)
+
+
+def sample(
+    Phi: Any,
+    y: ArrayLike,
+    noise_std: ArrayLike | None = None,
+    *,
+    prior: Prior | None = None,
+    graph: Any = None,
+    basis: Any = None,
+    joint: bool = False,
+    coupling: str = "spp",
+    beta: float | None = None,
+    sampler: str = "gibbs",
+    chains: int = 4,
+    warmup: int | None = None,
+    draws: int | None = None,
+    max_draws: int | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> Any:
+    """Draw from the full posterior of the model that `fit` solves, in double precision.
+
+    Args:
+        Phi, y, noise_std, prior, graph, basis, joint, coupling, beta: As in `fit`.
+        sampler: "gibbs", the faster, or "nuts".
+        chains: They run on as many cores as there are.
+        warmup: Draws to discard from each chain: by default 300 for NUTS, 50 or more for Gibbs.
+        draws: Draws to keep from each chain. None goes on until R-hat ≤ 1.01 and bulk ESS ≥ 400
+            for x and the noise.
+        max_draws: The budget for that, in each chain: by default 5,000, or 2,000 for NUTS.
+        seed: The same seed gives the same draws, whatever the number of cores.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        ArviZ's container. Its `posterior` has x (in units of x), alpha, beta, precision,
+        noise_std and, with a basis, signal; complex values have a last dimension "part". It also
+        has `sample_stats`, `observed_data`, `posterior_predictive` and `log_likelihood`.
+
+    Raises:
+        TooLargeError: If min(M, N)² N is above 2e9, or the draws would not fit in memory.
+
+    Warns:
+        ConvergenceWarning: If `draws` is None and the thresholds are not reached.
+    """
+    from sppsbl.inference.sampling import as_plan, run
+
+    problem = as_problem(
+        Phi, y, noise_std=noise_std, graph=graph, basis=basis, joint=joint, coupling=coupling, beta=beta
+    )
+    plan = as_plan(problem, sampler, chains, warmup, draws, max_draws, seed)
+    return run(problem, solve(problem, prior, quiet=True).prior, plan, progress)
+
+
+def compare(fit: Fit, draws: Any) -> Report:
+    """Judge whether `fit` sits where the posterior's mass is, and say how the two differ.
+
+    Raises:
+        ValueError: If `fit` and `draws` are of different data, models or priors.
+    """
+    from sppsbl.validation import comparison
+
+    return comparison.compare(fit, draws)
+
+
+def validate(
+    Phi: Any,
+    y: ArrayLike,
+    noise_std: ArrayLike | None = None,
+    *,
+    prior: Prior | None = None,
+    graph: Any = None,
+    basis: Any = None,
+    joint: bool = False,
+    coupling: str = "spp",
+    beta: float | None = None,
+    update: str = "paper",
+    method: str = "auto",
+    max_iter: int | None = None,
+    tol: float | None = None,
+    sampler: str = "gibbs",
+    chains: int = 4,
+    warmup: int | None = None,
+    draws: int | None = None,
+    max_draws: int | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> Report:
+    """`fit`, `sample` and `compare` in one step. It takes the arguments of the first two."""
+    from sppsbl.inference.sampling import as_plan, run
+
+    problem = as_problem(
+        Phi, y, noise_std=noise_std, graph=graph, basis=basis, joint=joint, coupling=coupling, beta=beta
+    )
+    plan = as_plan(problem, sampler, chains, warmup, draws, max_draws, seed)
+    fitted = solve(
+        problem, prior, update=update, method=method, max_iter=max_iter, tol=tol, seed=seed, progress=progress
+    )
+    return compare(fitted, run(problem, fitted.prior, plan, progress))
+
+
+def gibbs_kernel(Phi: Any, y: ArrayLike, *, prior: Prior | None = None, **model: Any) -> "Gibbs":
+    """The Gibbs sampler as a kernel for `numpyro.infer.MCMC`, to be run under `jax.enable_x64()`.
+
+    `model` takes `noise_std`, `graph`, `basis`, `joint`, `coupling` and `beta`, as in `fit`. The
+    chain starts from EM's estimate. Its samples are "x" (N, L), "alpha", "beta" and "noise_std".
+    """
+    from sppsbl.inference.gibbs import Gibbs
+    from sppsbl.inference.target import Target
+
+    problem = as_problem(Phi, y, **model)
+    if problem.batch:
+        raise ValueError("A kernel samples one model: pass one column of y, or joint=True.")
+    fitted = solve(problem, prior, quiet=True)
+    start = {"alpha": fitted.alpha, "beta": fitted.beta, "noise_std": np.float64(fitted.noise_std)}
+    return Gibbs(Target.of(problem, numbers(fitted.prior)), start)

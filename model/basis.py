@@ -1,0 +1,65 @@
+"""Bases in which a signal is sparse: signal = basis @ x."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sppsbl.model.operators import Operator, as_operator, by_parts
+
+
+def as_basis(basis: Any, n: int) -> Operator:
+    """The map from coefficients to `n` samples, for "dct", "dft", a wavelet's name or a matrix."""
+    if not isinstance(basis, str):
+        operator = as_operator(basis, "basis")
+        if operator.shape[0] != n:
+            raise ValueError(
+                f"basis has {operator.shape[0]} rows, but Phi has {n} columns. "
+                "Each column of basis must be one atom, so that signal = basis @ x."
+            )
+        return operator
+    name = basis.lower()
+    if name not in ("dct", "dft"):
+        return _wavelet(name, n)
+    from scipy import fft
+
+    synthesis, analysis = (fft.idct, fft.dct) if name == "dct" else (fft.ifft, fft.fft)
+    forward, adjoint = (partial(f, axis=0, norm="ortho") for f in (synthesis, analysis))
+    return Operator((n, n), name == "dft", forward, adjoint, name)
+
+
+def _wavelet(name: str, n: int) -> Operator:
+    """The periodic transform, coarse to fine as in `pywt.wavedec`.
+
+    Where a level has an odd length, its last sample stands as a coefficient of its own. That
+    keeps an orthogonal wavelet orthonormal at every length, as padding would not.
+    """
+    import pywt
+
+    if name not in pywt.wavelist(kind="discrete"):
+        raise ValueError(
+            f"basis is {name!r}; give 'dct', 'dft', a matrix, or a discrete wavelet's name such as "
+            "'haar', 'db4' or 'sym8'."
+        )
+    wavelet = pywt.Wavelet(name)
+    low, high = wavelet.rec_lo, wavelet.rec_hi
+    # Analysis by the synthesis filters is the adjoint even for biorthogonal wavelets.
+    mirrored = pywt.Wavelet(name, filter_bank=(low[::-1], high[::-1], low, high))
+    levels = max(pywt.dwt_max_level(n, wavelet.dec_len), int(n > 1))
+    halves = [n >> level for level in range(1, levels + 1)]
+
+    def synthesis(x: NDArray) -> NDArray:
+        out = x.astype(float)
+        for half in reversed(halves):
+            coarse, fine = out[:half], out[half : 2 * half]
+            out[: 2 * half] = pywt.idwt(coarse, fine, wavelet, "periodization", axis=0)
+        return out
+
+    def analysis(signal: NDArray) -> NDArray:
+        out = signal.astype(float)
+        for half in halves:
+            out[: 2 * half] = np.vstack(pywt.dwt(out[: 2 * half], mirrored, "periodization", 0))
+        return out
+
+    return Operator((n, n), False, by_parts(synthesis), by_parts(analysis), name)

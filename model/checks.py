@@ -1,0 +1,149 @@
+"""Checks made once, at the door. The core trusts what they let through."""
+
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+# Variances are squares of ratios of y to Phi, and the updates multiply two of those.
+LARGEST, SMALLEST = 1e30, 1e-30
+
+
+class TooLargeError(ValueError):
+    """The input is past a stated limit of memory or cost. The message gives both figures."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first line outside this package, however deep the call is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "sppsbl":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def is_sparse(value: object) -> bool:
+    """Whether `value` is a SciPy sparse matrix, without the cost of importing that module."""
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and sparse.issparse(value)
+
+
+def as_array(value: Any, name: str) -> NDArray:
+    """A finite, non-empty copy of `value` in float64 or complex128."""
+    if is_sparse(value):
+        require_memory(16 * value.shape[0] * value.shape[-1], f"{name} as a dense array")
+        value = value.toarray()
+    if np.ma.is_masked(value):
+        place = _place(name, np.argwhere(np.ma.getmaskarray(value))[0])
+        raise ValueError(f"{place} is masked. Fill it in, or drop that row from Phi and y.")
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"The rows of {name} differ in length; give a full array.") from None
+    if array.size == 0:
+        raise ValueError(f"{name} is empty (shape {array.shape}); give at least one value.")
+    require_memory(8 * array.size, f"A copy of {name}")
+    if array.dtype.kind not in "biufc":
+        for index, cell in np.ndenumerate(array):
+            if array.dtype.kind != "O" or not isinstance(cell, numbers.Number | np.bool_):
+                raise ValueError(
+                    f"{_place(name, index)} is {str(cell)[:40]!r}, not a number. "
+                    f"Give {name} as an array of numbers."
+                )
+        array = array.astype(complex)
+        array = array if array.imag.any() else array.real
+    array = np.array(array, dtype=complex if array.dtype.kind == "c" else float, order="C")
+    largest = np.abs(array).max() if array.dtype.kind == "c" else max(array.max(), -array.min())
+    if not np.isfinite(largest):
+        index = tuple(np.argwhere(~np.isfinite(array))[0])
+        raise not_finite(name, index, array[index])
+    check_magnitude(largest, name)
+    return array
+
+
+def not_finite(name: str, index: Any, value: complex) -> ValueError:
+    """The error for a NaN or an infinity at `index`."""
+    return ValueError(
+        f"{_place(name, index)} is {'NaN' if np.isnan(value) else 'infinite'}; every value must "
+        "be finite. Replace it, or drop that row from Phi and y."
+    )
+
+
+def check_magnitude(largest: float, name: str) -> None:
+    """Refuse values whose squares and ratios would leave double precision."""
+    if largest > LARGEST or 0 < largest < SMALLEST:
+        raise ValueError(
+            f"The largest value of {name} is {largest:.3g}, outside {SMALLEST:g} to {LARGEST:g}. "
+            "Change its units."
+        )
+
+
+def check_choice(value: object, name: str, choices: Collection[str]) -> None:
+    """Refuse a `value` that is not one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} is {value!r}; choose from {', '.join(map(repr, choices))}.")
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """`value` as a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} is {value!r}; give a whole number of at least {least}.")
+    return int(value)
+
+
+def as_amount(value: Any, name: str) -> NDArray:
+    """`value` as real, finite numbers that are not negative; the shape is kept."""
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf" or not (np.isfinite(array) & (array >= 0)).all():
+        raise ValueError(f"{name} is {value!r}; it must be real, finite and not negative.")
+    return array.astype(float)
+
+
+def as_number(value: Any, name: str) -> float:
+    """`value` as one real, finite number that is not negative."""
+    array = as_amount(value, name)
+    if array.size != 1:
+        raise ValueError(f"{name} has shape {array.shape}; give one number.")
+    return array.item()
+
+
+def memory_limit() -> float:
+    """The most bytes that one step may ask for: SPPSBL_MAX_GIB, or 80% of the machine's."""
+    stated = os.environ.get("SPPSBL_MAX_GIB")
+    if not stated:
+        return 0.8 * _machine_memory()
+    try:
+        return as_number(float(stated), "SPPSBL_MAX_GIB") * 2**30
+    except ValueError:
+        raise ValueError(f"SPPSBL_MAX_GIB is {stated!r}; set it to a number of GiB.") from None
+
+
+def require_memory(size: float, what: str, remedy: str = "Use a smaller problem") -> None:
+    """Refuse, before any of it is allocated, a step that needs `size` bytes."""
+    if size > (limit := memory_limit()):
+        raise TooLargeError(
+            f"{what} needs about {size / 2**30:.3g} GiB of memory; the limit is "
+            f"{limit / 2**30:.3g} GiB. {remedy}, or set SPPSBL_MAX_GIB."
+        )
+
+
+@cache
+def _machine_memory() -> float:
+    try:
+        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):  # Windows has no sysconf
+        return 16 * 2**30
+    try:
+        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):  # no container, or one without a limit
+        return total
+
+
+def _place(name: str, index: Any) -> str:
+    return f"{name}[{', '.join(map(str, index))}]" if len(index) else name

@@ -1,0 +1,162 @@
+"""The coupling graph: which coefficients are neighbours, and sums along its edges.
+
+Node values have shape (N, ...) and edge values (E, ...), in NumPy or in JAX.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from sppsbl.model.checks import as_count, is_sparse
+
+
+class Graph:
+    """An undirected graph on `n` coefficients, numbered from 0.
+
+    Attributes:
+        n: The number of nodes.
+        edges: (E, 2) node numbers. `beta[e]` couples the two ends of `edges[e]`.
+        shape: How a picture lays the nodes out: (n,), or (h, w) for a grid.
+    """
+
+    def __init__(self, n: int, edges: ArrayLike, shape: tuple[int, ...] | None = None) -> None:
+        self.n = as_count(n, "The graph's n")
+        self.edges = _checked_edges(edges, self.n)
+        self.shape = (self.n,) if shape is None else tuple(shape)
+        if np.prod(self.shape) != self.n:
+            raise ValueError(f"The graph's shape {self.shape} does not hold {self.n} nodes.")
+        self._is_chain = np.array_equal(self.edges, _path(self.n))
+        # Slices index several times faster than arrays do.
+        self._ends: Any = (slice(0, n - 1), slice(1, n)) if self._is_chain else tuple(self.edges.T.copy())
+
+    def __repr__(self) -> str:
+        return f"Graph({self.n} nodes, {len(self.edges)} edges)"
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Graph):
+            return NotImplemented
+        return self.n == other.n and np.array_equal(self.edges, other.edges)
+
+    def __hash__(self) -> int:
+        return hash((self.n, self.edges.tobytes()))
+
+
+def chain(n: int) -> Graph:
+    """`n` coefficients in a row, each tied to the next: the paper's graph, and the default."""
+    return Graph(n, _path(as_count(n, "The chain's n")))
+
+
+def ring(n: int) -> Graph:
+    """A chain of `n` whose ends are tied too, for angles and frequencies."""
+    path = _path(as_count(n, "The ring's n"))
+    return Graph(n, np.vstack([path, [n - 1, 0]]) if n > 2 else path)
+
+
+def grid(h: int, w: int) -> Graph:
+    """An `h` by `w` lattice, numbered row by row; the edges along rows come first."""
+    index = np.arange(as_count(h, "The grid's h") * as_count(w, "The grid's w")).reshape(h, w)
+    along = np.column_stack([index[:, :-1].ravel(), index[:, 1:].ravel()])
+    down = np.column_stack([index[:-1].ravel(), index[1:].ravel()])
+    return Graph(h * w, np.vstack([along, down]), (h, w))
+
+
+def as_graph(graph: Any, n: int) -> Graph:
+    """A `Graph` on `n` nodes from None (the chain), an edge list or a SciPy adjacency matrix."""
+    if graph is None:
+        return chain(n)
+    if is_sparse(graph):
+        graph = _from_adjacency(graph)
+    if not isinstance(graph, Graph):
+        return Graph(n, graph)
+    if graph.n != n:
+        raise ValueError(f"graph has {graph.n} nodes, but x has {n} coefficients; they must match.")
+    return graph
+
+
+def edge_index(graph: Graph) -> tuple[Any, Any]:
+    """Two indices into node values, which pick the ends i and j of every edge."""
+    return graph._ends
+
+
+def ends(graph: Graph, values: Any) -> tuple[Any, Any]:
+    """`values` at the ends i and j of every edge."""
+    i, j = graph._ends
+    return values[i], values[j]
+
+
+def collect(graph: Graph, own: Any, to_i: Any, to_j: Any) -> Any:
+    """`own` at each node, plus what each edge sends to its ends i and j."""
+    i, j = graph._ends
+    if not isinstance(own, np.ndarray):  # JAX arrays cannot be changed in place
+        return own.at[i].add(to_i).at[j].add(to_j)
+    total = own.copy()
+    if graph._is_chain:
+        total[i] += to_i
+        total[j] += to_j
+    else:
+        np.add.at(total, i, to_i)
+        np.add.at(total, j, to_j)
+    return total
+
+
+def couple(graph: Graph, values: Any, beta: Any) -> Any:
+    """T @ values, where T has ones on its diagonal and β_e at (i, j) and (j, i)."""
+    at_i, at_j = ends(graph, values)
+    return collect(graph, values, beta * at_j, beta * at_i)
+
+
+def _path(n: int) -> NDArray:
+    return np.arange(n - 1)[:, None] + np.arange(2)
+
+
+def _checked_edges(edges: ArrayLike, n: int) -> NDArray:
+    remedy = "Give pairs (i, j), a SciPy sparse adjacency matrix, chain(n), ring(n) or grid(h, w)."
+    try:
+        pairs = np.asarray(edges)
+    except ValueError:
+        raise ValueError(f"The graph's edges differ in length. {remedy}") from None
+    if pairs.size == 0:
+        pairs = np.empty((0, 2), int)
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.dtype.kind not in "iuf":
+        raise ValueError(f"The graph is not an (E, 2) list of node numbers. {remedy}")
+
+    def refuse(bad: NDArray, why: str) -> None:
+        if bad.any():
+            row = np.argwhere(bad)[0, 0]
+            raise ValueError(f"Edge {row} of the graph, {tuple(pairs[row].tolist())}, {why}.")
+
+    if pairs.dtype.kind == "f":
+        refuse(pairs != np.floor(pairs), "is not a pair of whole numbers")
+    refuse((pairs < 0) | (pairs >= n), f"is out of range; nodes run from 0 to {n - 1}")
+    refuse(pairs[:, 0] == pairs[:, 1], "ties a node to itself; remove it")
+    pairs = pairs.astype(np.int64)
+    repeated = np.ones(len(pairs), bool)
+    repeated[np.unique(np.minimum(*pairs.T) * n + np.maximum(*pairs.T), True)[1]] = False
+    refuse(repeated, "repeats an earlier one; edges have no direction, so list each once")
+    pairs.flags.writeable = False
+    return pairs
+
+
+def _from_adjacency(matrix: Any) -> Graph:
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"The graph's adjacency matrix has shape {matrix.shape}; make it square.")
+    matrix = matrix.tocsr(copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if (matrix.data != 1).any():
+        raise ValueError(
+            "The graph's adjacency matrix holds values other than 0 and 1, but the weight of "
+            "each edge is learned. Pass `matrix != 0`."
+        )
+    i, j = matrix.nonzero()
+    if (i == j).any():
+        raise ValueError(f"The graph ties node {i[i == j][0]} to itself; zero the diagonal.")
+    if (i < j).any() and (i > j).any() and (one_way := matrix != matrix.T).nnz:
+        place = tuple(int(index[0]) for index in one_way.nonzero())
+        raise ValueError(
+            f"The graph's adjacency matrix is not symmetric at {place}. Edges have no "
+            "direction: give a symmetric matrix, or one triangle of it."
+        )
+    pairs = np.unique(np.sort(np.column_stack([i, j]), axis=1), axis=0)
+    return Graph(matrix.shape[0], pairs)

@@ -1,0 +1,156 @@
+"""One face for dense arrays, sparse matrices and matrix-free operators."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sppsbl.model.checks import (
+    as_array,
+    check_magnitude,
+    is_sparse,
+    not_finite,
+    require_memory,
+)
+
+Map = Callable[[NDArray], NDArray]
+
+
+class Operator(NamedTuple):
+    """A linear map and its adjoint, which both act on the columns of a 2-D array."""
+
+    shape: tuple[int, int]
+    is_complex: bool
+    forward: Map
+    adjoint: Map
+    source: Any = None  # the array, sparse matrix or name behind it; None if it cannot be stored
+
+
+def as_operator(value: Any, name: str) -> Operator:
+    """Check an array, a SciPy sparse matrix or `LinearOperator`, or a PyLops operator."""
+    if hasattr(value, "matvec"):
+        return _from_functions(value, name)
+    matrix = _checked_sparse(value, name) if is_sparse(value) else as_array(value, name)
+    if matrix.ndim != 2:
+        raise ValueError(
+            f"{name} has shape {matrix.shape}; give a 2-D matrix. A single column is "
+            f"{name}.reshape(-1, 1)."
+        )
+    return from_matrix(matrix)
+
+
+def from_matrix(matrix: Any) -> Operator:
+    """Wrap a dense or sparse matrix that has been checked."""
+
+    def forward(x: NDArray) -> NDArray:
+        return matrix @ x
+
+    def adjoint(y: NDArray) -> NDArray:
+        return (y.conj().T @ matrix).conj().T
+
+    if np.iscomplexobj(matrix):
+        return Operator(matrix.shape, True, forward, adjoint, matrix)
+    return Operator(matrix.shape, False, by_parts(forward), by_parts(adjoint), matrix)
+
+
+def compose(outer: Operator, inner: Operator) -> Operator:
+    """`outer` after `inner`."""
+    return Operator(
+        (outer.shape[0], inner.shape[1]),
+        outer.is_complex or inner.is_complex,
+        lambda x: outer.forward(inner.forward(x)),
+        lambda y: inner.adjoint(outer.adjoint(y)),
+    )
+
+
+def to_dense(operator: Operator) -> NDArray:
+    """The operator's matrix, built from its shorter side."""
+    if isinstance(operator.source, np.ndarray):
+        return operator.source
+    m, n = operator.shape
+    require_memory(32 * m * n, f"A dense {m} x {n} matrix", "Use method='matrix-free'")
+    if is_sparse(operator.source):
+        return operator.source.toarray()
+    matrix = operator.forward(np.eye(n)) if n <= m else operator.adjoint(np.eye(m)).conj().T
+    return np.ascontiguousarray(matrix)
+
+
+def by_parts(function: Map) -> Map:
+    """Let a real map take complex columns, as real ones twice as many."""
+
+    def apply(x: NDArray) -> NDArray:
+        if x.dtype.kind != "c":
+            return function(x)
+        return np.ascontiguousarray(function(np.ascontiguousarray(x).view(float))).view(complex)
+
+    return apply
+
+
+def standard_normal(rng: np.random.Generator, shape: tuple[int, ...], is_complex: bool) -> NDArray:
+    """Noise of unit variance, circular if complex."""
+    if is_complex:
+        return rng.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
+    return rng.standard_normal(shape)
+
+
+def abs2(values: Any) -> Any:
+    """|values|², without a square root."""
+    return values.real**2 + values.imag**2 if values.dtype.kind == "c" else values * values
+
+
+def _checked_sparse(value: Any, name: str) -> Any:
+    from scipy.sparse import csr_array
+
+    if 0 in value.shape:
+        raise ValueError(f"{name} is empty (shape {value.shape}); give at least one value.")
+    require_memory(64 * sum(value.shape), f"{name}, of shape {value.shape},")
+    matrix = csr_array(value.astype(complex if value.dtype.kind == "c" else float), copy=True)
+    matrix.sum_duplicates()
+    if not np.isfinite(matrix.data).all():
+        entries = matrix.tocoo()
+        first = np.argmin(np.isfinite(entries.data))
+        raise not_finite(name, [axis[first] for axis in entries.coords], entries.data[first])
+    check_magnitude(np.abs(matrix.data).max(initial=0), name)
+    return matrix
+
+
+def _from_functions(value: Any, name: str) -> Operator:
+    m, n = map(int, value.shape)
+    if not m or not n:
+        raise ValueError(f"{name} is empty (shape {(m, n)}); give at least one value.")
+    require_memory(64 * (m + n), f"{name}, of shape {(m, n)},")
+
+    def by_columns(method: str) -> Map:
+        # Plain vectors: a function like `dct` would take a column for many short rows.
+        def apply(x: NDArray) -> NDArray:
+            columns = [np.array(getattr(value, method)(column.copy())).ravel() for column in x.T]
+            return np.array(columns, dtype=np.result_type(columns[0], float)).T
+
+        return apply
+
+    forward, adjoint = by_columns("matvec"), by_columns("rmatvec")
+    rng = np.random.default_rng(0)
+    is_complex = np.dtype(getattr(value, "dtype", float)).kind == "c"
+    is_complex |= np.iscomplexobj(forward(np.ones((n, 1), complex if is_complex else float)))
+    x, y = standard_normal(rng, (n, 2), is_complex), standard_normal(rng, (m, 2), is_complex)
+    try:
+        image, back = forward(x), adjoint(y)
+    except (NotImplementedError, AttributeError):
+        raise ValueError(f"The operator {name} has no adjoint; give it an `rmatvec`.") from None
+    if not (np.isfinite(image).all() and np.isfinite(back).all()):
+        raise ValueError(f"The operator {name} returns NaN or infinity for finite input.")
+    check_magnitude(np.abs(image).max(), f"{name} @ x")
+    left, right = (y.conj() * image).sum(axis=0), (back.conj() * x).sum(axis=0)
+    # Loose enough for an operator that works in single precision.
+    if np.linalg.norm(left - right) > 1e-4 * np.linalg.norm(image):
+        raise ValueError(
+            f"The adjoint of the operator {name} is wrong: for random u and v, <v, {name} u> is "
+            f"{left[0]:.6g} but <{name}^H v, u> is {right[0]:.6g}. `rmatvec` must be the "
+            "conjugate transpose of `matvec`, with the same scaling."
+        )
+    if is_complex:
+        return Operator(
+            (m, n), True, lambda x: forward(x.astype(complex)), lambda y: adjoint(y.astype(complex))
+        )
+    return Operator((m, n), False, by_parts(forward), by_parts(adjoint))

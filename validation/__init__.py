@@ -1,0 +1,1 @@
+"""Whether to trust it: comparison, calibration, plots, test signals and experiments."""

@@ -1,0 +1,143 @@
+"""EM against the posterior: can the draws be trusted, do the two agree, and how do they differ?"""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sppsbl.inference.container import about, values_of
+from sppsbl.inference.diagnostics import diagnose
+from sppsbl.inference.result import Fit, support_of
+from sppsbl.validation.metrics import srr
+from sppsbl.validation.report import Report
+
+# EM must be as near the posterior mean as this share of the draws are.
+NEARNESS = 0.95
+# This share of EM's coefficients must lie in their central 90% intervals,
+MIN_INSIDE = 0.85
+# and none may lie more than this many standard deviations beyond its central 99% interval.
+MAX_BEYOND = 1.0
+
+
+def compare(fit: Fit, draws: Any) -> Report:
+    """Judge `fit` against `draws` of the same problem and prior."""
+    if not isinstance(fit, Fit):
+        raise ValueError("compare takes a Fit first, from sppsbl.fit, and then the draws.")
+    _require_one_model(fit, draws)
+    learned = fit._problem.noise_std is None
+    x, noise_std = (draws.posterior[name].transpose("chain", "draw", ...).to_numpy() for name in ("x", "noise_std"))
+    found = diagnose(x, noise_std if learned else None, draws.sample_stats["diverging"].to_numpy())
+    figures = {name: value for name, value in found._asdict().items() if name != "faults"}
+
+    x = values_of(draws, "x")
+    location, objections = locate(fit.mean, x, separate=bool(fit._problem.batch))
+    figures |= location | _error_bars(fit, x) | _hyperparameters(fit, draws)
+    if found.faults:
+        return Report("inconclusive", found.faults, figures, fit, draws)
+    if objections:
+        remedy = (
+            "EM may sit at a local optimum, or the posterior has several explanations of y: "
+            "report the posterior."
+            if fit.converged
+            else "EM had not converged: raise max_iter."
+        )
+        return Report("disagree", (*objections, remedy), figures, fit, draws)
+    return Report("agree", ("EM's estimate sits where the posterior's mass is.",), figures, fit, draws)
+
+
+def locate(estimate: NDArray, x: NDArray, separate: bool = False) -> tuple[dict[str, float], list[str]]:
+    """Where `estimate` sits among the draws `x`: figures, and the tests that it fails.
+
+    Of `separate` signals along the last axis, the worst decides each test.
+    """
+    signals = estimate.shape[-1] if separate else 1
+    if np.iscomplexobj(x):
+        estimate, x = np.stack([estimate.real, estimate.imag], 1), np.stack([x.real, x.imag], 2)
+    index = np.indices(estimate.shape)[0].reshape(-1, signals)
+    estimate, x = estimate.reshape(-1, signals), x.reshape(len(x), -1, signals)
+    mean, std = x.mean(axis=0), np.maximum(x.std(axis=0), 1e-150)
+
+    radius = np.linalg.norm(std, axis=0)
+    distance = np.linalg.norm(estimate - mean, axis=0) / radius
+    limit = np.quantile(np.linalg.norm(x - mean, axis=1), NEARNESS, axis=0) / radius
+    worst = np.argmax(distance - limit)
+    lowest, low, high, highest = np.quantile(x, [0.005, 0.05, 0.95, 0.995], axis=0)
+    inside = ((low <= estimate) & (estimate <= high)).mean(axis=0).min()
+    beyond = np.maximum(lowest - estimate, estimate - highest) / std
+    strays = np.unique(index[beyond > MAX_BEYOND])
+
+    objections = []
+    if distance[worst] > limit[worst]:
+        objections.append(
+            f"EM is {distance[worst]:.2f} posterior radii from the posterior mean; "
+            f"{NEARNESS:.0%} of the draws are within {limit[worst]:.2f}."
+        )
+    if inside < MIN_INSIDE:
+        objections.append(f"Only {inside:.0%} of EM's coefficients lie in their 90% intervals.")
+    if len(strays):
+        listed = ", ".join(map(str, strays[:8])) + (", ..." if len(strays) > 8 else "")
+        objections.append(f"EM is far outside the posterior at these coefficients: {listed}.")
+    figures = {
+        "distance": float(distance[worst]),
+        "distance_limit": float(limit[worst]),
+        "inside_90": float(inside),
+        "strays": len(strays),
+    }
+    return figures, objections
+
+
+def _error_bars(fit: Fit, x: NDArray) -> dict[str, float]:
+    std = np.maximum(x.std(axis=0), 1e-150)
+    ours, theirs = fit.support, support_of(x.mean(axis=0), std, fit._problem)
+    ratio = fit.std / std
+    return {
+        "std_ratio_on": _median(ratio[ours]),
+        "std_ratio_off": _median(ratio[~ours]),
+        "support_em": int(ours.sum()),
+        "support_posterior": int(theirs.sum()),
+        "support_overlap": srr(ours, theirs) if theirs.any() else float(not ours.any()),
+    }
+
+
+def _hyperparameters(fit: Fit, draws: Any) -> dict[str, float]:
+    noise_std, beta, precision = (values_of(draws, name) for name in ("noise_std", "beta", "precision"))
+    low, middle, high = map(_median, np.quantile(noise_std, [0.05, 0.5, 0.95], axis=0))
+    return {
+        "noise_em": _median(fit.noise_std),
+        "noise_posterior": middle,
+        "noise_low": low,
+        "noise_high": high,
+        "high_noise_share": float(np.max(np.mean(noise_std > 2 * fit.noise_std, axis=0))),
+        "beta_em": _median(fit.beta),
+        "beta_posterior": _median(beta),
+        "beta_inside_90": _inside(fit.beta, beta),
+        "precision_inside_90": _inside(fit.precision, precision),
+    }
+
+
+def _inside(estimate: NDArray, draws: NDArray) -> float:
+    if not estimate.size:
+        return np.nan
+    low, high = np.quantile(draws, [0.05, 0.95], axis=0)
+    return float(np.mean((low <= estimate) & (estimate <= high)))
+
+
+def _median(values: Any) -> float:
+    return float(np.median(values)) if np.size(values) else np.nan
+
+
+def _require_one_model(fit: Fit, draws: Any) -> None:
+    recorded, ours = about(draws), fit._problem.fingerprints()
+    if differ := [name for name in ours if ours[name] != recorded["fingerprints"][name]]:
+        raise ValueError(
+            f"The fit and the draws are of different data or models: they differ in {', '.join(differ)}. "
+            "Give fit and sample the same arguments, or use validate."
+        )
+    for name, value in asdict(fit.prior).items():
+        # Priors set from the data may differ by rounding between machines.
+        if not np.allclose(value, recorded["prior"][name], rtol=1e-6, atol=0):
+            raise ValueError(
+                f"The fit and the draws have different priors: {name} is {value} and "
+                f"{recorded['prior'][name]}. Sample with prior=fit.prior, or use validate."
+            )

@@ -1,0 +1,140 @@
+"""`Report`: the verdict on a fit, as text, in a notebook and as a page."""
+
+import base64
+import html
+import textwrap
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from numpy.typing import ArrayLike
+
+from sppsbl.inference.result import Fit, html_table
+from sppsbl.validation.output import PathLike, check_writable, write_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
+h1 { overflow-wrap: anywhere }
+th { font-weight: normal; color: #555; width: 13rem; vertical-align: top }
+figure { margin: 2rem 0 } figcaption { font-weight: bold } img { max-width: 100% }
+"""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """EM's estimate, judged against the posterior. docs/report.md says how to read it.
+
+    Attributes:
+        verdict: "inconclusive" if the draws cannot be trusted; otherwise "agree" or "disagree",
+            by whether EM's estimate sits where the posterior's mass is.
+        reasons: Why, in sentences.
+        figures: Every number of the printed report, by name. The noise is in units of y; the
+            others have none.
+        fit: The `Fit`.
+        posterior: The draws, in ArviZ's container.
+    """
+
+    verdict: Literal["agree", "disagree", "inconclusive"]
+    reasons: tuple[str, ...]
+    figures: dict[str, float]
+    fit: Fit
+    posterior: Any
+
+    def plot(self, truth: ArrayLike | None = None, *, column: int = 0) -> "Figure":
+        """EM's estimate over the posterior's band, and the two compared coefficient by coefficient.
+
+        `truth`, shaped like `fit.signal`, is drawn if given. `column` picks one of several signals.
+        """
+        from sppsbl.validation.plots import overview
+
+        return overview(self, truth, column=column)
+
+    def save(self, path: PathLike, *, title: str = "SPP-SBL report", label: str = "signal") -> None:
+        """Write one self-contained HTML page, headed `title`, with `label` on the signal's axis.
+
+        To keep the numbers, so that `sppsbl.load` can open them, use `sppsbl.save`.
+        """
+        from sppsbl.validation.plots import gallery
+
+        if Path(path).suffix.lower() not in (".html", ".htm"):
+            raise ValueError(
+                f"{path}: Report.save writes a page, so end the name in .html. "
+                "For .nc, .npz, .mat or .csv use sppsbl.save(report, path)."
+            )
+        check_writable(path)
+        pictures = "".join(
+            f'<figure><figcaption>{caption}</figcaption><img alt="{caption}" '
+            f'src="data:image/png;base64,{base64.b64encode(figure._repr_png_()).decode()}"></figure>'
+            for caption, figure in gallery(self, label)
+        )
+        title = html.escape(title)
+        write_text(
+            path,
+            '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+            '<meta name="viewport" content="width=device-width, initial-scale=1">'
+            f"<title>{title}</title><style>{STYLE}</style></head><body><h1>{title}</h1>"
+            f"{self._repr_html_()}{self.fit._repr_html_()}{pictures}</body></html>\n",
+        )
+
+    def _sections(self) -> dict[str, list[tuple[str, str]]]:
+        f, problem = self.figures, self.fit._problem
+        trusted = self.verdict != "inconclusive"
+        answer = {"agree": "Yes", "disagree": "No", "inconclusive": "Not judged"}[self.verdict]
+        differences = [
+            ("error bars on support", _bars(f["std_ratio_on"])),
+            ("error bars elsewhere", _bars(f["std_ratio_off"])),
+            (
+                "support",
+                f"EM {f['support_em']}, posterior {f['support_posterior']}; "
+                f"overlap {f['support_overlap']:.0%}",
+            ),
+            ("precision", f"{f['precision_inside_90']:.0%} of EM's inside their 90% intervals"),
+        ]
+        if problem.coupling.beta is None and self.fit.beta.size:
+            medians = f"median: EM {f['beta_em']:.3g}, posterior {f['beta_posterior']:.3g}"
+            differences.append(("beta", f"{medians}; {f['beta_inside_90']:.0%} inside their 90% intervals"))
+        noise = f"{f['noise_em']:.3g}, given"
+        if problem.noise_std is None:
+            noise = (
+                f"EM {f['noise_em']:.3g}, posterior {f['noise_posterior']:.3g} "
+                f"(90%: {f['noise_low']:.3g} to {f['noise_high']:.3g})"
+            )
+        differences.append(("noise std", noise))
+        if f["high_noise_share"] > 0.05:
+            share = f"{f['high_noise_share']:.0%} of draws"
+            differences.append(("second mode", f"{share} call part of the signal noise (over 2 x EM's)"))
+        return {
+            f"Can the draws be trusted? {'Yes' if trusted else 'No'}.": [
+                ("largest R-hat", f"{f['rhat']:.3f}"),
+                ("least bulk ESS", f"{f['ess']:.0f}, from {f['draws']} draws"),
+                ("divergences", f"{f['divergences']}"),
+            ],
+            f"Does EM sit where the posterior's mass is? {answer}.": [
+                ("as a whole", f"{f['distance']:.2f} posterior radii from the mean (limit {f['distance_limit']:.2f})"),
+                ("one by one", f"{f['inside_90']:.0%} inside their 90% intervals; {f['strays']} far outside"),
+            ],
+            "How does EM differ?" + ("" if trusted else " (From draws that are not trusted.)"): differences,
+        }
+
+    def __repr__(self) -> str:
+        lines = [f"Verdict: {self.verdict}"]
+        for reason in self.reasons:
+            lines += textwrap.wrap(reason, 88, initial_indent="  ", subsequent_indent="  ")
+        for heading, rows in self._sections().items():
+            lines += ["", heading, *(f"  {name:<22} {value}" for name, value in rows)]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        tables = "".join(html_table(*section) for section in self._sections().items())
+        reasons = html.escape(" ".join(self.reasons))
+        return f"<h2>Verdict: {html.escape(self.verdict)}</h2><p>{reasons}</p>{tables}"
+
+
+def _bars(ratio: float) -> str:
+    if not ratio > 0:
+        return "no such coefficients"
+    word = "too narrow" if ratio < 0.9 else "too wide" if ratio > 1.1 else "about right"
+    return f"EM's are {ratio:.2f} of the posterior's: {word}"
