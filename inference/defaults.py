@@ -11,12 +11,15 @@ from sppsbl.model.problem import Problem
 
 # a for a single real signal. Learning the noise takes more pressure, or x soaks the noise up.
 A_NOISE_GIVEN, A_NOISE_LEARNED = 0.1, 0.22
+A_IMAGE = 0.3  # the share of those for photographs, whose coefficients fade but are never zero
 C, D = 10.0, 1.0
-G = 4.0
+# The noise prior is worth a fifth of the measurements, within these limits on g. That much
+# damps the posterior's second mode, which calls part of the signal noise.
+G_SHARE, G_LIMITS = 0.2, (1.0, 8.0)
 # Coefficients that count as zero carry, all together, at most this share of the noise's power.
 ZERO_LEVEL = 0.07
 # The share of y's power at which a learned noise starts: first, and if that start overfits.
-LOW_NOISE, HIGH_NOISE = 0.01, 0.3
+LOW_NOISE, HIGH_NOISE = 0.006, 0.3
 
 
 class Defaults:
@@ -34,8 +37,10 @@ class Defaults:
                     "signal in y."
                 )
         a = 2 * problem.k * (A_NOISE_LEARNED if problem.noise_std is None else A_NOISE_GIVEN)
+        a *= A_IMAGE if problem.layout == "image" else 1
         self.a, self.c = _either(stated.a, a), _either(stated.c, C)
-        self.d, self.g = _either(stated.d, D), _either(stated.g, G)
+        g = min(max(G_SHARE * problem.k * problem.rows, G_LIMITS[0]), G_LIMITS[1])
+        self.d, self.g = _either(stated.d, D), _either(stated.g, g)
 
         self.beta = self._expand(expected_beta(problem.coupling, problem.graph, 1.0, 1.0))
         if problem.coupling.name == "spp":

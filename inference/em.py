@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.e_step import EStep
-from sppsbl.inference.gaussian import Moments
+from sppsbl.inference.gaussian import Moments, snapshot_mean
 from sppsbl.inference.updates import Rule, noise_update
 from sppsbl.model.operators import abs2
 from sppsbl.model.prior import Hyper
@@ -42,7 +42,7 @@ class Run(NamedTuple):
     n_iter: Any = 0
     change: Any = np.inf  # of the last step, as `tol` measures it
     depth: Any = 1.0  # how many updates of α the next step makes
-    trace: tuple = ()  # (change, σ², objective) after each step
+    trace: tuple = ()  # (change, σ²) after each step, and the objective if EM is monotone
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,6 @@ class EM:
     Attributes:
         prior_at: The prior as a function of σ². Only a pilot run's prior depends on it.
         monotone: Whether `rule` climbs the objective, so that a step down can be refused.
-        max_depth: 1 gives Algorithm 1 step for step.
     """
 
     problem: Problem
@@ -60,7 +59,6 @@ class EM:
     rule: Rule
     prior_at: Callable[[Any], Hyper]
     monotone: bool = False
-    max_depth: int = MAX_DEPTH
     on_step: Callable[[Run], None] = lambda run: None
 
     def state(self, alpha: NDArray, beta: NDArray, noise_variance: Any, done: Any = False) -> State:
@@ -71,45 +69,50 @@ class EM:
 
     def run(self, run: Run, max_iter: int, tol: float) -> Run:
         """Go on from `run` until the change is below `tol`, or `max_iter` steps are taken in all."""
+        # Depth grows by steps: early on it would silence blocks that are still forming, the more
+        # so while the noise is unsettled.
+        growth = 0.5 if self.problem.noise_std is None else 1.0
         last_move: Any = 0.0
-        ceiling: Any = self.max_depth
+        ceiling: Any = MAX_DEPTH
         while not _all(done := (run.change < tol) | (run.n_iter >= max_iter)):
             old = run.state
-            new = self.step(old, run.depth, done)
+            new = self.step(old, run.depth, NOISE_DEPTH, done)
             move = np.log(new.precision / old.precision)
             # On coherent columns the refreshed moments overshoot, and the steps swing.
-            swings = _dot(move, last_move) < -0.5 * _dot(move, move)
+            swings = _dot(move, 2 * last_move + move) < 0
             if self.monotone and not _all(climbs := self.objective(new) >= self.objective(old)):
-                new = select(climbs, new, self.step(old, 1, done, plain=True))
+                new = select(climbs, new, self.step(old, 1, 1, done))
                 swings |= ~climbs
             ceiling = select(swings, np.maximum(run.depth / 2, 1), ceiling)
             change = self.change(old, new)
-            trace = (*run.trace, (change, new.noise_variance, self.objective(new)))
-            # Depth grows slowly: early on it would silence blocks that are still forming.
-            ahead = Run(new, run.n_iter + 1, change, np.minimum(run.depth + 0.5, ceiling))
-            run, last_move = select(done, run, ahead)._replace(trace=trace), move
+            row = (change, new.noise_variance) + ((self.objective(new),) if self.monotone else ())
+            ahead = Run(new, run.n_iter + 1, change, np.minimum(run.depth + growth, ceiling))
+            run, last_move = select(done, run, ahead)._replace(trace=(*run.trace, row)), move
             self.on_step(run)
         return run
 
-    def step(self, state: State, depth: Any, done: Any, plain: bool = False) -> State:
-        """An M-step with `depth` updates of α, then an E-step."""
-        problem, moments = self.problem, state.moments
+    def step(self, state: State, depth: Any, noise_depth: int, done: Any = False) -> State:
+        """An M-step, then an E-step. With both depths 1 it is an iteration of Algorithm 1."""
+        problem, moments, rule = self.problem, state.moments, self.rule
         graph, k, prior = problem.graph, problem.k, self.prior_at(state.noise_variance)
-        m = moments.power + moments.variance
-        alpha, beta = self.rule.alpha(graph, prior, k, state.alpha, state.beta, m), state.beta
-        if (deepest := int(np.max(depth))) > 1:
-            # The data's word on x_i: a precision, and |that precision times a mean|².
-            data_precision = np.maximum(1 / moments.variance - state.precision, 0)
-            pull = moments.power / moments.variance**2
-            for count in range(2, deepest + 1):
-                variance = 1 / (problem.coupling.precision(graph, alpha, beta) + data_precision)
-                m = select(count <= depth, variance * (1 + variance * pull), m)
-                alpha = select(count <= depth, self.rule.alpha(graph, prior, k, alpha, beta, m), alpha)
-        if self.rule.beta:
-            beta = self.rule.beta(graph, prior, k, alpha, beta, m)
+        m, beta = moments.power + moments.variance, state.beta
+        alpha = rule.alpha(graph, prior, k, state.alpha, beta, m)
+
+        # The data's word on x_i: a precision, and |that precision times a mean|².
+        data_precision = np.abs(1 / moments.variance - state.precision)
+        pull = moments.power / (moments.variance * moments.variance)
+        count = 2
+        while not _all(enough := count > depth):
+            variance = 1 / (problem.coupling.precision(graph, alpha, beta) + data_precision)
+            m = select(enough, m, variance * (1 + variance * pull))
+            alpha = select(enough, alpha, rule.alpha(graph, prior, k, alpha, beta, m))
+            count += 1
+
+        if rule.beta:
+            beta = rule.beta(graph, prior, k, alpha, beta, m)
         noise_variance = state.noise_variance
         if problem.noise_std is None:
-            for _ in range(1 if plain or self.max_depth == 1 else NOISE_DEPTH):
+            for _ in range(noise_depth):
                 prior = self.prior_at(noise_variance)
                 noise_variance = noise_update(prior, k, problem.rows, noise_variance, moments)
             noise_variance = np.maximum(noise_variance, LEARNED_NOISE_FLOOR**2 * problem.power)
@@ -123,7 +126,7 @@ class EM:
         """
         now, before = new.moments, old.moments
         moved = abs2(now.mean - before.mean)
-        moved = moved if self.problem.batch else moved.sum(axis=1) / moved.shape[1]
+        moved = moved if self.problem.batch else snapshot_mean(moved)
         mean = _dot(moved, 1 / now.variance) / np.maximum(now.dof, 1)
         widened = np.log(now.variance / before.variance)
         std = _dot(widened, widened) / (4 * len(widened))
@@ -162,4 +165,4 @@ def _all(condition: Any) -> bool:
 
 
 def _dot(a: NDArray, b: Any) -> Any:
-    return np.add.reduce(a * b, axis=0)
+    return np.einsum("i...,i...->...", a, b)

@@ -5,7 +5,7 @@
 All products go through SciPy's BLAS. NumPy ships another, and their thread pools would fight.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,13 +30,14 @@ class Moments(NamedTuple):
     cost: Any  # log det C + yᴴC⁻¹y; the log evidence is −k times it. NaN if matrix-free.
 
 
-Solver = Callable[[NDArray, float], Moments]
-
-
 def moments(mean: NDArray, variance: NDArray, residual: float, dof: float, cost: float) -> Moments:
     """`Moments`, with |μ|² filled in."""
-    power = abs2(mean[:, 0]) if mean.shape[1] == 1 else abs2(mean).mean(axis=1)
-    return Moments(mean, power, variance, residual, dof, cost)
+    return Moments(mean, snapshot_mean(abs2(mean)), variance, residual, dof, cost)
+
+
+def snapshot_mean(values: NDArray) -> NDArray:
+    """The mean of each row; free when there is one snapshot."""
+    return values[:, 0] if values.shape[1] == 1 else values.mean(axis=1)
 
 
 def exact_solvers(Phi: NDArray, blocks: Sequence[NDArray]) -> list["Wide | Tall"]:
@@ -53,12 +54,12 @@ def exact_solvers(Phi: NDArray, blocks: Sequence[NDArray]) -> list["Wide | Tall"
 class _Exact:
     def __init__(self, y: NDArray) -> None:
         self.y = np.asfortranarray(y)
-        self.gemm, self.trmm = get_blas_funcs(("gemm", "trmm"), (y,))
-        self.herk = get_blas_funcs("herk" if y.dtype.kind == "c" else "syrk", (y,))
+        herk = "herk" if y.dtype.kind == "c" else "syrk"
+        self.gemm, self.trsm, self.herk = get_blas_funcs(("gemm", "trsm", herk), (y,))
         self.potrf, self.trtri = get_lapack_funcs(("potrf", "trtri"), (y,))
 
-    def inverse_factor(self, gram: NDArray, root: NDArray, shift: Any) -> tuple[NDArray, float]:
-        """L⁻¹ and log det LLᴴ, where LLᴴ = gram + diag(shift) and gram = rootᴴ root."""
+    def factor(self, gram: NDArray, root: NDArray, shift: Any) -> tuple[NDArray, float]:
+        """L and log det LLᴴ, where LLᴴ = gram + diag(shift) and gram = rootᴴ root."""
         diagonal = gram.ravel("F")[:: len(gram) + 1]
         diagonal += shift
         before = diagonal.real.copy()
@@ -69,7 +70,11 @@ class _Exact:
             stacked = np.vstack([root, np.sqrt(shift) * np.eye(len(gram))])
             L = qr(stacked, mode="r", check_finite=False)[0][: len(gram)].conj().T
             pivots = abs2(L.diagonal())
-        return self.trtri(L, lower=1, overwrite_c=1)[0], np.log(pivots).sum()
+        return L, np.log(pivots).sum()
+
+    def inverse(self, L: NDArray) -> NDArray:
+        """L⁻¹."""
+        return self.trtri(L, lower=1)[0]
 
     def energy(self, values: NDArray) -> float:
         """The squared norm for each snapshot."""
@@ -83,48 +88,51 @@ class Wide(_Exact):
         super().__init__(y)
         self.PhiH, self.work = PhiH, work
 
-    def whiten(self, prior_std: NDArray, noise_variance: float) -> tuple[NDArray, NDArray, float]:
-        """W, L⁻¹ and log det C."""
+    def prepare(self, precision: NDArray, noise_variance: float) -> tuple[Any, ...]:
+        """Λ^(−½) as a column, L, z = L⁻¹y and the cost. It leaves Λ^(−½) Φᴴ in `work`."""
+        prior_std = (1 / np.sqrt(precision))[:, None]
         B = np.multiply(self.PhiH, prior_std, out=self.work)
-        Li, log_det = self.inverse_factor(self.herk(1, B, trans=ADJOINT, lower=1), B, noise_variance)
-        return self.trmm(1, Li, B, side=1, lower=1, trans_a=ADJOINT, overwrite_b=1), Li, log_det
+        L, log_det = self.factor(self.herk(1, B, trans=ADJOINT, lower=1), B, noise_variance)
+        z = self.trsm(1, L, self.y, lower=1)
+        return prior_std, L, z, log_det + self.energy(z)
+
+    def whiten(self, L: NDArray) -> NDArray:
+        """W, in place of `work`."""
+        return self.trsm(1, L, self.work, side=1, lower=1, trans_a=ADJOINT, overwrite_b=1)
 
     def __call__(self, precision: NDArray, noise_variance: float) -> Moments:
-        prior_std = (1 / np.sqrt(precision))[:, None]
-        W, Li, log_det = self.whiten(prior_std, noise_variance)
-        z = self.gemm(1, Li, self.y)
+        prior_std, L, z, cost = self.prepare(precision, noise_variance)
+        W = self.whiten(L)
         mean = prior_std * self.gemm(1, W, z)
-        residual = self.energy(self.gemm(noise_variance, Li, z, trans_a=ADJOINT))
+        residual = self.energy(self.trsm(noise_variance, L, z, lower=1, trans_a=ADJOINT))
         explained = np.einsum("ij,ij->i", W, W.conj()).real
         left = 1 - explained
         if left.min() < CANCELLED:
             lost = np.flatnonzero(left < CANCELLED)
-            left[lost] = self._left_over(W, Li, lost, noise_variance)
-        return moments(mean, left / precision, residual, explained.sum(), log_det + self.energy(z))
+            left[lost] = abs2(self._root(W, L, lost, noise_variance)).sum(axis=1)
+        return moments(mean, left / precision, residual, explained.sum(), cost)
 
-    def _left_over(self, W: NDArray, Li: NDArray, rows: NDArray, noise_variance: float) -> NDArray:
-        """Those `rows` of diag(I − WWᴴ) as sums of squares (Joseph's form), for high SNR."""
-        projected = self.gemm(-1, W[rows], W, trans_b=ADJOINT)
-        projected[np.arange(len(rows)), rows] += 1
-        gain = self.gemm(1, W[rows], Li)
-        return abs2(projected).sum(axis=1) + noise_variance * abs2(gain).sum(axis=1)
+    def _root(self, W: NDArray, L: NDArray, rows: NDArray, noise_variance: float) -> NDArray:
+        """Those `rows` of a square root of I − WWᴴ (Joseph's form), which high SNR cannot cancel."""
+        left = self.gemm(-1, W[rows], W, trans_b=ADJOINT)
+        left[np.arange(len(rows)), rows] += 1
+        return np.hstack([left, self.trsm(np.sqrt(noise_variance), L, W[rows], side=1, lower=1)])
 
     def covariance(self, precision: NDArray, noise_variance: float) -> NDArray:
         """Σ, (N, N)."""
-        prior_std = (1 / np.sqrt(precision))[:, None]
-        W, Li, _ = self.whiten(prior_std, noise_variance)
+        prior_std, L, _, _ = self.prepare(precision, noise_variance)
+        W = self.whiten(L)
         left = np.eye(len(W)) - W @ W.conj().T
         if left.diagonal().real.min() < CANCELLED:
-            gain = W @ Li
-            left = left @ left + noise_variance * gain @ gain.conj().T
+            root = self._root(W, L, np.arange(len(W)), noise_variance)
+            left = root @ root.conj().T
         return prior_std * left * prior_std.T
 
     def held_out(self, precision: NDArray, noise_variance: float) -> tuple[NDArray, NDArray, float]:
         """C⁻¹y (M, L) and diag C⁻¹ (M,), which predict each y from the others; and the cost."""
-        B = self.PhiH / np.sqrt(precision)[:, None]
-        Li, log_det = self.inverse_factor(self.herk(1, B, trans=ADJOINT, lower=1), B, noise_variance)
-        z = self.gemm(1, Li, self.y)
-        return self.gemm(1, Li, z, trans_a=ADJOINT), abs2(Li).sum(axis=0), log_det + self.energy(z)
+        _, L, z, cost = self.prepare(precision, noise_variance)
+        Li = self.inverse(L)
+        return self.gemm(1, Li, z, trans_a=ADJOINT), abs2(Li).sum(axis=0), cost
 
 
 class Tall(_Exact):
@@ -138,7 +146,8 @@ class Tall(_Exact):
 
     def solve(self, precision: NDArray, noise_variance: float) -> tuple[NDArray, NDArray, float]:
         """μ, L⁻¹ and log det LLᴴ."""
-        Li, log_det = self.inverse_factor(self.gram.copy("F"), self.R, noise_variance * precision)
+        L, log_det = self.factor(self.gram.copy("F"), self.R, noise_variance * precision)
+        Li = self.inverse(L)
         z = self.gemm(1, Li, self.gemm(1, self.R, self.inside, trans_a=ADJOINT))
         return self.gemm(1, Li, z, trans_a=ADJOINT), Li, log_det
 

@@ -16,8 +16,8 @@ from sppsbl.model.checks import is_sparse
 from sppsbl.model.operators import Operator, abs2, standard_normal
 
 SURVEY_PROBES = 12
+# A solve ends when its error has shrunk by FORCING, or is ENOUGH posterior standard deviations.
 FORCING, ENOUGH = 0.1, 0.03
-COUNT=[0]
 MAX_STEPS = 500  # of conjugate gradients in one E-step; the next goes on from there
 CHECK_AT = 5  # the E-step at which the shortcut is first tested
 # The bias and the variance in log g that the shortcut may show beyond the probes' own scatter.
@@ -37,7 +37,7 @@ class Survey(NamedTuple):
 
 def probe_count(n: int) -> int:
     """How many probes estimate the variances of `n` coefficients, within memory."""
-    return 48 if n <= 2**14 else 24 if n <= 2**18 else 12
+    return 64 if n <= 2**14 else 32 if n <= 2**18 else 16
 
 
 def survey(Phi: Operator, rng: np.random.Generator) -> Survey:
@@ -209,7 +209,6 @@ class MatrixFree:
             x += step * direction
             image = image + step * moved
             r -= step * product
-            COUNT[0] += 1
             self.solved = bool((size(r) <= goal).all())
             if self.solved:
                 break

@@ -26,14 +26,13 @@ class History(NamedTuple):
     Attributes:
         change: The size of the step, which `tol` bounds. No units.
         noise_std: In units of y.
-        objective: The log posterior density of (log α, log β, log γ), less a constant. Only
-            `update="exact"` is sure to raise it. NaN on the matrix-free route, which has no
-            determinant.
+        objective: The log posterior density of (log α, log β, log γ), less a constant, which
+            `update="exact"` climbs. None for the paper's update, which has no objective.
     """
 
     change: NDArray
     noise_std: NDArray
-    objective: NDArray
+    objective: NDArray | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -145,7 +145,7 @@ def _as_fit(
     state, shape = run.state, (problem.shape[1], *problem.y.shape[1:])
     std = np.sqrt(state.moments.variance)
     std = np.repeat(std, shape[1]) if problem.layout == "joint" else std
-    change, noise_variance, objective = np.swapaxes(run.trace, 0, 1)
+    change, noise_variance, *objective = np.swapaxes(run.trace, 0, 1)
     solved = all(getattr(solver, "solved", True) for solver in e_step.solvers)
     noise_std = np.sqrt(state.noise_variance)
     return Fit(
@@ -157,7 +157,7 @@ def _as_fit(
         prior=Prior(*prior),
         n_iter=int(np.max(run.n_iter)),
         converged=bool(np.all(run.change < tol)) and solved,
-        history=History(change, np.sqrt(noise_variance), objective),
+        history=History(change, np.sqrt(noise_variance), *objective),
         update=update,
         variances=e_step.variances,
         seed=seed,

@@ -29,6 +29,21 @@ def as_basis(basis: Any, n: int) -> Operator:
     return Operator((n, n), name == "dft", forward, adjoint, name)
 
 
+def wavelet_tree(name: str, n: int) -> NDArray:
+    """Pairs (parent, child) of detail coefficients, (E, 2); none for "dct" and "dft"."""
+    halves = [] if name in ("dct", "dft") else _halves(name, n)
+    children = np.array([c for half in halves[:-1] for c in range(max(half, 3), 2 * half)], int)
+    return np.column_stack([children // 2, children])
+
+
+def _halves(name: str, n: int) -> list[int]:
+    """The number of details at each level, finest first."""
+    import pywt
+
+    levels = max(pywt.dwt_max_level(n, name), int(n > 1))
+    return [n >> level for level in range(1, levels + 1)]
+
+
 def _wavelet(name: str, n: int) -> Operator:
     """The periodic transform, coarse to fine as in `pywt.wavedec`.
 
@@ -46,8 +61,7 @@ def _wavelet(name: str, n: int) -> Operator:
     low, high = wavelet.rec_lo, wavelet.rec_hi
     # Analysis by the synthesis filters is the adjoint even for biorthogonal wavelets.
     mirrored = pywt.Wavelet(name, filter_bank=(low[::-1], high[::-1], low, high))
-    levels = max(pywt.dwt_max_level(n, wavelet.dec_len), int(n > 1))
-    halves = [n >> level for level in range(1, levels + 1)]
+    halves = _halves(name, n)
 
     def synthesis(x: NDArray) -> NDArray:
         out = x.astype(float)

@@ -3,6 +3,7 @@
 Node values have shape (N, ...) and edge values (E, ...), in NumPy or in JAX.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ class Graph:
         self.n = as_count(n, "The graph's n")
         self.edges = _checked_edges(edges, self.n)
         self.shape = (self.n,) if shape is None else tuple(shape)
-        if np.prod(self.shape) != self.n:
+        if math.prod(self.shape) != self.n:
             raise ValueError(f"The graph's shape {self.shape} does not hold {self.n} nodes.")
         self._is_chain = np.array_equal(self.edges, _path(self.n))
         # Slices index several times faster than arrays do.
@@ -131,9 +132,11 @@ def _checked_edges(edges: ArrayLike, n: int) -> NDArray:
     refuse((pairs < 0) | (pairs >= n), f"is out of range; nodes run from 0 to {n - 1}")
     refuse(pairs[:, 0] == pairs[:, 1], "ties a node to itself; remove it")
     pairs = pairs.astype(np.int64)
-    repeated = np.ones(len(pairs), bool)
-    repeated[np.unique(np.minimum(*pairs.T) * n + np.maximum(*pairs.T), True)[1]] = False
-    refuse(repeated, "repeats an earlier one; edges have no direction, so list each once")
+    keys = np.minimum(*pairs.T) * n + np.maximum(*pairs.T)
+    if (keys[1:] <= keys[:-1]).any():
+        repeated = np.ones(len(pairs), bool)
+        repeated[np.unique(keys, return_index=True)[1]] = False
+        refuse(repeated, "repeats an earlier one; edges have no direction, so list each once")
     pairs.flags.writeable = False
     return pairs
 

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.model.basis import as_basis
+from sppsbl.model.basis import as_basis, wavelet_tree
 from sppsbl.model.checks import as_amount, as_array, check_magnitude, require_memory
 from sppsbl.model.coupling import Coupling, as_coupling
 from sppsbl.model.graph import Graph, as_graph, grid
@@ -193,7 +193,16 @@ def as_image_problem(Phi: Any, Y: Any, *, noise_std: Any, basis: str) -> Problem
     if (noise_std := _noise(noise_std, width)) is not None:
         noise_std = np.sqrt(np.mean(noise_std**2))  # the transform mixes the columns' noise
     Y = Y.astype(complex) if operator.is_complex or columns.is_complex else Y
-    return Problem(operator, Y, "image", noise_std, grid(height, width), as_coupling("spp"), columns)
+    graph = _image_graph(columns.source, height, width)
+    return Problem(operator, Y, "image", noise_std, graph, as_coupling("spp"), columns)
+
+
+def _image_graph(basis: str, height: int, width: int) -> Graph:
+    """The grid, and along each axis an edge from every wavelet coefficient to its children."""
+    index = np.arange(height * width).reshape(height, width)
+    down = index.T[:, wavelet_tree(basis, height)].reshape(-1, 2)
+    along = index[:, wavelet_tree(basis, width)].reshape(-1, 2)
+    return Graph(index.size, np.vstack([grid(height, width).edges, down, along]), index.shape)
 
 
 def _measurements(y: NDArray, shape: tuple[int, int]) -> NDArray:
