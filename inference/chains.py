@@ -25,15 +25,23 @@ Draw = dict[str, Any]
 # "alpha", "beta" and "noise_std" of `start`. Each draw has those, "x" (N, L) and its statistics.
 
 
-def gibbs_chain(target: Target, start: Draw, rng: np.random.Generator, warmup: int) -> Iterator[Draw]:
+def gibbs_chain(
+    target: Target, start: Draw, rng: np.random.Generator, warmup: int
+) -> Iterator[Draw]:
     """Gibbs. NumPy rolls the dice: in JAX that would double the time to compile and to run."""
-    on_device, state = jax.device_put((target, Gibbs(target, start).init(None, warmup, None, (), {})))
+    on_device, state = jax.device_put(
+        (target, Gibbs(target, start).init(None, warmup, None, (), {}))
+    )
     while True:
         state = advance(on_device, state, roll(target, rng))
-        yield _to_numpy({**state.z, "acceptance_rate": state.accept_prob, "diverging": state.diverging})
+        yield _to_numpy(
+            {**state.z, "acceptance_rate": state.accept_prob, "diverging": state.diverging}
+        )
 
 
-def nuts_chain(target: Target, start: Draw, rng: np.random.Generator, warmup: int) -> Iterator[Draw]:
+def nuts_chain(
+    target: Target, start: Draw, rng: np.random.Generator, warmup: int
+) -> Iterator[Draw]:
     """NUTS on the collapsed model, adapting for `warmup` draws; x is then drawn exactly."""
     position = {"alpha": np.log(start["alpha"])}
     if target.coupling.beta is None:

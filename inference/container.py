@@ -29,7 +29,9 @@ LAYOUT = {
 COMBINE = {"diverging": np.any, "lp": np.sum, "energy": np.sum, "n_steps": np.sum}
 
 
-def derive(problem: Problem, prior: Hyper, draws: dict[str, NDArray], rng: np.random.Generator) -> dict[str, NDArray]:
+def derive(
+    problem: Problem, prior: Hyper, draws: dict[str, NDArray], rng: np.random.Generator
+) -> dict[str, NDArray]:
     """Add to one model's `draws` (chain, draw, ...) all that follows from them.
 
     The log-likelihood of y_m is log p(y_m | the other y, α, β, γ), with x integrated out. Given
@@ -47,7 +49,9 @@ def derive(problem: Problem, prior: Hyper, draws: dict[str, NDArray], rng: np.ra
         diagonal = diagonal[:, None]
         log_likelihood[at] = half * (np.log(half * diagonal / np.pi) - abs2(solved) / diagonal)
 
-    noise = draws["noise_std"][..., None, None] * standard_normal(rng, lead + y.shape, problem.is_complex)
+    noise = draws["noise_std"][..., None, None] * standard_normal(
+        rng, lead + y.shape, problem.is_complex
+    )
     derived = {
         "precision": precision,
         "y": np.moveaxis(np.tensordot(problem.matrix, x, 1), 0, 2) + noise,
@@ -58,15 +62,23 @@ def derive(problem: Problem, prior: Hyper, draws: dict[str, NDArray], rng: np.ra
         derived["signal"] = np.moveaxis(problem.synthesize(x), 0, 2)
     every = draws | derived
     if problem.layout == "single":
-        every |= {name: every[name][..., 0] for name in ("x", "y", "log_likelihood", "signal") if name in every}
+        every |= {
+            name: every[name][..., 0]
+            for name in ("x", "y", "log_likelihood", "signal")
+            if name in every
+        }
     return every
 
 
 def to_container(problem: Problem, models: list[dict[str, NDArray]], about: dict[str, Any]) -> Any:
     """The container for the derived draws of each of `problem.models()`."""
-    groups: dict[str, dict[str, Any]] = {"observed_data": {"y": _variable(problem.y, ["measurement"])}}
+    groups: dict[str, dict[str, Any]] = {
+        "observed_data": {"y": _variable(problem.y, ["measurement"])}
+    }
     for name in models[0]:
-        values = np.stack([model[name] for model in models], -1) if problem.batch else models[0][name]
+        values = (
+            np.stack([model[name] for model in models], -1) if problem.batch else models[0][name]
+        )
         group, label, dims = LAYOUT.get(name, ("sample_stats", name, []))
         if group == "sample_stats" and problem.batch:
             values = COMBINE.get(name, np.mean)(values, axis=-1)  # type: ignore[operator]
@@ -74,7 +86,10 @@ def to_container(problem: Problem, models: list[dict[str, NDArray]], about: dict
     datasets = {}
     for group in sorted(groups, key=lambda group: group != "posterior"):
         data = xr.Dataset(groups[group], attrs={"inference_library": "sppsbl"})
-        coords = {dim: ["real", "imag"] if dim == "part" else np.arange(size) for dim, size in data.sizes.items()}
+        coords = {
+            dim: ["real", "imag"] if dim == "part" else np.arange(size)
+            for dim, size in data.sizes.items()
+        }
         datasets[group] = data.assign_coords(coords)
     about = about | {"fingerprints": problem.fingerprints()}
     datasets["posterior"].attrs["sppsbl"] = json.dumps(about)

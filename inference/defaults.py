@@ -59,7 +59,9 @@ class Defaults:
     def prior_at(self, noise_variance: Any) -> Hyper:
         """All six numbers, if the noise variance is as given."""
         b = _either(self.stated.b, self.b_per_noise * noise_variance)
-        return Hyper(self.a, b, self.c, self.d, self.g, _either(self.stated.h, self.g * noise_variance))
+        return Hyper(
+            self.a, b, self.c, self.d, self.g, _either(self.stated.h, self.g * noise_variance)
+        )
 
     def start(self, noise_variance: Any) -> tuple[NDArray, NDArray, Any]:
         """(α, β, σ²) at which a flat prior on x accounts for all of y's power."""

@@ -80,10 +80,14 @@ class EStep:
         for index, (solver, *values) in enumerate(self.each(precision, noise_variance)):
             if not skip[index] or self._last[index] is None:
                 self._last[index] = solver(*values)
-        mean, power, variance, *totals = (np.array(field).T for field in zip(*self._last, strict=True))
+        mean, power, variance, *totals = (
+            np.array(field).T for field in zip(*self._last, strict=True)
+        )
         if self.layout == "separate":
             return Moments(mean[0], power, variance, *totals)
-        return Moments(mean.reshape(-1, 1), power.ravel(), variance.ravel(), *np.sum(totals, axis=1))
+        return Moments(
+            mean.reshape(-1, 1), power.ravel(), variance.ravel(), *np.sum(totals, axis=1)
+        )
 
     def each(self, precision: NDArray, noise_variance: Any) -> list[tuple[Any, NDArray, float]]:
         """Each solver, with its own λ (N,) and σ²."""

@@ -136,7 +136,9 @@ class EM:
     def objective(self, state: State) -> Any:
         """The log posterior density of (log α, log β, log γ), less a constant."""
         problem, p = self.problem, self.prior_at(state.noise_variance)
-        return log_posterior(problem, p, state.alpha, state.beta, state.noise_variance, state.moments.cost)
+        return log_posterior(
+            problem, p, state.alpha, state.beta, state.noise_variance, state.moments.cost
+        )
 
 
 def log_posterior(

@@ -109,14 +109,15 @@ class Wide(_Exact):
         left = 1 - explained
         if left.min() < CANCELLED:
             lost = np.flatnonzero(left < CANCELLED)
-            left[lost] = abs2(self._root(W, L, lost, noise_variance)).sum(axis=1)
+            picked = 1.0 * (lost[:, None] == np.arange(len(W)))
+            left[lost] = abs2(self._root(picked, W, L, noise_variance)).sum(axis=1)
         return moments(mean, left / precision, residual, explained.sum(), cost)
 
-    def _root(self, W: NDArray, L: NDArray, rows: NDArray, noise_variance: float) -> NDArray:
-        """Those `rows` of a square root of I − WWᴴ (Joseph's form), which high SNR cannot cancel."""
-        left = self.gemm(-1, W[rows], W, trans_b=ADJOINT)
-        left[np.arange(len(rows)), rows] += 1
-        return np.hstack([left, self.trsm(np.sqrt(noise_variance), L, W[rows], side=1, lower=1)])
+    def _root(self, A: NDArray, W: NDArray, L: NDArray, noise_variance: float) -> NDArray:
+        """A times a square root of I − WWᴴ (Joseph's form), which high SNR cannot cancel."""
+        seen = self.gemm(1, A, W)
+        gain = self.trsm(np.sqrt(noise_variance), L, seen, side=1, lower=1)
+        return np.hstack([A - self.gemm(1, seen, W, trans_b=ADJOINT), gain])
 
     def covariance(self, precision: NDArray, noise_variance: float) -> NDArray:
         """Σ, (N, N)."""
@@ -124,9 +125,14 @@ class Wide(_Exact):
         W = self.whiten(L)
         left = np.eye(len(W)) - W @ W.conj().T
         if left.diagonal().real.min() < CANCELLED:
-            root = self._root(W, L, np.arange(len(W)), noise_variance)
+            root = self._root(np.eye(len(W)), W, L, noise_variance)
             left = root @ root.conj().T
         return prior_std * left * prior_std.T
+
+    def variance_of(self, A: NDArray, precision: NDArray, noise_variance: float) -> NDArray:
+        """diag(AΣAᴴ) for A (K, N), without forming Σ."""
+        prior_std, L, _, _ = self.prepare(precision, noise_variance)
+        return abs2(self._root(A * prior_std.T, self.whiten(L), L, noise_variance)).sum(axis=1)
 
     def held_out(self, precision: NDArray, noise_variance: float) -> tuple[NDArray, NDArray, float]:
         """C⁻¹y (M, L) and diag C⁻¹ (M,), which predict each y from the others; and the cost."""
@@ -165,6 +171,11 @@ class Tall(_Exact):
         """Σ, (N, N)."""
         _, Li, _ = self.solve(precision, noise_variance)
         return noise_variance * Li.conj().T @ Li
+
+    def variance_of(self, A: NDArray, precision: NDArray, noise_variance: float) -> NDArray:
+        """diag(AΣAᴴ) for A (K, N)."""
+        _, Li, _ = self.solve(precision, noise_variance)
+        return noise_variance * abs2(A @ Li.conj().T).sum(axis=1)
 
     def held_out(self, precision: NDArray, noise_variance: float) -> tuple[NDArray, NDArray, float]:
         """C⁻¹y (M, L) and diag C⁻¹ (M,), which predict each y from the others; and the cost."""

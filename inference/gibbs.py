@@ -104,7 +104,9 @@ def roll(target: Target, rng: Any) -> Dice:
         colour=rng.random((THIN,)),
         race=None if sums else rng.standard_exponential((THIN, 2 * n + 2 * e, math.ceil(k))),
         t=rng.standard_normal((THIN, n)),
-        alpha=rng.standard_gamma(p.a + (k * couple(graph, np.ones(n), 1) if sums else 0), (THIN, n)),
+        alpha=rng.standard_gamma(
+            p.a + (k * couple(graph, np.ones(n), 1) if sums else 0), (THIN, n)
+        ),
         beta=rng.standard_gamma(p.c, (THIN, e)),
         gamma=rng.standard_gamma(p.g + k * target.rows, (THIN,)),
     )
@@ -150,7 +152,9 @@ def alpha_beta_given_picks(
     own, i_takes, j_takes, spare = jnp.split(dice.race, [n, n + e, n + 2 * e])
     own = own / alpha[:, None]
     i_takes, j_takes = i_takes / (beta * alpha_j)[:, None], j_takes / (beta * alpha_i)[:, None]
-    own, i_takes, j_takes = lax.optimization_barrier((own, i_takes, j_takes))  # == needs one rounding
+    own, i_takes, j_takes = lax.optimization_barrier(
+        (own, i_takes, j_takes)
+    )  # == needs one rounding
     first = own.at[i].min(i_takes).at[j].min(j_takes)
 
     # Gamma(a + picks) is Gamma(a) plus an Exp(1) for each pick; λ times the winning time is one.

@@ -16,7 +16,7 @@ from sppsbl.model.prior import Hyper, Prior
 from sppsbl.model.problem import Problem
 
 SUPPORT_Z = 2.0  # a coefficient is in the support when its mean is this many std from zero
-EXACT_SIGNAL_STD_UP_TO = 4096  # coefficients; past it, Σ is not formed
+EXACT_SIGNAL_STD_UP_TO = 4096  # coefficients; past it, the basis is not formed
 SIGNAL_DRAWS = 128
 
 
@@ -81,6 +81,25 @@ class Fit:
         return support_of(self.mean, self.std, self._problem)
 
     @property
+    def adjusted_std(self) -> NDArray:
+        """`std`, widened toward the full posterior's by a rule of thumb; same shape and units.
+
+        EM is sure that a coefficient it switched off is zero. The posterior is less sure, the
+        stronger the data's own hint. The rule was fitted for one real signal under the default
+        prior; docs/report.md gives its coverage.
+        """
+        variance, precision = self.std**2, self.precision
+        precision = (
+            precision[:, None]
+            if self._problem.layout == "joint"
+            else precision.reshape(variance.shape)
+        )
+        determined = np.maximum(1 - precision * variance, 1e-3)
+        hint = abs2(self.mean) / (variance * determined)  # z² with the prior on x_i removed
+        open_share = 0.07 + 0.93 * hint**2 / (hint**2 + 2.7**4)
+        return 1.3 * self.std * np.sqrt(np.maximum(open_share / determined, 1))
+
+    @property
     def precision(self) -> NDArray:
         """λ, the prior precision of x that α and β make; shaped like `alpha`, in units of 1/x²."""
         return self._problem.coupling.precision(self.graph, self.alpha, self.beta)
@@ -119,16 +138,15 @@ class Fit:
         method = "exact" if small else "matrix-free"
         with blas_threads(problem, method):
             blocks = EStep(problem, method, self.seed).each(self.precision, self.noise_std**2)
-            columns = []
+            atoms, columns = to_dense(problem.basis) if small else None, []
             for solver, *at in blocks:
                 if small:
-                    half = problem.basis.forward(solver.covariance(*at))
-                    columns.append(problem.basis.forward(half.conj().T).diagonal().real)
+                    columns.append(solver.variance_of(atoms, *at))
                 else:
                     draws = (solver.deviations(*at, 8) for _ in range(SIGNAL_DRAWS // 8))
                     total = sum(abs2(problem.basis.forward(draw)).sum(axis=1) for draw in draws)
                     columns.append(total / SIGNAL_DRAWS)
-        variance = np.maximum(np.column_stack(columns), 0)
+        variance = np.column_stack(columns)
         if problem.layout == "image":
             variance = variance @ abs2(to_dense(problem.row_basis)).T
         rows = (len(variance), problem.observed.shape[1])
@@ -155,7 +173,10 @@ class Fit:
             ("problem", size + (f", {problem.y.shape[1]} {kind}" if kind else "")),
             ("EM", f"{ending} {self.n_iter} iterations ({self.coupling}, {self.update} update)"),
             ("support", f"{self.support.sum()} of {self.support.size} coefficients"),
-            ("noise std", f"{_span(self.noise_std)} ({'learned' if problem.noise_std is None else 'given'})"),
+            (
+                "noise std",
+                f"{_span(self.noise_std)} ({'learned' if problem.noise_std is None else 'given'})",
+            ),
             ("variances", variances),
             ("prior", ", ".join(prior)),
         ]

@@ -52,7 +52,15 @@ class Plan(NamedTuple):
     seed: int
 
 
-def as_plan(problem: Problem, sampler: str, chains: int, warmup: int | None, draws: int | None, max_draws: int | None, seed: int) -> Plan:
+def as_plan(
+    problem: Problem,
+    sampler: str,
+    chains: int,
+    warmup: int | None,
+    draws: int | None,
+    max_draws: int | None,
+    seed: int,
+) -> Plan:
     """Check the options, and refuse a problem too large to sample before any work is done."""
     check_choice(sampler, "sampler", CHAINS)
     require_continuous(problem.coupling)
@@ -61,7 +69,9 @@ def as_plan(problem: Problem, sampler: str, chains: int, warmup: int | None, dra
     draws = None if draws is None else as_count(draws, "draws")
     budget = draws or (BUDGET[sampler] if max_draws is None else as_count(max_draws, "max_draws"))
     if draws is None and chains < 2:
-        raise ValueError("chains is 1, but R-hat needs two to know when to stop. Fix draws, or use more.")
+        raise ValueError(
+            "chains is 1, but R-hat needs two to know when to stop. Fix draws, or use more."
+        )
     (m, n), columns = problem.shape, problem.observed.shape[1]
     if (work := exact_work(problem)) > MAX_WORK:
         hours = 4 * 1000 * THIN * 2 * work / 30e9 / 3600
@@ -82,7 +92,9 @@ def starts(problem: Problem, prior: Prior, rngs: list[np.random.Generator]) -> l
     found = []
     for index, rng in enumerate(rngs):
         noise_std = first.noise_std * START_NOISE[index % len(START_NOISE)]
-        fit = solve(replace(problem, noise_std=np.float64(noise_std)), prior, method="exact", quiet=True)
+        fit = solve(
+            replace(problem, noise_std=np.float64(noise_std)), prior, method="exact", quiet=True
+        )
         noise_std = noise_std if problem.noise_std is None else first.noise_std
         alpha = fit.alpha * np.exp(0.5 * rng.standard_normal(len(fit.alpha)))
         found.append({"alpha": alpha, "beta": fit.beta, "noise_std": np.float64(noise_std)})
@@ -93,7 +105,12 @@ def run(problem: Problem, prior: Prior, plan: Plan, progress: bool) -> Any:
     """Draws from the posterior under the complete `prior`, in ArviZ's container."""
     models = problem.models()
     priors = [
-        Prior(*(value[index] if isinstance(value, tuple) else value for value in asdict(prior).values()))
+        Prior(
+            *(
+                value[index] if isinstance(value, tuple) else value
+                for value in asdict(prior).values()
+            )
+        )
         for index in range(len(models))
     ]
     rng = np.random.default_rng(plan.seed)
@@ -110,7 +127,10 @@ def run(problem: Problem, prior: Prior, plan: Plan, progress: bool) -> Any:
             bar.set_postfix_str(f"R-hat {found.rhat:.3f}, ESS {found.ess:.0f}")
             if not found.faults:
                 break
-            lost = not found.rhat < HOPELESS_RHAT or found.divergences > 10 * MAX_DIVERGENT * found.draws
+            lost = (
+                not found.rhat < HOPELESS_RHAT
+                or found.divergences > 10 * MAX_DIVERGENT * found.draws
+            )
             if count == plan.budget or (lost and count >= HOPELESS_AFTER):
                 _warn(found, count, plan, prior)
                 break
@@ -177,7 +197,9 @@ def _diagnose(problem: Problem, chains: list[list[_Chain]], warmup: int) -> Diag
         np.stack([_stack(group, name, warmup) for group in chains], axis=-1)
         for name in ("x", "noise_std", "diverging")
     )
-    return diagnose(as_parts(x), noise_std if problem.noise_std is None else None, diverging.any(axis=-1))
+    return diagnose(
+        as_parts(x), noise_std if problem.noise_std is None else None, diverging.any(axis=-1)
+    )
 
 
 def _warn(found: Diagnostics, count: int, plan: Plan, prior: Prior) -> None:

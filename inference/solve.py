@@ -119,7 +119,9 @@ def _pilot(em: EM, defaults: Defaults) -> Run:
     problem = em.problem
 
     def run_from(share: float, skip: Any = False) -> Run:
-        start = Run(em.state(*defaults.start(share * problem.power)), change=np.where(skip, 0, np.inf)[()])
+        start = Run(
+            em.state(*defaults.start(share * problem.power)), change=np.where(skip, 0, np.inf)[()]
+        )
         return em.run(start, MAX_ITER["paper"], TOLERANCES["paper"])
 
     def profit(run: Run, price: float) -> Any:

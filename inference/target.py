@@ -38,7 +38,9 @@ class Target:
         completion = (vectors / (top + np.sqrt(top * (top - values)))) @ (vectors.conj().T @ Phi)
         noise_std = None if problem.noise_std is None else np.sqrt(problem.noise_variance)
         prior = Hyper(*map(np.float64, prior))
-        return cls(Phi, y, prior, noise_std, top, completion, problem.rows, problem.graph, problem.coupling)
+        return cls(
+            Phi, y, prior, noise_std, top, completion, problem.rows, problem.graph, problem.coupling
+        )
 
     @property
     def k(self) -> float:

@@ -37,12 +37,16 @@ def beta_rate(graph: Graph, p: Hyper, alpha: Any, r: Any) -> Any:
     return p.d + alpha_j * r_i + alpha_i * r_j
 
 
-def paper_alpha(graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray) -> NDArray:
+def paper_alpha(
+    graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray
+) -> NDArray:
     """α = (a + ½)/(b + η/2), with η = Tm."""
     return (p.a + k) / alpha_rate(graph, p, beta, k * m)
 
 
-def paper_beta(graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray) -> NDArray:
+def paper_beta(
+    graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray
+) -> NDArray:
     """Each β is the positive root of its cubic, the other β held."""
     alpha_i, alpha_j = ends(graph, alpha)
     lambda_i, lambda_j = ends(graph, couple(graph, alpha, beta))
@@ -51,13 +55,17 @@ def paper_beta(graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, 
     return beta_root(u, w, beta_rate(graph, p, alpha, k * m), p.c, k)
 
 
-def exact_alpha(graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray) -> NDArray:
+def exact_alpha(
+    graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray
+) -> NDArray:
     """The maximum in log α of Jensen's bound on Σ log λ. The paper takes `share` as 1."""
     share = alpha * couple(graph, 1 / couple(graph, alpha, beta), beta)
     return (p.a + k * share) / alpha_rate(graph, p, beta, k * m)
 
 
-def exact_beta(graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray) -> NDArray:
+def exact_beta(
+    graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray
+) -> NDArray:
     """The maximum in log β of the same bound, which lets all edges move at once."""
     alpha_i, alpha_j = ends(graph, alpha)
     lambda_i, lambda_j = ends(graph, couple(graph, alpha, beta))
@@ -65,7 +73,9 @@ def exact_beta(graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, 
     return (p.c + k * share) / beta_rate(graph, p, alpha, k * m)
 
 
-def parts_alpha(graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray) -> NDArray:
+def parts_alpha(
+    graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray
+) -> NDArray:
     """A-EBSBL: x_i is a sum of parts N(0, T_ij/α_j), and this is EM on the parts."""
     precision = coupled_variances(graph, alpha, beta)
     parts = couple(graph, np.ones_like(alpha), np.sign(beta))
@@ -79,12 +89,16 @@ def _lent(graph: Graph, values: NDArray, beta: NDArray) -> NDArray:
     return collect(graph, unborrowed(graph, values, beta) * values, j_takes * at_j, i_takes * at_i)
 
 
-def burst_alpha(graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray) -> NDArray:
+def burst_alpha(
+    graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray
+) -> NDArray:
     """The mean of α's mean-field Gamma factor."""
     return (p.a + k * _lent(graph, np.ones_like(m), beta)) / (p.b + k * _lent(graph, m, beta))
 
 
-def burst_beta(graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray) -> NDArray:
+def burst_beta(
+    graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray
+) -> NDArray:
     """The chance that i borrows α_j goes as exp(k E[log α_j] − k m_i E[α_j])."""
     from scipy.special import digamma
 
@@ -97,12 +111,16 @@ def burst_beta(graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, 
     return np.exp(score - log_total[taker])
 
 
-def rcs_alpha(graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray) -> NDArray:
+def rcs_alpha(
+    graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray
+) -> NDArray:
     """The paper's rule, where a neighbour counts by the chance that its switch is on."""
     return (p.a + k) / (p.b + k * ((1 - beta) * m + couple(graph, beta * m, 1.0)))
 
 
-def rcs_beta(graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray) -> NDArray:
+def rcs_beta(
+    graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray
+) -> NDArray:
     """The chance that each switch is on, from even prior odds."""
     on = couple(graph, alpha, 1.0)
     log_odds = k * (np.log(on / alpha) - (on - alpha) * m)

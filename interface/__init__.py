@@ -1,10 +1,57 @@
 """Bayesian recovery of block-sparse signals: fast EM, checked against the full posterior."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from sppsbl.api import compare, fit, fit_image, gibbs_kernel, sample, validate
+from sppsbl.files.results import load, save
 from sppsbl.inference.result import Fit
 from sppsbl.inference.solve import ConvergenceWarning
 from sppsbl.model.checks import TooLargeError
 from sppsbl.model.graph import Graph, chain, grid, ring
 from sppsbl.model.prior import Prior
+from sppsbl.validation.report import Report
+
+if TYPE_CHECKING:
+    from sppsbl.estimator import SPPRegressor as SPPRegressor
+    from sppsbl.validation.calibration import calibrate as calibrate
+    from sppsbl.validation.experiments import reproduce as reproduce
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "Fit",
+    "Graph",
+    "Prior",
+    "Report",
+    "TooLargeError",
+    "chain",
+    "compare",
+    "fit",
+    "fit_image",
+    "gibbs_kernel",
+    "grid",
+    "load",
+    "ring",
+    "sample",
+    "save",
+    "validate",
+]
+
+# Imported on first use: they bring scikit-learn, JAX or matplotlib with them.
+_LAZY = {
+    "SPPRegressor": "sppsbl.estimator",
+    "calibrate": "sppsbl.validation.calibration",
+    "reproduce": "sppsbl.validation.experiments",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY:
+        return getattr(import_module(_LAZY[name]), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_LAZY, "__version__", "model", "validation"]

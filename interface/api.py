@@ -67,10 +67,24 @@ def fit(
         ConvergenceWarning: If `max_iter` is reached.
     """
     problem = as_problem(
-        Phi, y, noise_std=noise_std, graph=graph, basis=basis, joint=joint, coupling=coupling, beta=beta
+        Phi,
+        y,
+        noise_std=noise_std,
+        graph=graph,
+        basis=basis,
+        joint=joint,
+        coupling=coupling,
+        beta=beta,
     )
     return solve(
-        problem, prior, update=update, method=method, max_iter=max_iter, tol=tol, seed=seed, progress=progress
+        problem,
+        prior,
+        update=update,
+        method=method,
+        max_iter=max_iter,
+        tol=tol,
+        seed=seed,
+        progress=progress,
     )
 
 
@@ -149,7 +163,14 @@ def sample(
     from sppsbl.inference.sampling import as_plan, run
 
     problem = as_problem(
-        Phi, y, noise_std=noise_std, graph=graph, basis=basis, joint=joint, coupling=coupling, beta=beta
+        Phi,
+        y,
+        noise_std=noise_std,
+        graph=graph,
+        basis=basis,
+        joint=joint,
+        coupling=coupling,
+        beta=beta,
     )
     plan = as_plan(problem, sampler, chains, warmup, draws, max_draws, seed)
     return run(problem, solve(problem, prior, quiet=True).prior, plan, progress)
@@ -193,11 +214,25 @@ def validate(
     from sppsbl.inference.sampling import as_plan, run
 
     problem = as_problem(
-        Phi, y, noise_std=noise_std, graph=graph, basis=basis, joint=joint, coupling=coupling, beta=beta
+        Phi,
+        y,
+        noise_std=noise_std,
+        graph=graph,
+        basis=basis,
+        joint=joint,
+        coupling=coupling,
+        beta=beta,
     )
     plan = as_plan(problem, sampler, chains, warmup, draws, max_draws, seed)
     fitted = solve(
-        problem, prior, update=update, method=method, max_iter=max_iter, tol=tol, seed=seed, progress=progress
+        problem,
+        prior,
+        update=update,
+        method=method,
+        max_iter=max_iter,
+        tol=tol,
+        seed=seed,
+        progress=progress,
     )
     return compare(fitted, run(problem, fitted.prior, plan, progress))
 

@@ -24,8 +24,8 @@ def as_basis(basis: Any, n: int) -> Operator:
         return _wavelet(name, n)
     from scipy import fft
 
-    synthesis, analysis = (fft.idct, fft.dct) if name == "dct" else (fft.ifft, fft.fft)
-    forward, adjoint = (partial(f, axis=0, norm="ortho") for f in (synthesis, analysis))
+    pair = (fft.idct, fft.dct) if name == "dct" else (fft.ifft, fft.fft)
+    forward, adjoint = (partial(transform, axis=0, norm="ortho") for transform in pair)
     return Operator((n, n), name == "dft", forward, adjoint, name)
 
 
@@ -57,23 +57,27 @@ def _wavelet(name: str, n: int) -> Operator:
             f"basis is {name!r}; give 'dct', 'dft', a matrix, or a discrete wavelet's name such as "
             "'haar', 'db4' or 'sym8'."
         )
-    wavelet = pywt.Wavelet(name)
-    low, high = wavelet.rec_lo, wavelet.rec_hi
+    return Operator(
+        (n, n), False, by_parts(partial(_synthesis, name)), by_parts(partial(_analysis, name)), name
+    )
+
+
+def _synthesis(name: str, x: NDArray) -> NDArray:
+    import pywt
+
+    out = x.astype(float)
+    for half in reversed(_halves(name, len(x))):
+        out[: 2 * half] = pywt.idwt(out[:half], out[half : 2 * half], name, "periodization", 0)
+    return out
+
+
+def _analysis(name: str, signal: NDArray) -> NDArray:
+    import pywt
+
     # Analysis by the synthesis filters is the adjoint even for biorthogonal wavelets.
+    low, high = pywt.Wavelet(name).filter_bank[2:]
     mirrored = pywt.Wavelet(name, filter_bank=(low[::-1], high[::-1], low, high))
-    halves = _halves(name, n)
-
-    def synthesis(x: NDArray) -> NDArray:
-        out = x.astype(float)
-        for half in reversed(halves):
-            coarse, fine = out[:half], out[half : 2 * half]
-            out[: 2 * half] = pywt.idwt(coarse, fine, wavelet, "periodization", axis=0)
-        return out
-
-    def analysis(signal: NDArray) -> NDArray:
-        out = signal.astype(float)
-        for half in halves:
-            out[: 2 * half] = np.vstack(pywt.dwt(out[: 2 * half], mirrored, "periodization", 0))
-        return out
-
-    return Operator((n, n), False, by_parts(synthesis), by_parts(analysis), name)
+    out = signal.astype(float)
+    for half in _halves(name, len(signal)):
+        out[: 2 * half] = np.vstack(pywt.dwt(out[: 2 * half], mirrored, "periodization", 0))
+    return out

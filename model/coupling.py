@@ -31,7 +31,9 @@ def borrowed(graph: Graph, alpha: NDArray, beta: NDArray) -> NDArray:
     """Each x_i borrows one α nearby. β (2E,) holds the chances that i takes α_j, then j α_i."""
     alpha_i, alpha_j = ends(graph, alpha)
     i_takes, j_takes = np.split(beta, 2)
-    return collect(graph, unborrowed(graph, alpha, beta) * alpha, i_takes * alpha_j, j_takes * alpha_i)
+    return collect(
+        graph, unborrowed(graph, alpha, beta) * alpha, i_takes * alpha_j, j_takes * alpha_i
+    )
 
 
 def unborrowed(graph: Graph, like: NDArray, beta: NDArray) -> NDArray:
@@ -44,7 +46,11 @@ def switched(graph: Graph, alpha: NDArray, beta: NDArray) -> NDArray:
     return (1 - beta) * alpha + beta * couple(graph, alpha, 1.0)
 
 
-def _equal_odds(graph: Graph) -> NDArray:
+def _even_odds(graph: Graph) -> NDArray:
+    return np.full(graph.n, 0.5)
+
+
+def _equal_shares(graph: Graph) -> NDArray:
     return np.concatenate(ends(graph, 1 / couple(graph, np.ones(graph.n), 1.0)))
 
 
@@ -55,8 +61,8 @@ COUPLINGS = {
         Coupling("sbl", couple, beta=0.0),
         Coupling("pc-sbl", couple, beta=1.0),
         Coupling("a-ebsbl", coupled_variances, beta=1.0),
-        Coupling("burst", borrowed, switches=_equal_odds),
-        Coupling("rcs-sbl", switched, switches=lambda graph: np.full(graph.n, 0.5)),
+        Coupling("burst", borrowed, switches=_equal_shares),
+        Coupling("rcs-sbl", switched, switches=_even_odds),
     )
 }
 

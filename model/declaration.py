@@ -45,7 +45,9 @@ def generative(
     Phi, columns = _matrix(Phi, y), jnp.shape(y)[1:] if y is not None else (snapshots or ())
     graph = as_graph(graph, Phi.shape[1])
 
-    x = space_power_prior(graph, prior, columns=columns, is_complex=jnp.iscomplexobj(Phi), **coupling)
+    x = space_power_prior(
+        graph, prior, columns=columns, is_complex=jnp.iscomplexobj(Phi), **coupling
+    )
     sigma = noise_prior(prior, noise_std)
     _normal("y", Phi @ x, sigma, observed=y)
 
@@ -124,7 +126,9 @@ def _normal(name: str, mean: Array, std: Array, observed: Any = None) -> Array:
     def pair(values: Any) -> Array:
         return jnp.stack([jnp.real(values), jnp.imag(values)], axis=-1)
 
-    parts = _normal(name, pair(mean), std[..., None] / 2**0.5, observed if observed is None else pair(observed))
+    parts = _normal(
+        name, pair(mean), std[..., None] / 2**0.5, observed if observed is None else pair(observed)
+    )
     return parts[..., 0] + 1j * parts[..., 1]
 
 

@@ -29,7 +29,9 @@ class Graph:
             raise ValueError(f"The graph's shape {self.shape} does not hold {self.n} nodes.")
         self._is_chain = np.array_equal(self.edges, _path(self.n))
         # Slices index several times faster than arrays do.
-        self._ends: Any = (slice(0, n - 1), slice(1, n)) if self._is_chain else tuple(self.edges.T.copy())
+        self._ends: Any = (
+            (slice(0, n - 1), slice(1, n)) if self._is_chain else tuple(self.edges.T.copy())
+        )
 
     def __repr__(self) -> str:
         return f"Graph({self.n} nodes, {len(self.edges)} edges)"

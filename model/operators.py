@@ -1,6 +1,8 @@
 """One face for dense arrays, sparse matrices and matrix-free operators."""
 
 from collections.abc import Callable
+from functools import partial
+from operator import matmul
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,13 +44,7 @@ def as_operator(value: Any, name: str) -> Operator:
 
 def from_matrix(matrix: Any) -> Operator:
     """Wrap a dense or sparse matrix that has been checked."""
-
-    def forward(x: NDArray) -> NDArray:
-        return matrix @ x
-
-    def adjoint(y: NDArray) -> NDArray:
-        return (y.conj().T @ matrix).conj().T
-
+    forward, adjoint = partial(matmul, matrix), partial(_adjoint_product, matrix)
     if np.iscomplexobj(matrix):
         return Operator(matrix.shape, True, forward, adjoint, matrix)
     return Operator(matrix.shape, False, by_parts(forward), by_parts(adjoint), matrix)
@@ -59,8 +55,8 @@ def compose(outer: Operator, inner: Operator) -> Operator:
     return Operator(
         (outer.shape[0], inner.shape[1]),
         outer.is_complex or inner.is_complex,
-        lambda x: outer.forward(inner.forward(x)),
-        lambda y: inner.adjoint(outer.adjoint(y)),
+        partial(_in_turn, inner.forward, outer.forward),
+        partial(_in_turn, outer.adjoint, inner.adjoint),
     )
 
 
@@ -78,13 +74,7 @@ def to_dense(operator: Operator) -> NDArray:
 
 def by_parts(function: Map) -> Map:
     """Let a real map take complex columns, as real ones twice as many."""
-
-    def apply(x: NDArray) -> NDArray:
-        if x.dtype.kind != "c":
-            return function(x)
-        return np.ascontiguousarray(function(np.ascontiguousarray(x).view(float))).view(complex)
-
-    return apply
+    return partial(_by_parts, function)
 
 
 def standard_normal(rng: np.random.Generator, shape: tuple[int, ...], is_complex: bool) -> NDArray:
@@ -97,6 +87,29 @@ def standard_normal(rng: np.random.Generator, shape: tuple[int, ...], is_complex
 def abs2(values: Any) -> Any:
     """|values|², without a square root."""
     return values.real**2 + values.imag**2 if values.dtype.kind == "c" else values * values
+
+
+# Maps are partials of these and not closures, so that a `Fit` can be pickled.
+
+
+def _by_parts(function: Map, x: NDArray) -> NDArray:
+    if x.dtype.kind != "c":
+        return function(x)
+    return np.ascontiguousarray(function(np.ascontiguousarray(x).view(float))).view(complex)
+
+
+def _in_turn(first: Map, second: Map, x: NDArray) -> NDArray:
+    return second(first(x))
+
+
+def _adjoint_product(matrix: Any, y: NDArray) -> NDArray:
+    return (y.conj().T @ matrix).conj().T
+
+
+def _by_columns(operator: Any, method: str, dtype: type, x: NDArray) -> NDArray:
+    # Plain vectors: a function like `dct` would take a column for many short rows.
+    columns = [np.array(getattr(operator, method)(column.astype(dtype))).ravel() for column in x.T]
+    return np.array(columns, dtype=np.result_type(columns[0], dtype)).T
 
 
 def _checked_sparse(value: Any, name: str) -> Any:
@@ -120,19 +133,10 @@ def _from_functions(value: Any, name: str) -> Operator:
     if not m or not n:
         raise ValueError(f"{name} is empty (shape {(m, n)}); give at least one value.")
     require_memory(64 * (m + n), f"{name}, of shape {(m, n)},")
-
-    def by_columns(method: str) -> Map:
-        # Plain vectors: a function like `dct` would take a column for many short rows.
-        def apply(x: NDArray) -> NDArray:
-            columns = [np.array(getattr(value, method)(column.copy())).ravel() for column in x.T]
-            return np.array(columns, dtype=np.result_type(columns[0], float)).T
-
-        return apply
-
-    forward, adjoint = by_columns("matvec"), by_columns("rmatvec")
-    rng = np.random.default_rng(0)
     is_complex = np.dtype(getattr(value, "dtype", float)).kind == "c"
-    is_complex |= np.iscomplexobj(forward(np.ones((n, 1), complex if is_complex else float)))
+    is_complex = is_complex or np.iscomplexobj(value.matvec(np.ones(n)))
+    dtype, rng = complex if is_complex else float, np.random.default_rng(0)
+    forward, adjoint = (partial(_by_columns, value, name, dtype) for name in ("matvec", "rmatvec"))
     x, y = standard_normal(rng, (n, 2), is_complex), standard_normal(rng, (m, 2), is_complex)
     try:
         image, back = forward(x), adjoint(y)
@@ -150,7 +154,5 @@ def _from_functions(value: Any, name: str) -> Operator:
             "conjugate transpose of `matvec`, with the same scaling."
         )
     if is_complex:
-        return Operator(
-            (m, n), True, lambda x: forward(x.astype(complex)), lambda y: adjoint(y.astype(complex))
-        )
+        return Operator((m, n), True, forward, adjoint)
     return Operator((m, n), False, by_parts(forward), by_parts(adjoint))

@@ -26,7 +26,10 @@ def compare(fit: Fit, draws: Any) -> Report:
         raise ValueError("compare takes a Fit first, from sppsbl.fit, and then the draws.")
     _require_one_model(fit, draws)
     learned = fit._problem.noise_std is None
-    x, noise_std = (draws.posterior[name].transpose("chain", "draw", ...).to_numpy() for name in ("x", "noise_std"))
+    x, noise_std = (
+        draws.posterior[name].transpose("chain", "draw", ...).to_numpy()
+        for name in ("x", "noise_std")
+    )
     found = diagnose(x, noise_std if learned else None, draws.sample_stats["diverging"].to_numpy())
     figures = {name: value for name, value in found._asdict().items() if name != "faults"}
 
@@ -43,10 +46,14 @@ def compare(fit: Fit, draws: Any) -> Report:
             else "EM had not converged: raise max_iter."
         )
         return Report("disagree", (*objections, remedy), figures, fit, draws)
-    return Report("agree", ("EM's estimate sits where the posterior's mass is.",), figures, fit, draws)
+    return Report(
+        "agree", ("EM's estimate sits where the posterior's mass is.",), figures, fit, draws
+    )
 
 
-def locate(estimate: NDArray, x: NDArray, separate: bool = False) -> tuple[dict[str, float], list[str]]:
+def locate(
+    estimate: NDArray, x: NDArray, separate: bool = False
+) -> tuple[dict[str, float], list[str]]:
     """Where `estimate` sits among the draws `x`: figures, and the tests that it fails.
 
     Of `separate` signals along the last axis, the worst decides each test.
@@ -101,7 +108,9 @@ def _error_bars(fit: Fit, x: NDArray) -> dict[str, float]:
 
 
 def _hyperparameters(fit: Fit, draws: Any) -> dict[str, float]:
-    noise_std, beta, precision = (values_of(draws, name) for name in ("noise_std", "beta", "precision"))
+    noise_std, beta, precision = (
+        values_of(draws, name) for name in ("noise_std", "beta", "precision")
+    )
     low, middle, high = map(_median, np.quantile(noise_std, [0.05, 0.5, 0.95], axis=0))
     return {
         "noise_em": _median(fit.noise_std),

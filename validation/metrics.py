@@ -27,9 +27,9 @@ def srr(support: ArrayLike, truth: ArrayLike) -> float:
     return float((found & true).sum() / (found | true).sum())
 
 
-def above_noise(x: ArrayLike, Phi: ArrayLike, noise_std: float) -> NDArray:
+def above_noise(x: ArrayLike, Phi: ArrayLike, noise_std: ArrayLike) -> NDArray:
     """Which entries of `x` (N,) matter: |x_i| ‖φ_i‖ > σ, for `Phi` (M, N) and σ in units of y."""
-    return np.abs(x) * np.linalg.norm(np.asarray(Phi), axis=0) > noise_std
+    return np.abs(x) * np.linalg.norm(np.asarray(Phi), axis=0) > np.asarray(noise_std)
 
 
 def _pair(estimate: ArrayLike, truth: ArrayLike) -> tuple[NDArray, NDArray]:

@@ -19,12 +19,16 @@ def check_writable(path: PathLike) -> None:
         raise ValueError(f"{path}: the folder {Path(path).parent} does not exist. Create it first.")
     try:
         if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
-            raise ValueError(f"{path}: this is a folder, a device or read-only. Choose another name.")
+            raise ValueError(
+                f"{path}: this is a folder, a device or read-only. Choose another name."
+            )
         trial = _beside(target)
         trial.touch(exist_ok=False)
         trial.unlink()
     except OSError as error:
-        raise ValueError(f"{path}: cannot be written ({error.strerror}). Choose another place.") from None
+        raise ValueError(
+            f"{path}: cannot be written ({error.strerror}). Choose another place."
+        ) from None
 
 
 @contextmanager

@@ -57,6 +57,7 @@ class Report:
 
         To keep the numbers, so that `sppsbl.load` can open them, use `sppsbl.save`.
         """
+        from sppsbl.validation.canvas import png
         from sppsbl.validation.plots import gallery
 
         if Path(path).suffix.lower() not in (".html", ".htm"):
@@ -67,7 +68,7 @@ class Report:
         check_writable(path)
         pictures = "".join(
             f'<figure><figcaption>{caption}</figcaption><img alt="{caption}" '
-            f'src="data:image/png;base64,{base64.b64encode(figure._repr_png_()).decode()}"></figure>'
+            f'src="data:image/png;base64,{base64.b64encode(png(figure)).decode()}"></figure>'
             for caption, figure in gallery(self, label)
         )
         title = html.escape(title)
@@ -95,7 +96,9 @@ class Report:
         ]
         if problem.coupling.beta is None and self.fit.beta.size:
             medians = f"median: EM {f['beta_em']:.3g}, posterior {f['beta_posterior']:.3g}"
-            differences.append(("beta", f"{medians}; {f['beta_inside_90']:.0%} inside their 90% intervals"))
+            differences.append(
+                ("beta", f"{medians}; {f['beta_inside_90']:.0%} inside their 90% intervals")
+            )
         noise = f"{f['noise_em']:.3g}, given"
         if problem.noise_std is None:
             noise = (
@@ -105,7 +108,9 @@ class Report:
         differences.append(("noise std", noise))
         if f["high_noise_share"] > 0.05:
             share = f"{f['high_noise_share']:.0%} of draws"
-            differences.append(("second mode", f"{share} call part of the signal noise (over 2 x EM's)"))
+            differences.append(
+                ("second mode", f"{share} call part of the signal noise (over 2 x EM's)")
+            )
         return {
             f"Can the draws be trusted? {'Yes' if trusted else 'No'}.": [
                 ("largest R-hat", f"{f['rhat']:.3f}"),
@@ -113,10 +118,17 @@ class Report:
                 ("divergences", f"{f['divergences']}"),
             ],
             f"Does EM sit where the posterior's mass is? {answer}.": [
-                ("as a whole", f"{f['distance']:.2f} posterior radii from the mean (limit {f['distance_limit']:.2f})"),
-                ("one by one", f"{f['inside_90']:.0%} inside their 90% intervals; {f['strays']} far outside"),
+                (
+                    "as a whole",
+                    f"{f['distance']:.2f} posterior radii from the mean (limit {f['distance_limit']:.2f})",
+                ),
+                (
+                    "one by one",
+                    f"{f['inside_90']:.0%} inside their 90% intervals; {f['strays']} far outside",
+                ),
             ],
-            "How does EM differ?" + ("" if trusted else " (From draws that are not trusted.)"): differences,
+            "How does EM differ?"
+            + ("" if trusted else " (From draws that are not trusted.)"): differences,
         }
 
     def __repr__(self) -> str:

@@ -1,9 +1,11 @@
-"""The paper's three families of test signals (Section VI), and how it measures them."""
+"""Problems with a known answer: the paper's three families (Section VI), and some others."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from sppsbl.model.operators import standard_normal
 
 Seed = int | tuple[int, ...] | np.random.Generator | None
 
@@ -11,7 +13,7 @@ Seed = int | tuple[int, ...] | np.random.Generator | None
 class Example(NamedTuple):
     """A problem whose answer is known: `y` (M,) = `Phi` (M, N) @ `x` (N,) + noise of `noise_std`."""
 
-    Phi: NDArray
+    Phi: Any
     y: NDArray
     x: NDArray
     noise_std: float
@@ -30,9 +32,7 @@ def add_noise(Phi: NDArray, x: NDArray, snr: float, seed: Seed = None) -> Exampl
     rng = np.random.default_rng(seed)
     clean = Phi @ x
     noise_std = float(np.sqrt(np.mean(np.abs(clean) ** 2)) * 10 ** (-snr / 20))
-    noise = rng.standard_normal(clean.shape)
-    if np.iscomplexobj(clean):
-        noise = (noise + 1j * rng.standard_normal(clean.shape)) / np.sqrt(2)
+    noise = standard_normal(rng, clean.shape, np.iscomplexobj(clean))
     return Example(Phi, clean + noise_std * noise, x, noise_std)
 
 
@@ -77,6 +77,50 @@ def markov_chain(seed: Seed = None, *, m: int = 130, n: int = 512, snr: float = 
         support = np.repeat(states, rng.geometric(np.where(states, p01, p10)))[:n]
         if 50 <= 512 * support.mean() <= 90:
             return measure(support * rng.standard_normal(n), m, snr, rng)
+
+
+def ecg(seed: Seed = None, *, m: int = 192, n: int = 384, snr: float = 25.0) -> Example:
+    """The first `n` samples of the ECG that PyWavelets ships, in its own units; `snr` in dB.
+
+    `x` is the signal itself, which is sparse in a wavelet basis: fit it with `basis="sym4"`.
+    """
+    import pywt.data
+
+    record = pywt.data.ecg().astype(float)
+    if not 1 <= n <= len(record):
+        raise ValueError(f"n is {n}, but the record has {len(record)} samples.")
+    return measure(record[:n], m, snr, seed)
+
+
+def channel(seed: Seed = None, *, snapshots: int = 1, snr: float = 20.0) -> Example:
+    """A wireless channel: 3 clusters of 6 complex taps in 128, seen at 56 rows of the DFT.
+
+    With several `snapshots`, x is (128, L): the clusters stay, and the taps fade. `snr` is in dB.
+    """
+    rng = np.random.default_rng(seed)
+    support = _scatter([np.ones(6)] * 3, 128, rng)
+    x = support[:, None] * standard_normal(rng, (128, snapshots), is_complex=True)
+    rows = np.sort(rng.choice(128, 56, replace=False))
+    Phi = np.exp(-2j * np.pi * np.outer(rows, np.arange(128)) / 128) / np.sqrt(56)
+    return add_noise(Phi, x if snapshots > 1 else x[:, 0], snr, rng)
+
+
+def subsampled_dct(seed: Seed = None, *, n: int = 2**16, noise_std: float = 0.01) -> Example:
+    """A quarter of the DCT of `n` entries, 6% of them N(0, 1) in blocks of 16; Phi is an operator."""
+    from scipy.fft import dct, idct
+    from scipy.sparse.linalg import LinearOperator
+
+    rng = np.random.default_rng(seed)
+    x = _scatter(list(rng.standard_normal((max(round(0.06 * n / 16), 1), 16))), n, rng)
+    rows = np.sort(rng.choice(n, n // 4, replace=False))
+
+    def adjoint(y: NDArray) -> NDArray:
+        return idct(np.bincount(rows, y.ravel(), n), norm="ortho")
+
+    Phi = LinearOperator(
+        (len(rows), n), lambda x: dct(x.ravel(), norm="ortho")[rows], adjoint, dtype=float
+    )
+    return Example(Phi, Phi @ x + noise_std * rng.standard_normal(len(rows)), x, noise_std)
 
 
 def _block(size: int, rng: np.random.Generator) -> NDArray:

@@ -1,0 +1,6 @@
+"""`python -m sppsbl`."""
+
+from sppsbl.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,150 @@
+"""A result as named arrays and a JSON header: the content of every saved format."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sppsbl.inference.result import EXACT_SIGNAL_STD_UP_TO, Fit, History
+from sppsbl.model.basis import as_basis
+from sppsbl.model.checks import is_sparse
+from sppsbl.model.coupling import as_coupling
+from sppsbl.model.graph import Graph
+from sppsbl.model.operators import Operator, from_matrix, to_dense
+from sppsbl.model.prior import Hyper, Prior
+from sppsbl.model.problem import Problem
+
+Header, Arrays = dict[str, Any], dict[str, NDArray]
+
+
+def has_cheap_signal_std(fit: Fit) -> bool:
+    """Whether `signal_std` is known already, or costs about as much as an iteration."""
+    small = fit.method == "exact" and len(fit.mean) <= EXACT_SIGNAL_STD_UP_TO
+    return small or "signal_std" in vars(fit)
+
+
+def fit_to_record(fit: Fit) -> tuple[Header, Arrays]:
+    """All of a fit, with its problem, so that `covariance` and `compare` work after loading."""
+    problem = fit._problem
+    names = [
+        "mean",
+        "std",
+        "support",
+        "signal",
+        "alpha",
+        "beta",
+        "noise_std",
+        "n_iter",
+        "converged",
+    ]
+    values = {
+        name: getattr(fit, name) for name in names + ["signal_std"] * has_cheap_signal_std(fit)
+    }
+    values |= {f"prior_{name}": value for name, value in asdict(fit.prior).items()}
+    values |= {f"history_{name}": value for name, value in fit.history._asdict().items()}
+    values |= {"y": problem.y, "edges": fit.graph.edges, "given_noise_std": problem.noise_std}
+    header = {
+        "seed": fit.seed,
+        "update": fit.update,
+        "variances": fit.variances,
+        "layout": problem.layout,
+        "coupling": [fit.coupling, problem.coupling.beta],
+        "graph_shape": [int(size) for size in fit.graph.shape],
+        "Phi": _store(problem.Phi, "Phi", values, fit.method),
+        "basis": problem.basis and _store(problem.basis, "basis", values, fit.method),
+    }
+    return header, {name: np.asarray(value) for name, value in values.items() if value is not None}
+
+
+def fit_from_record(header: Header, arrays: Arrays) -> Fit:
+    """The inverse of `fit_to_record`."""
+    given = arrays.get("given_noise_std")
+    problem = Problem(
+        Phi=_restore(header["Phi"], "Phi", arrays),
+        y=arrays["y"],
+        layout=header["layout"],
+        noise_std=None if given is None else given[()],
+        graph=Graph(len(arrays["alpha"]), arrays["edges"], header["graph_shape"]),
+        coupling=as_coupling(*header["coupling"]),
+        basis=header["basis"] and _restore(header["basis"], "basis", arrays),
+    )
+    fit = Fit(
+        mean=arrays["mean"],
+        std=arrays["std"],
+        alpha=arrays["alpha"],
+        beta=arrays["beta"],
+        noise_std=arrays["noise_std"] if problem.batch else float(arrays["noise_std"]),
+        prior=Prior(*(arrays[f"prior_{name}"].tolist() for name in Hyper._fields)),
+        n_iter=int(arrays["n_iter"]),
+        converged=bool(arrays["converged"]),
+        history=History(
+            arrays["history_change"], arrays["history_noise_std"], arrays.get("history_objective")
+        ),
+        update=header["update"],
+        variances=header["variances"],
+        seed=header["seed"],
+        _problem=problem,
+    )
+    vars(fit).update({name: arrays[name] for name in ("signal", "signal_std") if name in arrays})
+    return fit
+
+
+def _store(operator: Operator, name: str, values: dict[str, Any], method: str) -> Header:
+    about = {"shape": list(operator.shape), "is_complex": bool(operator.is_complex)}
+    if isinstance(operator.source, str):
+        return about | {"form": "named", "name": operator.source}
+    if is_sparse(operator.source):
+        values |= {
+            f"{name}_{part}": getattr(operator.source, part)
+            for part in ("data", "indices", "indptr")
+        }
+        return about | {"form": "sparse"}
+    if operator.source is None and method != "exact":
+        return about | {"form": "absent"}
+    values[name] = to_dense(operator)
+    return about | {"form": "dense"}
+
+
+def _restore(about: Header, name: str, arrays: Arrays) -> Operator:
+    if about["form"] == "named":
+        return as_basis(about["name"], about["shape"][0])
+    if about["form"] == "dense":
+        return from_matrix(arrays[name])
+    if about["form"] == "sparse":
+        from scipy.sparse import csr_array
+
+        matrix = csr_array(
+            tuple(arrays[f"{name}_{part}"] for part in ("data", "indices", "indptr")),
+            tuple(about["shape"]),
+        )
+        matrix.check_format(full_check=True)
+        return from_matrix(matrix)
+
+    def absent(_: NDArray) -> NDArray:
+        raise ValueError(
+            f"This needs {name}, which was a function and so is not in the file. Fit again."
+        )
+
+    return Operator(tuple(about["shape"]), about["is_complex"], absent, absent)
+
+
+def draws_to_record(groups: dict[str, Any]) -> tuple[Header, Arrays]:
+    """ArviZ's datasets; the arrays are named `<group>_<variable>`."""
+    header, arrays = {}, {}
+    for group, dataset in groups.items():
+        header[group] = described = dataset.to_dict(data=False)
+        for name, coord in described["coords"].items():
+            coord["data"] = dataset[name].to_numpy().tolist()
+        arrays |= {f"{group}_{name}": dataset[name].to_numpy() for name in dataset.data_vars}
+    return header, arrays
+
+
+def draws_from_record(header: Header, arrays: Arrays) -> dict[str, Any]:
+    """The inverse of `draws_to_record`."""
+    import xarray as xr
+
+    for group, described in header.items():
+        for name, variable in described["data_vars"].items():
+            variable["data"] = arrays[f"{group}_{name}"]
+    return {group: xr.Dataset.from_dict(described) for group, described in header.items()}

@@ -1,0 +1,211 @@
+"""The command line's options, and how their text becomes the library's arguments."""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from sppsbl.files.problems import Reader, split_source
+from sppsbl.files.results import check_destination
+from sppsbl.files.text import Dialect
+from sppsbl.inference.e_step import METHODS
+from sppsbl.inference.updates import RULES
+from sppsbl.model.checks import is_sparse
+from sppsbl.model.coupling import COUPLINGS
+from sppsbl.model.graph import grid, ring
+from sppsbl.model.prior import Hyper, Prior
+from sppsbl.validation.output import check_writable
+
+PICTURES = (".png", ".pdf", ".svg", ".jpg")
+
+quiet = click.option("--quiet", "-q", is_flag=True, help="Show no progress bar.")
+seed = click.option(
+    "--seed", type=click.IntRange(0), default=0, show_default=True, help="Seed of all randomness."
+)
+
+PROBLEM = [
+    click.argument("first", metavar="PROBLEM|PHI"),
+    click.argument("second", metavar="[Y]", required=False),
+    click.option(
+        "--out",
+        "-o",
+        multiple=True,
+        metavar="FILE",
+        help="Save the result: .npz, .mat, .nc or .csv, or .html for a report. May be repeated.",
+    ),
+    click.option("--plot", metavar="FILE", help="Save a picture: .png, .pdf, .svg or .jpg."),
+    click.option(
+        "--noise-std",
+        metavar="NUMBER|FILE",
+        help="The noise's standard deviation, in units of y.  [default: learned]",
+    ),
+    click.option(
+        "--basis",
+        metavar="NAME|FILE",
+        help="dct, dft, a wavelet such as db4, or a file with a matrix.",
+    ),
+    click.option(
+        "--graph",
+        metavar="NAME|FILE",
+        help="chain, ring, grid:HxW, or a file of edges (numbered from 0) or an adjacency matrix.  [default: chain]",
+    ),
+    click.option("--joint", is_flag=True, help="The columns of y share one support."),
+    click.option(
+        "--prior",
+        metavar="TEXT",
+        help="'paper', or numbers such as a=0.2,c=5.  [default: from the data]",
+    ),
+    click.option(
+        "--coupling",
+        type=click.Choice(list(COUPLINGS)),
+        default="spp",
+        show_default=True,
+        help="How neighbours share precisions.",
+    ),
+    click.option("--beta", type=float, help="The fixed beta of pc-sbl and a-ebsbl.  [default: 1]"),
+    click.option(
+        "--update",
+        type=click.Choice(list(RULES)),
+        default="paper",
+        show_default=True,
+        help="Algorithm 1, or the exact posterior mode.",
+    ),
+    click.option(
+        "--method",
+        type=click.Choice(METHODS),
+        default="auto",
+        show_default=True,
+        help="The route of the E-step.",
+    ),
+    click.option(
+        "--max-iter", type=click.IntRange(1), help="The most EM iterations.  [default: 500]"
+    ),
+    click.option(
+        "--tol",
+        type=float,
+        help="EM stops at a step this small, in standard deviations.  [default: 0.05]",
+    ),
+    seed,
+    click.option(
+        "--decimal",
+        type=click.Choice([".", ","]),
+        help="Text: the decimal mark, where a file leaves it open.",
+    ),
+    click.option(
+        "--header/--no-header",
+        default=None,
+        help="Text: whether a first row of 0, 1, 2, ... is a header.",
+    ),
+    click.option(
+        "--index/--no-index",
+        default=None,
+        help="Text: whether a first column that counts is an index.",
+    ),
+    quiet,
+]
+
+
+def problem_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """The arguments and options that `fit` and `validate` share."""
+    for option in reversed(PROBLEM):
+        command = option(command)
+    return command
+
+
+def check_picture(path: str) -> None:
+    """Refuse a place or a format that a picture could not be written to."""
+    if Path(path).suffix.lower() not in PICTURES:
+        raise ValueError(f"{path}: end a picture's name in one of {', '.join(PICTURES)}.")
+    check_writable(path)
+
+
+def check_outputs(
+    kind: str, out: tuple[str, ...], plot: str | None, options: dict[str, Any]
+) -> None:
+    """Refuse, before the work, an output that cannot be written or would replace an input."""
+    sources = (options[name] for name in ("first", "second", "noise_std", "basis", "graph"))
+    inputs = [path for source in sources if source and (path := split_source(source)[0]).exists()]
+    for path in out:
+        check_destination(path, kind)
+    if plot:
+        check_picture(plot)
+    for path in out:
+        if Path(path).exists() and any(Path(path).samefile(other) for other in inputs):
+            raise ValueError(f"{path}: this is an input, and would be lost. Choose another name.")
+
+
+def as_arguments(options: dict[str, Any]) -> dict[str, Any]:
+    """Keyword arguments for `sppsbl.fit` or `sppsbl.validate`, with every file read."""
+    options = dict(options)
+    dialect = Dialect(*(options.pop(name) for name in ("decimal", "header", "index")))
+    reader = Reader(dialect, lambda text: click.echo(f"note: {text}", err=True))
+    prior = _prior(options["prior"])
+    Phi, y = reader.problem(options.pop("first"), options.pop("second"))
+    basis = options["basis"]
+    if basis and (split_source(basis)[0].is_file() or not re.fullmatch(r"\w+(\.\d)?", basis)):
+        basis = reader.array(basis, "basis")
+    shape = (basis if hasattr(basis, "shape") else Phi).shape
+    progress = not options.pop("quiet")
+    return options | {
+        "Phi": Phi,
+        "y": y,
+        "noise_std": _noise(options["noise_std"], reader),
+        "basis": basis,
+        "graph": _graph(options["graph"], shape[-1] if shape else 1, reader),
+        "prior": prior,
+        "progress": progress,
+    }
+
+
+def _noise(text: str | None, reader: Reader) -> Any:
+    if text is None:
+        return None
+    if split_source(text)[0].is_file():
+        return reader.array(text, "noise_std")
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(
+            f"--noise-std {text!r} is neither a number, such as 0.01, nor a file."
+        ) from None
+
+
+def _prior(text: str | None) -> Prior | None:
+    if text is None:
+        return None
+    if text == "paper":
+        return Prior.paper()
+    try:
+        pairs = [item.split("=") for item in text.split(",")]
+        numbers = {name.strip(): float(value) for name, value in pairs}
+    except ValueError:
+        pairs, numbers = [], {}
+    if not numbers or len(numbers) < len(pairs) or not numbers.keys() <= set(Hyper._fields):
+        raise ValueError(
+            f"--prior {text!r}: give 'paper', or some of a, b, c, d, g, h as in a=0.2,c=5."
+        )
+    return Prior(**numbers)
+
+
+def _graph(text: str | None, n: int, reader: Reader) -> Any:
+    if text is None or text == "chain":
+        return None
+    if text == "ring":
+        return ring(n)
+    if size := re.fullmatch(r"grid:(\d+)x(\d+)", text):
+        if int(size[1]) * int(size[2]) != n:
+            raise ValueError(f"--graph {text} must have one node for each of the {n} coefficients.")
+        return grid(int(size[1]), int(size[2]))
+    if not split_source(text)[0].is_file():
+        raise ValueError(f"--graph {text!r}: give chain, ring, grid:HxW, or a file that exists.")
+    # An edge list holds whole numbers, and may well begin 0,1 and count upward.
+    found = replace(reader, dialect=Dialect(".", header=False, index=False)).array(text, "graph")
+    if not is_sparse(found) and np.shape(found) == (n, n) and n > 2:
+        from scipy.sparse import csr_array
+
+        return csr_array(found)
+    return found

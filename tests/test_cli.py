@@ -1,0 +1,94 @@
+import numpy as np
+import pytest
+
+import sppsbl
+from sppsbl.cli import main
+
+
+@pytest.fixture
+def run(base, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.savez("p.npz", Phi=base.Phi, y=base.y, sigma=0.01)
+    np.savetxt("Phi.csv", base.Phi, delimiter=",")
+    np.savetxt("y.txt", base.y[None])
+    np.savetxt("edges.csv", sppsbl.ring(40).edges, "%d", ",")
+
+    def run(line):
+        with pytest.raises(SystemExit) as stop:
+            main(line.split())
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("line", "options"),
+    [
+        ("p.npz", {}),
+        ("Phi.csv y.txt --noise-std p.npz:sigma", {"noise_std": 0.01}),
+        (
+            "p.npz:Phi y.txt --graph edges.csv --prior a=0.3,c=5",
+            {"graph": sppsbl.ring(40), "prior": sppsbl.Prior(a=0.3, c=5)},
+        ),
+        (
+            "p.npz --graph grid:5x8 --basis bior2.2 --coupling pc-sbl --beta 2",
+            {"graph": sppsbl.grid(5, 8), "basis": "bior2.2", "coupling": "pc-sbl", "beta": 2},
+        ),
+    ],
+)
+def test_fit_equals_the_library(run, base, line, options):
+    code, out, err = run(f"fit {line} --out fit.npz --out fit.csv")
+    assert (code, err) == (0, "")
+    assert "converged" in out
+    np.testing.assert_array_equal(
+        np.load("fit.npz")["mean"], sppsbl.fit(base.Phi, base.y, **options).mean
+    )
+
+
+@pytest.mark.filterwarnings("default::sppsbl.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("line", "code", "verdict"),
+    [("", 0, "agree"), ("--max-iter 1", 3, "disagree"), ("--draws 15", 4, "inconclusive")],
+)
+def test_validate_exits_by_its_verdict(run, tmp_path, line, code, verdict):
+    assert run(f"validate p.npz -q --out r.nc --plot r.png {line}")[0] == code
+    assert sppsbl.load("r.nc").verdict == verdict
+    assert (tmp_path / "r.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("fit missing.npz", "missing.npz: no such file"),
+        ("fit Phi.csv", "Name two"),
+        ("fit p.npz:H y.txt", "no array 'H'"),
+        ("fit Phi.csv edges.csv", "Phi.csv, edges.csv: Phi has shape"),
+        ("fit missing.npz --out nowhere/f.npz", "folder nowhere does not exist"),
+        ("fit missing.npz --out f.xlsx", ".npz"),
+        ("fit missing.npz --plot f.doc", ".png"),
+        ("fit p.npz --out ./p.npz", "is an input"),
+        ("fit p.npz --noise-std -1", "noise_std"),
+        ("fit p.npz --noise-std lots", "--noise-std"),
+        ("fit p.npz --prior z=1", "--prior"),
+        ("fit p.npz --graph grid:99999x99999", "40 coefficients"),
+        ("fit p.npz --nonsense", "--nonsense"),
+        ("validate p.npz --coupling burst", "discrete"),
+        ("reproduce images --workers 1", "--images"),
+        ("reproduce audio-table --audio y.txt", "y.txt: cannot be read as WAV"),
+    ],
+)
+def test_an_error_is_one_line_and_exit_code_2(run, line, words):
+    code, out, err = run(line)
+    assert (code, out, len(err.splitlines())) == (2, "", 1)
+    assert words in err
+
+
+def test_the_demo_prints_its_verdict_and_saves_its_picture(run, tmp_path, monkeypatch):
+    from sppsbl.validation import signals
+
+    small = signals.ecg(0, m=32, n=64)
+    monkeypatch.setattr(signals, "ecg", lambda seed: small)
+    code, out, _ = run("demo -q")
+    assert code == 0
+    assert "Verdict: agree" in out
+    assert (tmp_path / "sppsbl-demo.png").stat().st_size > 10_000

@@ -1,0 +1,99 @@
+import numpy as np
+import pylops
+import pytest
+from dense import normal, posterior, relative
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+import sppsbl
+from sppsbl.validation import signals
+from sppsbl.validation.metrics import nmse
+
+
+@pytest.mark.parametrize("given", [True, False])
+@pytest.mark.parametrize(
+    "form", [np.asarray, sparse.csr_array, aslinearoperator, pylops.MatrixMult]
+)
+def test_every_form_of_Phi_lands_near_the_exact_route(form, given):
+    Phi, y, _, noise_std = signals.markov_chain(0, m=200)
+    noise_std = noise_std if given else None
+    exact, fit = (
+        sppsbl.fit(Phi, y, noise_std),
+        sppsbl.fit(form(Phi), y, noise_std, method="matrix-free"),
+    )
+    assert (exact.method, fit.method, fit.variances) == ("exact", "matrix-free", "shortcut")
+    assert "estimated" in repr(fit)
+    assert relative(fit.mean, exact.mean) < 0.03
+    assert fit.noise_std == pytest.approx(exact.noise_std, rel=0.1)
+
+
+def blur(rng):
+    Phi = np.exp(-0.5 * (np.subtract.outer(np.arange(128), np.arange(128)) / 1.2) ** 2)
+    return Phi, 1.0
+
+
+def oversampled_dft(rng):
+    return np.exp(-2j * np.pi * np.outer(np.arange(64), np.arange(128)) / 128), 1j
+
+
+@pytest.mark.parametrize("make", [blur, oversampled_dft])
+def test_coherent_Phi_is_detected_and_probed(make):
+    errors = []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        Phi, phase = make(rng)
+        x = phase * np.repeat(np.arange(32) % 8 == seed, 4) * rng.standard_normal(128)
+        y = signals.add_noise(Phi, x, 30, rng).y
+        fit = sppsbl.fit(aslinearoperator(Phi), y, method="matrix-free")
+        assert fit.variances == "probes"
+        mean, Sigma = posterior(Phi, y, fit.precision, fit.noise_std)
+        assert np.median(abs(fit.mean - mean) / fit.std) < 0.05
+        # 64 probes give each log std to within 1/8.
+        assert np.sqrt(np.mean(np.log(fit.std / np.sqrt(Sigma.diagonal().real)) ** 2)) < 0.15
+        errors.append((nmse(fit.mean, x), nmse(sppsbl.fit(Phi, y).mean, x)))
+    ours, exact = np.mean(errors, axis=0)
+    assert ours < 1.15 * exact
+
+
+def test_a_large_fast_transform_goes_matrix_free_by_itself():
+    Phi, y, x, noise_std = signals.subsampled_dct(0, n=2**14)
+    fit = sppsbl.fit(Phi, y)
+    assert (fit.method, fit.variances) == ("matrix-free", "shortcut")
+    assert nmse(fit.mean, x) < 0.002
+    assert fit.noise_std == pytest.approx(noise_std, rel=0.2)
+
+
+@pytest.mark.parametrize("joint", [True, False])
+def test_pylops_operator_with_a_basis_and_several_complex_signals(joint):
+    rng, n = np.random.default_rng(1), 512
+    x = (np.arange(n) // 8 % 16 == 3)[:, None] * normal(rng, (n, 2), True)
+    Phi = pylops.Restriction(n, np.sort(rng.choice(n, 200, replace=False)), dtype=complex)
+    y = Phi @ np.fft.ifft(x, axis=0, norm="ortho") + 0.003 * normal(rng, (200, 2), True)
+    fit, exact = (
+        sppsbl.fit(Phi, y, basis="dft", joint=joint, method=m) for m in ("matrix-free", "exact")
+    )
+    assert nmse(fit.mean, x) < 1.15 * nmse(exact.mean, x) < 1e-3
+    assert np.median(fit.signal_std / exact.signal_std) == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("adjoint", "words"),
+    [
+        (lambda A: lambda v: 1.01 * A.conj().T @ v, "adjoint .* is wrong"),
+        (lambda A: lambda v: A.T @ v, "conjugate transpose"),
+        (lambda A: None, "no adjoint"),
+        (lambda A: lambda v: np.full(9, np.nan), "NaN"),
+    ],
+)
+def test_a_wrong_adjoint_is_refused(adjoint, words):
+    A = normal(np.random.default_rng(2), (5, 9), True)
+    with pytest.raises(ValueError, match=words):
+        sppsbl.fit(LinearOperator(A.shape, A.__matmul__, adjoint(A), dtype=complex), np.ones(5))
+
+
+def test_a_slow_fit_shows_progress(base, monkeypatch, capsys):
+    sppsbl.fit(base.Phi, base.y)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr("sppsbl.inference.solve.PATIENCE", -1)
+    sppsbl.fit(base.Phi, base.y)
+    assert "EM" in capsys.readouterr().err

@@ -1,0 +1,205 @@
+import jax
+import numpy as np
+import pytest
+from dense import T, normal
+from numpyro.infer import MCMC
+from scipy import stats
+
+import sppsbl
+from sppsbl.inference import chains, gibbs
+from sppsbl.inference.arviz_compat import az, groups_of, rhat_and_ess
+from sppsbl.inference.container import values_of
+
+PRIOR = sppsbl.Prior(a=0.6, b=0.3, c=3, d=2, g=4, h=1)
+TRIANGLE = [(0, 1), (2, 1), (0, 2), (2, 3)]
+
+
+def by_importance(Phi, y, edges, coupling, beta, noise_std, count=200_000):
+    """Weights from the prior, and functions of each draw, by dense algebra alone."""
+    rng, (m, n) = np.random.default_rng(0), Phi.shape
+    alpha = rng.gamma(0.6, 1 / 0.3, (count, n))
+    betas = (
+        rng.gamma(3, 1 / 2, (count, len(edges)))
+        if beta is None
+        else np.full((count, len(edges)), beta)
+    )
+    noise = 1 / rng.gamma(4, 1, count) if noise_std is None else np.full(count, noise_std**2)
+    matrices = np.eye(n) + np.tensordot(betas, [T(n, [edge], [1]) - np.eye(n) for edge in edges], 1)
+    variance = np.einsum("sij,sj->si", matrices, 1 / alpha if coupling == "a-ebsbl" else alpha)
+    variance = variance if coupling == "a-ebsbl" else 1 / variance
+    C = (Phi * variance[:, None]) @ Phi.conj().T + noise[:, None, None] * np.eye(m)
+    solved = np.linalg.solve(C, np.c_[y, Phi])
+    cost = (
+        y.shape[1] * np.linalg.slogdet(C)[1]
+        + np.einsum("ml,sml->s", y.conj(), solved[..., :-n]).real
+    )
+    weights = np.exp(-(cost - cost.min()) * (1 if np.iscomplexobj(y) else 0.5))
+    mean = variance * (solved[..., 0] @ Phi.conj())
+    spread = variance - variance**2 * np.einsum("mi,smi->si", Phi.conj(), solved[..., -n:]).real
+    values = np.c_[mean.real, np.log(variance), betas, np.log(noise), abs(mean) ** 2 + spread]
+    return weights / weights.sum(), values
+
+
+@pytest.mark.parametrize(
+    ("sampler", "m", "snapshots", "is_complex", "model"),
+    [
+        ("gibbs", 3, 1, False, {}),
+        ("gibbs", 3, 1, False, {"graph": TRIANGLE, "noise_std": 0.4}),
+        ("gibbs", 9, 3, False, {"graph": TRIANGLE}),
+        ("gibbs", 3, 2, True, {}),
+        ("gibbs", 3, 1, True, {"coupling": "a-ebsbl", "beta": 0.5}),
+        ("gibbs", 3, 1, False, {"coupling": "sbl", "beta": 0}),
+        ("nuts", 7, 2, True, {"graph": TRIANGLE}),
+        ("nuts", 3, 1, False, {"coupling": "a-ebsbl", "beta": 0.5, "noise_std": 0.4}),
+    ],
+    ids=str,
+)
+def test_samplers_equal_importance_sampling(sampler, m, snapshots, is_complex, model):
+    rng = np.random.default_rng(1)
+    Phi = normal(rng, (m, 4), is_complex) / np.sqrt(m)
+    y = Phi @ (np.c_[[1.5, 1, 0, 0]] * normal(rng, (4, snapshots), is_complex))
+    y = y + 0.4 * normal(rng, y.shape, is_complex)
+    edges = model.get("graph", sppsbl.chain(4).edges)
+    weights, values = by_importance(
+        Phi, y, edges, *map(model.get, ("coupling", "beta", "noise_std"))
+    )
+    expected = weights @ values
+
+    draws = sppsbl.sample(
+        Phi, y, prior=PRIOR, joint=True, sampler=sampler, draws=600, progress=False, **model
+    )
+    x, precision, beta, noise_std = (
+        values_of(draws, name) for name in ("x", "precision", "beta", "noise_std")
+    )
+    x = x.reshape(len(x), 4, -1)[..., 0]
+    found = np.c_[x.real, -np.log(precision), beta, 2 * np.log(noise_std), abs(x) ** 2]
+    ess = np.nan_to_num(rhat_and_ess(found.reshape(4, 600, -1))[1], nan=1)
+    error = np.sqrt(found.var(axis=0) / ess + weights**2 @ (values - expected) ** 2)
+    # About 130 comparisons in all: four standard errors leave a 1% chance of a false alarm.
+    np.testing.assert_array_less(abs(found.mean(axis=0) - expected), 4 * error + 1e-9)
+
+
+def test_the_container_has_named_groups_and_meets_its_thresholds(report, base):
+    groups = groups_of(report.posterior)
+    assert set(groups) == {
+        "posterior",
+        "sample_stats",
+        "observed_data",
+        "posterior_predictive",
+        "log_likelihood",
+    }
+    assert groups["posterior"]["x"].dims == ("chain", "draw", "coefficient")
+    assert groups["posterior"]["beta"].dims == ("chain", "draw", "edge")
+    assert groups["posterior"]["x"].dtype == float
+    np.testing.assert_array_equal(groups["observed_data"]["y"], base.y)
+    for name in ("x", "noise_std"):
+        assert az.rhat(report.posterior, var_names=[name])[name].max() <= 1.01
+        assert az.ess(report.posterior, var_names=[name])[name].min() >= 400
+    posterior = groups["posterior"]
+    standard = (
+        groups["posterior_predictive"]["y"].values - posterior["x"].values @ base.Phi.T
+    ) / posterior["noise_std"].values[..., None]
+    assert np.mean(standard**2) == pytest.approx(1, abs=4 * np.sqrt(2 / standard.size))
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape")
+def test_log_likelihood_predicts_each_y_from_the_others(report, base):
+    draw = report.posterior.posterior.isel(chain=1, draw=7)
+    C = (
+        float(draw["noise_std"]) ** 2 * np.eye(20)
+        + base.Phi / draw["precision"].values @ base.Phi.T
+    )
+    expected = stats.multivariate_normal(cov=C).logpdf(base.y) - stats.multivariate_normal(
+        cov=C[1:, 1:]
+    ).logpdf(base.y[1:])
+    assert report.posterior.log_likelihood["y"].values[1, 7, 0] == pytest.approx(expected)
+    assert np.isfinite(az.loo(report.posterior).se)
+
+
+def test_a_seed_fixes_the_draws_and_one_shape_compiles_once(base, monkeypatch):
+    def x(y, seed):
+        return values_of(
+            sppsbl.sample(base.Phi, y, draws=5, warmup=2, seed=seed, progress=False), "x"
+        )
+
+    first, compiled = x(base.y, 1), gibbs.advance._cache_size()
+    assert not np.array_equal(x(base.y, 2), first)
+    assert np.abs(x(base.y * 1e8, 1) / 1e8 - first).max() < 1e-6
+    monkeypatch.setattr("sppsbl.inference.sampling.cores", lambda: 1)
+    np.testing.assert_array_equal(x(base.y, 1), first)
+    assert gibbs.advance._cache_size() == compiled
+
+
+def test_nuts_compiles_once_and_has_its_own_statistics(base):
+    before = chains._nuts_step._cache_size()
+    for scale in (1, 2):
+        report = sppsbl.validate(
+            base.Phi, base.y * scale, sampler="nuts", warmup=60, draws=40, progress=False
+        )
+    assert chains._nuts_step._cache_size() == before + 1
+    assert {"energy", "n_steps", "diverging", "lp"} <= set(report.posterior.sample_stats.data_vars)
+    from sppsbl.validation import plots
+
+    assert plots.energy(report).axes[-1].get_xlabel() == "energy"
+
+
+def test_separate_complex_signals_are_each_sampled(base, tmp_path):
+    Y = np.column_stack([base.y * 1j, -100 * base.y])
+    report = sppsbl.validate(base.Phi, Y, draws=150, progress=False)
+    assert report.posterior.posterior["x"].dims == (
+        "chain",
+        "draw",
+        "coefficient",
+        "column",
+        "part",
+    )
+    mean = values_of(report.posterior, "x").mean(axis=0)
+    np.testing.assert_allclose(mean / [1j, -100], np.c_[base.x, base.x], atol=0.05)
+    assert report.figures["distance"] < report.figures["distance_limit"]
+    sppsbl.save(report, tmp_path / "report.nc")
+    assert repr(sppsbl.load(tmp_path / "report.nc")) == repr(report)
+    report.save(tmp_path / "report.html")
+
+
+def test_the_kernel_runs_under_numpyros_own_driver(base, report):
+    mcmc = MCMC(
+        sppsbl.gibbs_kernel(base.Phi, base.y), num_warmup=20, num_samples=300, progress_bar=False
+    )
+    with pytest.raises(RuntimeError, match="double precision"):
+        mcmc.run(jax.random.key(0))
+    with jax.enable_x64(True):
+        mcmc.run(jax.random.key(0))
+        found = np.asarray(mcmc.get_samples()["x"])[..., 0]
+    x = values_of(report.posterior, "x")
+    np.testing.assert_array_less(
+        abs(found.mean(axis=0) - x.mean(axis=0)), 4 * x.std(axis=0) * np.sqrt(1 / 100 + 1 / 400)
+    )
+
+
+def test_a_failed_cholesky_factor_is_a_reported_divergence(base):
+    kernel = sppsbl.gibbs_kernel(base.Phi, base.y)
+    start = {"alpha": np.where(np.arange(40) < 3, 1e-40, 1e10)}
+    with jax.enable_x64(True):
+        state = kernel.init(None, 0, start, (), {})
+        state = gibbs.advance(
+            kernel.target, state, gibbs.roll(kernel.target, np.random.default_rng(0))
+        )
+        assert state.diverging
+        np.testing.assert_array_equal(state.z["alpha"], start["alpha"])
+
+
+@pytest.mark.parametrize("graph", [sppsbl.chain(9), sppsbl.ring(7), sppsbl.grid(4, 5)], ids=str)
+def test_no_precision_depends_on_two_alphas_of_one_colour(graph):
+    colours = gibbs.colouring(graph)
+    assert (
+        T(graph.n, graph.edges, np.ones(len(graph.edges))) @ np.eye(colours.max() + 1)[colours]
+    ).max() == 1
+
+
+def test_calibration_passes_and_catches_a_wrong_prior():
+    right = sppsbl.calibrate(replicates=40, shape=(4, 6), progress=False)
+    assert right.passed, right
+    wrong = sppsbl.Prior(a=0.3, b=0.1, c=10, d=1, g=4, h=0.02)
+    faulty = sppsbl.calibrate(replicates=20, shape=(4, 6), sampler_prior=wrong, progress=False)
+    assert "mean log λ" in faulty.outside
+    assert any("outside" in ax.get_title() for ax in faulty.plot().axes)

@@ -1,0 +1,203 @@
+"""Simulation-based calibration: draw from the prior, simulate, sample, and rank the truth.
+
+If a sampler is right, the truth's rank among its draws is uniform (Talts et al. 2018).
+"""
+
+from concurrent.futures import Executor
+from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+from numpyro.infer import Predictive
+from scipy.stats import binom
+
+from sppsbl.inference.container import values_of
+from sppsbl.inference.sampling import as_plan, run
+from sppsbl.model.checks import as_count
+from sppsbl.model.declaration import generative
+from sppsbl.model.graph import as_graph
+from sppsbl.model.operators import standard_normal
+from sppsbl.model.prior import Prior
+from sppsbl.model.problem import as_problem
+from sppsbl.validation.canvas import BAND, EM, POSTERIOR, panels
+from sppsbl.validation.output import PathLike
+from sppsbl.validation.runner import Row, Task, run_trials
+
+PRIOR = Prior(a=0.3, b=0.01, c=10, d=1, g=4, h=0.02)
+RANKS, THIN = 39, 4  # the truth is ranked among this many draws, taken this far apart
+WARMUP = {"gibbs": 30, "nuts": 150}
+LEVEL = 0.95  # the chance that a right sampler keeps every quantity inside its band
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """The outcome of `calibrate`.
+
+    Attributes:
+        ranks: For each quantity, the truth's rank, 0 to 39, in each replicate.
+        errors: What went wrong in each replicate that failed.
+    """
+
+    ranks: dict[str, NDArray]
+    errors: tuple[str, ...]
+
+    @property
+    def outside(self) -> list[str]:
+        """The quantities whose rank ECDF leaves its band."""
+        low, high = self._band()
+        curves = {name: _counts(ranks) for name, ranks in self.ranks.items()}
+        return [name for name, curve in curves.items() if ((curve < low) | (curve > high)).any()]
+
+    @property
+    def passed(self) -> bool:
+        """Whether no replicate failed, and every quantity stays inside its band."""
+        return not self.errors and not self.outside
+
+    def plot(self) -> Figure:
+        """Each rank ECDF less the uniform one, in bands that hold all at once with chance 95%."""
+        figure, axes = panels(-(-len(self.ranks) // 4), 4, height=2.1, sharex=True, sharey=True)
+        grid, outside, band = np.arange(1, RANKS + 2) / (RANKS + 1), self.outside, self._band()
+        for ax, (name, ranks) in zip(axes, self.ranks.items(), strict=False):
+            ax.fill_between(grid, *(band / len(ranks) - grid), fc=BAND, ec=POSTERIOR, lw=0.4)
+            ax.plot(grid, _counts(ranks) / len(ranks) - grid, color=EM)
+            ax.set_title(name + (" (outside)" if name in outside else ""), fontsize=10)
+        for ax in axes[len(self.ranks) :]:
+            ax.set_visible(False)
+        figure.supxlabel("fractional rank of the truth", fontsize=10)
+        figure.supylabel("ECDF − uniform", fontsize=10)
+        return figure
+
+    def _band(self) -> NDArray:
+        """Binomial limits on the counts, at the pointwise level that simulation finds is needed."""
+        replicates = len(next(iter(self.ranks.values())))
+        grid = np.arange(1, RANKS + 2) / (RANKS + 1)
+        uniform = np.random.default_rng(0).multinomial(replicates, np.diff(grid, prepend=0), 20_000)
+        below = binom.cdf(np.arange(-1, replicates + 1)[:, None], replicates, grid)
+        counts, at = uniform.cumsum(axis=1), np.arange(RANKS + 1)
+        rarest = np.minimum(below[counts + 1, at], 1 - below[counts, at]).min(axis=1)
+        tail = np.quantile(rarest, (1 - LEVEL) / len(self.ranks))
+        return binom.ppf([[tail], [1 - tail]], replicates, grid)
+
+    def __repr__(self) -> str:
+        count, outside = len(next(iter(self.ranks.values()))), self.outside
+        verdict = (
+            f"outside the band: {', '.join(outside)}"
+            if outside
+            else "every quantity is inside its band"
+        )
+        return f"Calibration over {count} replicates ({len(self.errors)} more failed): {verdict}"
+
+
+def calibrate(
+    sampler: str = "gibbs",
+    *,
+    replicates: int = 200,
+    shape: tuple[int, int] = (8, 12),
+    prior: Prior = PRIOR,
+    sampler_prior: Prior | None = None,
+    graph: Any = None,
+    coupling: str = "spp",
+    snapshots: int = 1,
+    is_complex: bool = False,
+    seed: int = 0,
+    executor: Executor | None = None,
+    journal: PathLike | None = None,
+    progress: bool = True,
+) -> Calibration:
+    """Test a sampler against data simulated from the NumPyro model.
+
+    Args:
+        sampler: "gibbs" or "nuts".
+        replicates: Simulated problems, each with its own Gaussian Phi.
+        shape: (M, N).
+        prior: All six numbers. A prior set from the data cannot be calibrated this way.
+        sampler_prior: Another prior for the sampler alone, to plant a fault.
+        graph, coupling: As in `fit`.
+        snapshots: The number of joint snapshots.
+        is_complex: Whether Phi, x and y are complex.
+        seed: Of all randomness.
+        executor: Where the replicates run; by default, in this process.
+        journal: A file that keeps finished replicates, so that a rerun resumes.
+        progress: Whether to show a progress bar.
+    """
+    if any(None in asdict(given).values() for given in (prior, sampler_prior or prior)):
+        raise ValueError("Calibration needs fixed priors: state all of a, b, c, d, g and h.")
+    model = {"graph": as_graph(graph, shape[1]), "coupling": coupling}
+    as_plan(as_problem(np.ones(shape), np.ones(shape[0]), **model), sampler, 1, 0, 1, None, seed)
+    settings = {
+        "sampler": sampler,
+        "shape": list(shape),
+        "prior": asdict(prior),
+        "sampler_prior": asdict(sampler_prior or prior),
+        "edges": model["graph"].edges.tolist(),  # type: ignore[attr-defined]
+        "coupling": coupling,
+        "snapshots": as_count(snapshots, "snapshots"),
+        "is_complex": is_complex,
+        "seed": seed,
+    }
+    tasks = [{"trial": index} for index in range(as_count(replicates, "replicates"))]
+    path = None if journal is None else Path(journal)
+    rows = run_trials(
+        partial(_replicate, settings),
+        tasks,
+        settings=settings,
+        journal=path,
+        executor=executor,
+        progress=progress,
+    )
+    errors = tuple(row["error"] for row in rows if "error" in row)
+    good = [row["ranks"] for row in rows if "error" not in row]
+    if not good:
+        raise ValueError(f"Every replicate failed. The first: {errors[0]}")
+    return Calibration(
+        {name: np.array([ranks[name] for ranks in good]) for name in good[0]}, errors
+    )
+
+
+def _replicate(settings: dict[str, Any], task: Task) -> list[Row]:
+    rng = np.random.default_rng([settings["seed"], task["trial"]])
+    (m, n), sampler = settings["shape"], settings["sampler"]
+    Phi = standard_normal(rng, (m, n), settings["is_complex"]) / np.sqrt(m)
+    model = {"graph": settings["edges"], "coupling": settings["coupling"]}
+    with jax.enable_x64(True):
+        simulate = Predictive(generative, num_samples=1)
+        key = jax.random.key(rng.integers(2**31))
+        sites = simulate(
+            key, Phi, prior=Prior(**settings["prior"]), snapshots=settings["snapshots"], **model
+        )
+        truth = {name: np.asarray(value) for name, value in sites.items()}
+    if settings["is_complex"]:
+        truth |= {name: truth[name] @ [1, 1j] for name in ("x", "y")}
+    y = truth["y"][0]
+
+    problem = as_problem(Phi, y, joint=True, **model)
+    plan = as_plan(
+        problem, sampler, 1, WARMUP[sampler], RANKS * THIN, None, int(rng.integers(2**31))
+    )
+    draws = run(problem, Prior(**settings["sampler_prior"]), plan, progress=False)
+
+    def quantities(value: Any) -> dict[str, NDArray]:
+        sigma, log_precision = value("noise_std"), np.log(value("precision"))
+        x = value("x").reshape(len(sigma), n, -1)
+        misfit = (np.abs(y - Phi @ x) ** 2).mean(axis=(1, 2))
+        found = {"x[0]": x[:, 0, 0].real, f"x[{n // 2}]": x[:, n // 2, 0].real}
+        found |= {"log λ[0]": log_precision[:, 0], f"log λ[{n // 2}]": log_precision[:, n // 2]}
+        found["mean log λ"] = log_precision.mean(axis=1)
+        if settings["coupling"] == "spp" and settings["edges"]:
+            found["β[0]"] = value("beta")[:, 0]
+        return found | {
+            "noise std": sigma,
+            "log-likelihood": -misfit / sigma**2 - 2 * np.log(sigma),
+        }
+
+    drawn, true = quantities(lambda name: values_of(draws, name)[::THIN]), quantities(truth.get)
+    return [{"ranks": {name: int((drawn[name] < true[name]).sum()) for name in drawn}}]
+
+
+def _counts(ranks: NDArray) -> NDArray:
+    return np.bincount(ranks, minlength=RANKS + 1).cumsum()
