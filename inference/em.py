@@ -19,7 +19,7 @@ from sppsbl.inference.gaussian import Moments, snapshot_mean
 from sppsbl.inference.updates import Rule, noise_update
 from sppsbl.model.operators import abs2
 from sppsbl.model.prior import Hyper
-from sppsbl.model.problem import LEARNED_NOISE_FLOOR, Problem
+from sppsbl.model.problem import NOISE_FLOOR, Problem
 
 MAX_DEPTH = 8  # updates of α for each E-step
 NOISE_DEPTH = 4  # updates of the noise for each E-step
@@ -84,7 +84,8 @@ class EM:
                 new = select(climbs, new, self.step(old, 1, 1, done))
                 swings |= ~climbs
             ceiling = select(swings, np.maximum(run.depth / 2, 1), ceiling)
-            change = self.change(old, new)
+            # A shallow step is small even when far from the end, so it counts for more.
+            change = self.change(old, new) * np.maximum(ceiling / run.depth, 1)
             row = (change, new.noise_variance) + ((self.objective(new),) if self.monotone else ())
             ahead = Run(new, run.n_iter + 1, change, np.minimum(run.depth + growth, ceiling))
             run, last_move = select(done, run, ahead)._replace(trace=(*run.trace, row)), move
@@ -115,7 +116,7 @@ class EM:
             for _ in range(noise_depth):
                 prior = self.prior_at(noise_variance)
                 noise_variance = noise_update(prior, k, problem.rows, noise_variance, moments)
-            noise_variance = np.maximum(noise_variance, LEARNED_NOISE_FLOOR**2 * problem.power)
+            noise_variance = np.maximum(noise_variance, NOISE_FLOOR**2 * problem.power)
         return self.state(alpha, beta, noise_variance, done)
 
     def change(self, old: State, new: State) -> Any:
@@ -129,7 +130,9 @@ class EM:
         moved = moved if self.problem.batch else snapshot_mean(moved)
         mean = _dot(moved, 1 / now.variance) / np.maximum(now.dof, 1)
         widened = np.log(now.variance / before.variance)
-        std = _dot(widened, widened) / (4 * len(widened))
+        rows, columns = self.problem.shape
+        slowness = max(columns / (4 * rows), 1)  # on a very wide Φ every step is small
+        std = _dot(widened, widened) * slowness**2 / (4 * len(widened))
         noise = (1.5 * np.log(new.noise_variance / old.noise_variance)) ** 2
         return np.sqrt(np.maximum(np.maximum(mean, std), noise))
 

@@ -15,7 +15,9 @@ from sppsbl.model.operators import abs2, to_dense
 from sppsbl.model.prior import Hyper, Prior
 from sppsbl.model.problem import Problem
 
-SUPPORT_Z = 2.0  # a coefficient is in the support when its mean is this many std from zero
+# A coefficient is in the support when its mean is this many std from zero. EM's std are about
+# 0.8 of the posterior's, so this stands for two of those.
+SUPPORT_Z = 2.5
 EXACT_SIGNAL_STD_UP_TO = 4096  # coefficients; past it, the basis is not formed
 SIGNAL_DRAWS = 128
 
@@ -74,11 +76,11 @@ class Fit:
 
     @property
     def support(self) -> NDArray:
-        """Booleans shaped like `mean`: whether it is more than two `std` from zero.
+        """Booleans shaped like `mean`: whether it is more than 2.5 `std` from zero.
 
         Joint snapshots share one support, decided by the root mean square over them.
         """
-        return support_of(self.mean, self.std, self._problem)
+        return support_of(self.mean, self.std, self._problem, SUPPORT_Z)
 
     @property
     def adjusted_std(self) -> NDArray:
@@ -188,12 +190,12 @@ class Fit:
         return html_table("Fit", self._rows())
 
 
-def support_of(mean: NDArray, std: NDArray, problem: Problem) -> NDArray:
+def support_of(mean: NDArray, std: NDArray, problem: Problem, z: float) -> NDArray:
     """The rule of `Fit.support`, for any mean and standard deviation."""
     score = abs2(mean) / np.maximum(std**2, np.finfo(float).tiny)
     if problem.layout == "joint":
         score = np.broadcast_to(score.mean(axis=1, keepdims=True), score.shape)
-    return score > SUPPORT_Z**2
+    return score > z**2
 
 
 def html_table(title: str, rows: list[tuple[str, str]]) -> str:

@@ -42,7 +42,7 @@ def fit(
             PyLops operator.
         y: (M,), or (M, L) for L signals.
         noise_std: In units of y; √E|noise|² for complex data. One number, or L for separate
-            signals. None learns it; 0 means no noise.
+            signals. None learns it. It is never taken below 1e-6 of y's root mean square.
         prior: Any of the paper's six hyperparameters; the rest are set from the data.
         graph: Which coefficients are neighbours: `chain`, `ring`, `grid`, (E, 2) pairs or a
             SciPy adjacency matrix. The default is the chain.

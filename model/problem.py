@@ -21,8 +21,8 @@ from sppsbl.model.operators import (
     to_dense,
 )
 
-# The least noise, as a share of y's root mean square: learned, and given.
-LEARNED_NOISE_FLOOR, GIVEN_NOISE_FLOOR = 1e-6, 1e-10
+# The least noise, as a share of y's root mean square. Much below it, rounding swamps the variances.
+NOISE_FLOOR = 1e-6
 
 Layout = Literal["single", "joint", "separate", "image"]
 
@@ -70,21 +70,17 @@ class Problem:
 
     @cached_property
     def power(self) -> Any:
-        """The mean of |y|² for each model; 1 where y is all zero and so has no scale."""
+        """The mean of |y|² for each model. Where y is all zero: the given σ², or failing that 1."""
         power = abs2(self.y).mean(axis=0 if self.batch else None)
-        return np.where(power > 0, power, 1.0 if self.noise_std is None else self._given)[()]
+        given = 0.0 if self.noise_std is None else self.noise_std**2
+        return np.where(power > 0, power, np.where(given > 0, given, 1.0))[()]
 
     @cached_property
     def noise_variance(self) -> Any:
         """σ² if the noise is given, kept above what rounding can resolve; otherwise None."""
         if self.noise_std is None:
             return None
-        floor = np.where(self.noise_std > 0, GIVEN_NOISE_FLOOR, LEARNED_NOISE_FLOOR)
-        return np.maximum(self.noise_std**2, floor**2 * self.power)
-
-    @property
-    def _given(self) -> Any:
-        return np.where(self.noise_std > 0, self.noise_std**2, 1.0)
+        return np.maximum(self.noise_std**2, NOISE_FLOOR**2 * self.power)
 
     @cached_property
     def operator(self) -> Operator:
@@ -214,7 +210,7 @@ def _measurements(y: NDArray, shape: tuple[int, int]) -> NDArray:
     y = np.atleast_1d(y)
     if len(y) == m:
         return y
-    if n in (len(y), y.size):
+    if len(y) == n or y.shape == (1, n):
         remedy = "Phi looks transposed: pass Phi.T."
     elif y.shape[-1] == m:
         remedy = "y looks transposed: pass y.T, with one signal in each column."

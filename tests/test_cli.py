@@ -62,7 +62,7 @@ def test_validate_exits_by_its_verdict(run, tmp_path, line, code, verdict):
         ("fit missing.npz", "missing.npz: no such file"),
         ("fit Phi.csv", "Name two"),
         ("fit p.npz:H y.txt", "no array 'H'"),
-        ("fit Phi.csv edges.csv", "Phi.csv, edges.csv: Phi has shape"),
+        ("fit y.txt Phi.csv", "y.txt, Phi.csv: Phi has shape"),
         ("fit missing.npz --out nowhere/f.npz", "folder nowhere does not exist"),
         ("fit missing.npz --out f.xlsx", ".npz"),
         ("fit missing.npz --plot f.doc", ".png"),

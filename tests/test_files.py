@@ -211,7 +211,7 @@ def test_a_later_format_is_refused(tmp_path):
 def test_a_table_keeps_every_digit(base, tmp_path):
     fit = FITS["separate, complex"](base.Phi, base.y)
     sppsbl.save(fit, tmp_path / "fit.csv")
-    table = pd.read_csv(tmp_path / "fit.csv", float_precision="round_trip")
+    table = pd.read_csv(tmp_path / "fit.csv", converters={"mean_real": float, "mean_imag": float})
     np.testing.assert_array_equal(
         table["mean_real"] + 1j * table["mean_imag"], fit.mean[table["index"], table["column"]]
     )

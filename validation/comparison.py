@@ -96,7 +96,7 @@ def locate(
 
 def _error_bars(fit: Fit, x: NDArray) -> dict[str, float]:
     std = np.maximum(x.std(axis=0), 1e-150)
-    ours, theirs = fit.support, support_of(x.mean(axis=0), std, fit._problem)
+    ours, theirs = fit.support, support_of(x.mean(axis=0), std, fit._problem, z=2.0)
     ratio = fit.std / std
     return {
         "std_ratio_on": _median(ratio[ours]),

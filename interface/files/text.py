@@ -112,7 +112,7 @@ def _delimiter(lines: list[tuple[int, str]], decimal: str | None) -> str:
         for _, line in lines
         if not re.search(r"[^\W\deEdDijJ]", line) and re.search(r"\d", line)
     ]
-    bare = [re.sub(r'"[^"]*"', "0", line) for line in data or [line for _, line in lines[-3:]]]
+    bare = [re.sub(r'"[^"]*"', "0.0", line) for line in data or [line for _, line in lines[-3:]]]
     for mark in "\t;|":
         if any(mark in line for line in bare):
             return mark
@@ -182,9 +182,8 @@ def _split_header(
         # A row of the table's shape that is mostly numbers is data even if a cell is bad.
         cells = row.cells[: _filled(row.cells)] or row.cells
         good = sum(map(looks_like_data, cells))
-        return good == len(cells) or (
-            len(cells) == width and 2 * good >= width and any(map(is_number, cells))
-        )
+        mostly = 2 * good >= width and any(map(is_number, cells))
+        return good == len(cells) or (len(cells) == width and (mostly or is_number(cells[0])))
 
     start = next((index for index, row in enumerate(rows) if is_data(row)), rows.index(numeric[0]))
     top, rest = rows[start], rows[start + 1 :]

@@ -1,0 +1,142 @@
+"""The samplers' figures of docs/performance.md. Run it on an idle machine.
+
+python benchmarks/samplers.py [--plot FILE] [PART ...]
+"""
+
+import argparse
+import gc
+import time
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from multiprocessing import get_context
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import sppsbl
+from sppsbl.inference.arviz_compat import rhat_and_ess
+from sppsbl.inference.container import as_parts, values_of
+from sppsbl.inference.e_step import EStep
+from sppsbl.model.problem import as_problem
+from sppsbl.validation import signals
+from sppsbl.validation.calibration import PRIOR
+from sppsbl.validation.experiments.tables import markdown
+from sppsbl.validation.runner import executor_for
+
+SEED, SAMPLERS = 43, ("gibbs", "nuts")
+
+
+def summaries(draws, learned):
+    """Means and 10/50/90% quantiles of x, log λ and the noise, with errors from 40 batches."""
+    parts = [as_parts(values_of(draws, "x")), np.log(values_of(draws, "precision"))]
+    values = np.hstack([p.reshape(len(p), -1) for p in parts + [values_of(draws, "noise_std")] * learned])
+
+    def of(values):
+        return np.vstack([values.mean(axis=0), np.quantile(values, [0.1, 0.5, 0.9], axis=0)])
+
+    return of(values), np.std([of(batch) for batch in np.split(values, 40)], axis=0, ddof=1) / np.sqrt(40)
+
+
+def agreement(options):
+    rng = np.random.default_rng(SEED)
+    x = np.zeros((4, 6))
+    x[1, 1:5], x[2, 2:4] = rng.standard_normal(4), 1
+    real = signals.measure(x.ravel(), 14, 25, rng)
+    fading = x.reshape(-1, 1) * (rng.standard_normal((24, 3)) + 1j * rng.standard_normal((24, 3)))
+    Phi = real.Phi * np.exp(2j * np.pi * rng.random(real.Phi.shape))
+    other, grid = sppsbl.Prior(a=0.5, b=0.01, c=2, d=2, g=2, h=0.01), sppsbl.grid(4, 6)
+    cases = {
+        "chain, noise learned": (real, {}),
+        "chain, noise learned, other prior": (real, {"prior": other}),
+        "chain, noise given": (real, {"noise_std": real.noise_std}),
+        "grid, noise learned": (real, {"graph": grid}),
+        "grid, noise given, other prior": (real, {"graph": grid, "noise_std": real.noise_std, "prior": other}),
+        "complex": (signals.add_noise(Phi, fading[:, 0], 20, rng), {}),
+        "complex, 3 joint snapshots": (signals.add_noise(Phi, fading, 20, rng), {"joint": True}),
+    }
+    body = []
+    for index, (name, (p, model)) in enumerate(cases.items()):
+        (a, a_error), (b, b_error) = (
+            summaries(sppsbl.sample(p.Phi, p.y, sampler=s, draws=2000, seed=index, progress=False, **model), "noise_std" not in model)
+            for s in SAMPLERS
+        )
+        z = (a - b) / np.hypot(a_error, b_error)
+        body.append([name, z.size, f"{np.sqrt(np.mean(z**2)):.2f}", f"{np.abs(z).max():.1f}"])
+    return markdown(["case", "comparisons", "rms z", "largest z"], body)
+
+
+def calibration(options):
+    cases = {
+        "Gibbs": {},
+        "NUTS": {"sampler": "nuts"},
+        "Gibbs, told b twice too large": {"sampler_prior": replace(PRIOR, b=2 * PRIOR.b)},
+    }
+    lines = []
+    with executor_for() as executor:
+        for name, case in cases.items():
+            found = sppsbl.calibrate(seed=SEED, executor=executor, progress=False, **case)
+            lines.append(f"{name}. {found}")
+    found.plot().savefig(options.plot, dpi=90)
+    return "\n".join(lines) + "\n"
+
+
+def one_run(sampler, trial):
+    Phi, y, _, _ = signals.heteroscedastic((SEED, trial), snr=25)
+    start = time.perf_counter()
+    x = sppsbl.sample(Phi, y, sampler=sampler, progress=False).posterior["x"].to_numpy()
+    return time.perf_counter() - start, rhat_and_ess(x)[1].min()
+
+
+def efficiency(options):
+    """Default runs at 80 x 162, each in a fresh process so that it pays for compiling."""
+    body = []
+    for trial in range(3):
+        found = []
+        for sampler in SAMPLERS:
+            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+                found.append(pool.submit(one_run, sampler, trial).result())
+        rates = [ess / seconds for seconds, ess in found]
+        body.append([trial, *(f"{ess:.0f} in {seconds:.1f} s" for seconds, ess in found), f"{rates[0] / rates[1]:.1f}"])
+    return markdown(["problem", "Gibbs, least ESS", "NUTS, least ESS", "ratio of ESS a second"], body)
+
+
+def repetition(options):
+    """200 samplings of one shape; resident memory is read from Linux's /proc."""
+    events, body = [], []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    for sampler in SAMPLERS:
+        marks = []
+        for trial in range(200):
+            Phi, y, _, _ = signals.heteroscedastic((SEED, trial), m=10, n=20, nonzeros=4, blocks=1)
+            sppsbl.sample(Phi, y, sampler=sampler, chains=2, warmup=10, draws=10, progress=False)
+            if trial in (0, 19, 199):
+                gc.collect()
+                resident = int(Path("/proc/self/status").read_text().split("VmRSS:")[1].split()[0])
+                marks.append((sum("backend_compile" in name for name in events), resident / 1024))
+        body.append([sampler, marks[2][0] - marks[0][0], f"{marks[2][1] - marks[1][1]:+.1f}"])
+    return markdown(["sampler", "compilations after the first run", "MiB, run 20 to run 200"], body)
+
+
+def conjugate_gradients(options):
+    """One draw of x near the size limit: by a Cholesky factor, and by conjugate gradients."""
+    Phi, y, _, _ = signals.markov_chain(SEED, m=780, n=3072)
+    fit, seconds = sppsbl.fit(Phi, y, progress=False), []
+    (exact,), (free,) = (EStep(as_problem(Phi, y), method).solvers for method in ("exact", "matrix-free"))
+    for draw in (exact.prepare, lambda *at: free.deviations(*at, 1)):
+        start = time.perf_counter()
+        for _ in range(10):
+            draw(fit.precision, fit.noise_std**2)
+        seconds.append((time.perf_counter() - start) * 100)
+    return "A draw of x at 780 × 3,072: Cholesky {:.0f} ms, conjugate gradients {:.0f} ms\n".format(*seconds)
+
+
+PARTS = {part.__name__: part for part in (efficiency, conjugate_gradients, repetition, agreement, calibration)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(PARTS), help=", ".join(PARTS))
+    parser.add_argument("--plot", default="calibration.png")
+    arguments = parser.parse_args()
+    for part in arguments.parts:
+        print(PARTS[part](arguments), flush=True)
