@@ -30,12 +30,16 @@ SEED, SAMPLERS = 43, ("gibbs", "nuts")
 def summaries(draws, learned):
     """Means and 10/50/90% quantiles of x, log λ and the noise, with errors from 40 batches."""
     parts = [as_parts(values_of(draws, "x")), np.log(values_of(draws, "precision"))]
-    values = np.hstack([p.reshape(len(p), -1) for p in parts + [values_of(draws, "noise_std")] * learned])
+    values = np.hstack(
+        [p.reshape(len(p), -1) for p in parts + [values_of(draws, "noise_std")] * learned]
+    )
 
     def of(values):
         return np.vstack([values.mean(axis=0), np.quantile(values, [0.1, 0.5, 0.9], axis=0)])
 
-    return of(values), np.std([of(batch) for batch in np.split(values, 40)], axis=0, ddof=1) / np.sqrt(40)
+    return of(values), np.std(
+        [of(batch) for batch in np.split(values, 40)], axis=0, ddof=1
+    ) / np.sqrt(40)
 
 
 def agreement(options):
@@ -51,14 +55,22 @@ def agreement(options):
         "chain, noise learned, other prior": (real, {"prior": other}),
         "chain, noise given": (real, {"noise_std": real.noise_std}),
         "grid, noise learned": (real, {"graph": grid}),
-        "grid, noise given, other prior": (real, {"graph": grid, "noise_std": real.noise_std, "prior": other}),
+        "grid, noise given, other prior": (
+            real,
+            {"graph": grid, "noise_std": real.noise_std, "prior": other},
+        ),
         "complex": (signals.add_noise(Phi, fading[:, 0], 20, rng), {}),
         "complex, 3 joint snapshots": (signals.add_noise(Phi, fading, 20, rng), {"joint": True}),
     }
     body = []
     for index, (name, (p, model)) in enumerate(cases.items()):
         (a, a_error), (b, b_error) = (
-            summaries(sppsbl.sample(p.Phi, p.y, sampler=s, draws=2000, seed=index, progress=False, **model), "noise_std" not in model)
+            summaries(
+                sppsbl.sample(
+                    p.Phi, p.y, sampler=s, draws=2000, seed=index, progress=False, **model
+                ),
+                "noise_std" not in model,
+            )
             for s in SAMPLERS
         )
         z = (a - b) / np.hypot(a_error, b_error)
@@ -97,8 +109,16 @@ def efficiency(options):
             with ProcessPoolExecutor(1, get_context("spawn")) as pool:
                 found.append(pool.submit(one_run, sampler, trial).result())
         rates = [ess / seconds for seconds, ess in found]
-        body.append([trial, *(f"{ess:.0f} in {seconds:.1f} s" for seconds, ess in found), f"{rates[0] / rates[1]:.1f}"])
-    return markdown(["problem", "Gibbs, least ESS", "NUTS, least ESS", "ratio of ESS a second"], body)
+        body.append(
+            [
+                trial,
+                *(f"{ess:.0f} in {seconds:.1f} s" for seconds, ess in found),
+                f"{rates[0] / rates[1]:.1f}",
+            ]
+        )
+    return markdown(
+        ["problem", "Gibbs, least ESS", "NUTS, least ESS", "ratio of ESS a second"], body
+    )
 
 
 def repetition(options):
@@ -122,16 +142,23 @@ def conjugate_gradients(options):
     """One draw of x near the size limit: by a Cholesky factor, and by conjugate gradients."""
     Phi, y, _, _ = signals.markov_chain(SEED, m=780, n=3072)
     fit, seconds = sppsbl.fit(Phi, y, progress=False), []
-    (exact,), (free,) = (EStep(as_problem(Phi, y), method).solvers for method in ("exact", "matrix-free"))
+    (exact,), (free,) = (
+        EStep(as_problem(Phi, y), method).solvers for method in ("exact", "matrix-free")
+    )
     for draw in (exact.prepare, lambda *at: free.deviations(*at, 1)):
         start = time.perf_counter()
         for _ in range(10):
             draw(fit.precision, fit.noise_std**2)
         seconds.append((time.perf_counter() - start) * 100)
-    return "A draw of x at 780 × 3,072: Cholesky {:.0f} ms, conjugate gradients {:.0f} ms\n".format(*seconds)
+    return "A draw of x at 780 × 3,072: Cholesky {:.0f} ms, conjugate gradients {:.0f} ms\n".format(
+        *seconds
+    )
 
 
-PARTS = {part.__name__: part for part in (efficiency, conjugate_gradients, repetition, agreement, calibration)}
+PARTS = {
+    part.__name__: part
+    for part in (efficiency, conjugate_gradients, repetition, agreement, calibration)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

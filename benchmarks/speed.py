@@ -45,7 +45,9 @@ SOLVERS = {
     "Algorithm 1, direct": lambda p: algorithm_1(p.Phi, p.y, p.noise_std),
     "ARDRegression": lambda p: ARDRegression(fit_intercept=False).fit(p.Phi, p.y).coef_,
     "LassoCV": lambda p: LassoCV(fit_intercept=False).fit(p.Phi, p.y).coef_,
-    "skglm GroupLasso": lambda p: baselines.group_lasso(p.Phi, p.y, p.noise_std, block=4, strength=0.3),
+    "skglm GroupLasso": lambda p: baselines.group_lasso(
+        p.Phi, p.y, p.noise_std, block=4, strength=0.3
+    ),
     "spgl1": lambda p: baselines.group_bpdn(p.Phi, p.y, p.noise_std, block=4, strength=0.5),
 }
 
@@ -74,12 +76,23 @@ def side_by_side(options):
             solver(problems[0])
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
-            error = np.mean([nmse(mean, problem.x) for mean, problem in zip(means, problems, strict=True)])
+            error = np.mean(
+                [nmse(mean, problem.x) for mean, problem in zip(means, problems, strict=True)]
+            )
             found[name].append((n, np.median(seconds), error))
             rows.append((name, np.median(seconds), peak, error))
         for name, seconds, peak, error in rows:
             ratios = (f"{seconds / ours[1]:.1f}" for ours in rows[:2])
-            body.append([f"{m} × {n}", name, f"{1e3 * seconds:.1f}", *ratios, f"{peak / 2**20:.1f}", f"{error:.3f}"])
+            body.append(
+                [
+                    f"{m} × {n}",
+                    name,
+                    f"{1e3 * seconds:.1f}",
+                    *ratios,
+                    f"{peak / 2**20:.1f}",
+                    f"{error:.3f}",
+                ]
+            )
 
     figure, (left, right) = panels(1, 2, height=4.2)
     for index, (name, points) in enumerate(found.items()):
@@ -90,7 +103,9 @@ def side_by_side(options):
     right.set(xlabel="seconds at 80 × 162", ylabel="NMSE")
     figure.legend(loc="outside lower center", ncols=4)
     figure.savefig(options.plot, dpi=90)
-    return markdown(["size", "solver", "ms", "÷ ours, given", "÷ ours, learned", "peak MiB", "NMSE"], body)
+    return markdown(
+        ["size", "solver", "ms", "÷ ours, given", "÷ ours, learned", "peak MiB", "NMSE"], body
+    )
 
 
 def profile(options):
@@ -105,7 +120,10 @@ def profile(options):
 
         return call
 
-    problems, rule = [signals.heteroscedastic((SEED, trial)) for trial in range(200)], RULES["paper"]["spp"]
+    problems, rule = (
+        [signals.heteroscedastic((SEED, trial)) for trial in range(200)],
+        RULES["paper"]["spp"],
+    )
     with (
         patch.object(EM, "state", counted("E-steps", EM.state)),
         patch.object(EM, "step", counted("whole steps", EM.step)),
@@ -128,39 +146,59 @@ def dgemm_share(options):
         for m, n in [(80, 162), (130, 512), (600, 2400)]:
             (solver,) = exact_solvers(rng.standard_normal((m, n)), [rng.standard_normal((m, 1))])
             seconds = least_time(lambda: solver(np.ones(n), 1.0), 10)  # noqa: B023
-            body.append([f"{m} × {n}", f"{1e3 * seconds:.2f}", f"{(2 * m * m * n + m**3 / 3) / seconds / rate:.0%}"])
+            body.append(
+                [
+                    f"{m} × {n}",
+                    f"{1e3 * seconds:.2f}",
+                    f"{(2 * m * m * n + m**3 / 3) / seconds / rate:.0%}",
+                ]
+            )
     return markdown(["size", "E-step, ms", f"share of dgemm's {rate / 1e9:.0f} GFLOP/s"], body)
 
 
 def batch(options):
     """Separate signals together, against a loop."""
     Phi, rng = signals.heteroscedastic(0).Phi, np.random.default_rng(SEED)
-    Y = np.column_stack([signals.add_noise(Phi, signals.heteroscedastic(rng).x, 25, rng).y for _ in range(50)])
+    Y = np.column_stack(
+        [signals.add_noise(Phi, signals.heteroscedastic(rng).x, 25, rng).y for _ in range(50)]
+    )
     ratios = [
-        least_time(lambda: [sppsbl.fit(Phi, y, noise) for y in Y.T], 3) / least_time(lambda: sppsbl.fit(Phi, Y, noise), 3)  # noqa: B023
+        least_time(lambda: [sppsbl.fit(Phi, y, noise) for y in Y.T], 3)
+        / least_time(lambda: sppsbl.fit(Phi, Y, noise), 3)  # noqa: B023
         for noise in (0.4, None)
     ]
-    return "50 separate signals at 80 × 162, a loop over one call: {:.1f} given, {:.1f} learned\n".format(*ratios)
+    return "50 separate signals at 80 × 162, a loop over one call: {:.1f} given, {:.1f} learned\n".format(
+        *ratios
+    )
 
 
 def python(code):
-    return subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout
+    return subprocess.run(
+        [sys.executable, "-c", code], check=True, capture_output=True, text=True
+    ).stdout
 
 
 def fresh_process(options):
     data = "import numpy as np; r = np.random.default_rng(0); A = r.normal(size=(80, 162)); y = A[:, 20:50].sum(1) + r.normal(size=80)\n"
     ours, theirs = (
         least_time(lambda: python(data + code), 5)  # noqa: B023
-        for code in ("import sppsbl; sppsbl.fit(A, y)", "from sklearn.linear_model import ARDRegression as R; R().fit(A, y)")
+        for code in (
+            "import sppsbl; sppsbl.fit(A, y)",
+            "from sklearn.linear_model import ARDRegression as R; R().fit(A, y)",
+        )
     )
-    return f"A fresh process, import and first fit: {ours:.2f} s; with ARDRegression {theirs:.2f} s\n"
+    return (
+        f"A fresh process, import and first fit: {ours:.2f} s; with ARDRegression {theirs:.2f} s\n"
+    )
 
 
 def woodbury(Phi, y, noise_std):
     """40 exact iterations of Algorithm 1, with this package's E-step and default prior."""
     problem = as_problem(Phi, y, noise_std=noise_std)
     defaults = Defaults(problem, None, 1.0)
-    em = EM(problem, EStep(problem, "exact"), rule_for(problem.coupling, "paper"), defaults.prior_at)
+    em = EM(
+        problem, EStep(problem, "exact"), rule_for(problem.coupling, "paper"), defaults.prior_at
+    )
     state = em.state(*defaults.start(problem.noise_variance))
     for _ in range(39):
         state = em.step(state, 1, 1)
@@ -178,7 +216,9 @@ def audio(options):
             body.append([n, f"fit, {name}", f"{seconds:.2f}", f"{nmse(fit.mean, x):.4f}"])
         if n == 4800:
             seconds, mean = timed(woodbury, Phi, y, noise_std)
-            body.append([n, "40 exact iterations, noise given", f"{seconds:.2f}", f"{nmse(mean, x):.4f}"])
+            body.append(
+                [n, "40 exact iterations, noise given", f"{seconds:.2f}", f"{nmse(mean, x):.4f}"]
+            )
     return markdown(["N", "solver", "seconds", "NMSE"], body)
 
 
@@ -198,12 +238,29 @@ def large(options):
     """Each size in its own process, whose peak resident memory is read from Linux's /proc."""
     body = []
     for n in (2**14, 2**16, 2**18, 2**20):
-        seconds, peak, error, noise_std, steps = map(float, python(LARGE.format(seed=SEED, n=n)).split())
-        body.append([f"{n:,}", f"{seconds:.2f}", f"{1e9 * seconds / n / np.log2(n):.0f}", int(steps), f"{peak:.2f}", f"{error:.5f}", f"{noise_std:.4f}"])
-    return markdown(["N", "seconds", "ns / (N log₂N)", "iterations", "peak GiB", "NMSE", "noise found"], body)
+        seconds, peak, error, noise_std, steps = map(
+            float, python(LARGE.format(seed=SEED, n=n)).split()
+        )
+        body.append(
+            [
+                f"{n:,}",
+                f"{seconds:.2f}",
+                f"{1e9 * seconds / n / np.log2(n):.0f}",
+                int(steps),
+                f"{peak:.2f}",
+                f"{error:.5f}",
+                f"{noise_std:.4f}",
+            ]
+        )
+    return markdown(
+        ["N", "seconds", "ns / (N log₂N)", "iterations", "peak GiB", "NMSE", "noise found"], body
+    )
 
 
-PARTS = {part.__name__: part for part in (side_by_side, profile, dgemm_share, batch, fresh_process, audio, large)}
+PARTS = {
+    part.__name__: part
+    for part in (side_by_side, profile, dgemm_share, batch, fresh_process, audio, large)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

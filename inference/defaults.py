@@ -19,7 +19,7 @@ G_SHARE, G_LIMITS = 0.2, (1.0, 8.0)
 # Coefficients that count as zero carry, all together, at most this share of the noise's power.
 ZERO_LEVEL = 0.07
 # The share of y's power at which a learned noise starts: first, and if that start overfits.
-LOW_NOISE, HIGH_NOISE = 0.006, 0.3
+LOW_NOISE, HIGH_NOISE = 0.01, 0.3
 
 
 class Defaults:

@@ -1,8 +1,9 @@
 """The EM loop (Algorithm 1), which every coupling, update and E-step shares.
 
-It departs from the paper in one way, which leaves the fixed points as they are. After an
-E-step, α is updated several times and not once. Between those updates each x_i is refreshed
-as if the data's word on it stayed the same, which costs O(N) where an E-step costs O(M²N).
+It departs from the paper in two ways, which leave the fixed points as they are. After an E-step,
+α is updated several times and not once. Between those updates each x_i is refreshed as if the
+data's word on it stayed the same, which costs O(N) where an E-step costs O(M²N). And `a` starts
+near zero, so that blocks form before anything is pressed toward zero.
 
 Separate signals lie along a last axis, and each takes the steps that it would take alone.
 """
@@ -23,6 +24,7 @@ from sppsbl.model.problem import NOISE_FLOOR, Problem
 
 MAX_DEPTH = 8  # updates of α for each E-step
 NOISE_DEPTH = 4  # updates of the noise for each E-step
+ONSET, MAX_ONSET = 3.3, 40  # steps until `a` has its full value: for each unit of N/M, and at most
 
 
 class State(NamedTuple):
@@ -72,11 +74,16 @@ class EM:
         # Depth grows by steps: early on it would silence blocks that are still forming, the more
         # so while the noise is unsettled.
         growth = 0.5 if self.problem.noise_std is None else 1.0
+        # So would the prior's pressure toward zero, which therefore sets in over some steps:
+        # more on a wider Φ, where each step learns less from the data.
+        rows, columns = self.problem.shape
+        onset = 1 if self.monotone else min(ONSET * columns / rows, MAX_ONSET)
         last_move: Any = 0.0
         ceiling: Any = MAX_DEPTH
         while not _all(done := (run.change < tol) | (run.n_iter >= max_iter)):
             old = run.state
-            new = self.step(old, run.depth, NOISE_DEPTH, done)
+            pressure = np.minimum((run.n_iter + 1) / onset, 1) ** 3
+            new = self.step(old, run.depth, NOISE_DEPTH, done, pressure)
             move = np.log(new.precision / old.precision)
             # On coherent columns the refreshed moments overshoot, and the steps swing.
             swings = _dot(move, 2 * last_move + move) < 0
@@ -86,16 +93,20 @@ class EM:
             ceiling = select(swings, np.maximum(run.depth / 2, 1), ceiling)
             # A shallow step is small even when far from the end, so it counts for more.
             change = self.change(old, new) * np.maximum(ceiling / run.depth, 1)
+            change = np.maximum(change, 1 - pressure)
             row = (change, new.noise_variance) + ((self.objective(new),) if self.monotone else ())
             ahead = Run(new, run.n_iter + 1, change, np.minimum(run.depth + growth, ceiling))
             run, last_move = select(done, run, ahead)._replace(trace=(*run.trace, row)), move
             self.on_step(run)
         return run
 
-    def step(self, state: State, depth: Any, noise_depth: int, done: Any = False) -> State:
-        """An M-step, then an E-step. With both depths 1 it is an iteration of Algorithm 1."""
+    def step(
+        self, state: State, depth: Any, noise_depth: int, done: Any = False, pressure: Any = 1.0
+    ) -> State:
+        """An M-step with `pressure` times `a`, then an E-step. At depths of 1 it is Algorithm 1's."""
         problem, moments, rule = self.problem, state.moments, self.rule
         graph, k, prior = problem.graph, problem.k, self.prior_at(state.noise_variance)
+        prior = prior._replace(a=prior.a * pressure)
         m, beta = moments.power + moments.variance, state.beta
         alpha = rule.alpha(graph, prior, k, state.alpha, beta, m)
 

@@ -24,7 +24,7 @@ from sppsbl.model.operators import abs2
 
 THIN = 16  # sweeps for each draw that is kept
 PASSES = 6  # Metropolis passes in a sweep; on a chain, three visit every α
-STRIDE = 5.0  # the widest step in log α, for a single real signal
+STRIDE = 8.0  # the widest step in log α, for a single real signal
 TINY = 1e-290  # keeps α, which underflows when a is small, a positive number
 
 
