@@ -7,10 +7,10 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from direct import algorithm_1
 from scipy.optimize import brentq
 
 import sppsbl
-from direct import algorithm_1
 from sppsbl.inference.beta_root import beta_root
 from sppsbl.validation import signals
 from sppsbl.validation.baselines import bsbl, divsbl
@@ -60,7 +60,7 @@ def root_error():
         for u, w in 10 ** rng.uniform(-20, 20, (5000, 2)):
             t = brentq(
                 lambda t: c - 1 + t / 2 / (t + u) + t / 2 / (t + w) - t, c - 1, c + 1, xtol=1e-300
-            )  # noqa: B023
+            )
             worst = max(worst, abs(beta_root(u, w, 1.0, c) / t - 1))
     return f"β root: worst relative error {worst:.1e} in 20,000 cases\n"
 

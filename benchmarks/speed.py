@@ -13,18 +13,18 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+from direct import algorithm_1
 from scipy.linalg import blas
 from sklearn.linear_model import ARDRegression, LassoCV
 
 import sppsbl
-from direct import algorithm_1
 from sppsbl.inference.defaults import Defaults
 from sppsbl.inference.e_step import EStep
 from sppsbl.inference.em import EM
-from sppsbl.inference.updates import RULES, rule_for
-from sppsbl.model.problem import as_problem
 from sppsbl.inference.gaussian import exact_solvers
 from sppsbl.inference.threads import one_blas_thread
+from sppsbl.inference.updates import RULES, rule_for
+from sppsbl.model.problem import as_problem
 from sppsbl.validation import baselines, signals
 from sppsbl.validation.canvas import line_style, panels
 from sppsbl.validation.experiments.audio import audio_example, read_audio
@@ -145,7 +145,7 @@ def dgemm_share(options):
         rate = 2 * 1500**3 / least_time(lambda: blas.dgemm(1.0, A, A), 5)
         for m, n in [(80, 162), (130, 512), (600, 2400)]:
             (solver,) = exact_solvers(rng.standard_normal((m, n)), [rng.standard_normal((m, 1))])
-            seconds = least_time(lambda: solver(np.ones(n), 1.0), 10)  # noqa: B023
+            seconds = least_time(lambda: solver(np.ones(n), 1.0), 10)
             body.append(
                 [
                     f"{m} × {n}",
@@ -164,10 +164,10 @@ def batch(options):
     )
     ratios = [
         least_time(lambda: [sppsbl.fit(Phi, y, noise) for y in Y.T], 3)
-        / least_time(lambda: sppsbl.fit(Phi, Y, noise), 3)  # noqa: B023
+        / least_time(lambda: sppsbl.fit(Phi, Y, noise), 3)
         for noise in (0.4, None)
     ]
-    return "50 separate signals at 80 × 162, a loop over one call: {:.1f} given, {:.1f} learned\n".format(
+    return "50 separate signals at 80 × 162, a loop ÷ one call: {:.1f} told, {:.1f} not\n".format(
         *ratios
     )
 
@@ -179,9 +179,10 @@ def python(code):
 
 
 def fresh_process(options):
-    data = "import numpy as np; r = np.random.default_rng(0); A = r.normal(size=(80, 162)); y = A[:, 20:50].sum(1) + r.normal(size=80)\n"
+    data = "import numpy as np; r = np.random.default_rng(0)\n"
+    data += "A = r.normal(size=(80, 162)); y = A[:, 20:50].sum(1) + r.normal(size=80)\n"
     ours, theirs = (
-        least_time(lambda: python(data + code), 5)  # noqa: B023
+        least_time(lambda: python(data + code), 5)
         for code in (
             "import sppsbl; sppsbl.fit(A, y)",
             "from sklearn.linear_model import ARDRegression as R; R().fit(A, y)",

@@ -14,7 +14,7 @@ with warnings.catch_warnings():
 LEGACY = az.__version__.startswith("0.")
 
 
-def container(groups: dict[str, xr.Dataset]) -> Any:
+def container(groups: dict[str, Any]) -> Any:
     """ArviZ's own container, holding `groups`."""
     return az.InferenceData(**groups) if LEGACY else xr.DataTree.from_dict(groups)
 

@@ -89,7 +89,8 @@ def _nuts_step(target: Target, state: Any, noise: Array, warmup: int) -> tuple[A
     kernel, _ = _nuts(target, state.z, state.rng_key, warmup)
     state = kernel.sample(state, (), {})
     z = {name: jnp.exp(value) for name, value in state.z.items()}
-    beta = z["beta"] if "beta" in z else jnp.full(len(target.graph.edges), target.coupling.beta)
+    fixed = target.coupling.beta
+    beta = z["beta"] if fixed is None else jnp.full(len(target.graph.edges), fixed)
     sigma = z["gamma"] ** -0.5 if "gamma" in z else target.noise_std
     x = draw_x(target.Phi, target.y, 1 / target.precision(z["alpha"], beta), sigma**2, noise)
     return _strongly_typed(state), {

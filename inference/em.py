@@ -70,7 +70,7 @@ class EM:
         return State(alpha, beta, noise_variance, precision, moments)
 
     def run(self, run: Run, max_iter: int, tol: float) -> Run:
-        """Go on from `run` until the change is below `tol`, or `max_iter` steps are taken in all."""
+        """Go on from `run` until the change is below `tol`, or `max_iter` steps are taken."""
         # Depth grows by steps: early on it would silence blocks that are still forming, the more
         # so while the noise is unsettled.
         growth = 0.5 if self.problem.noise_std is None else 1.0
@@ -103,7 +103,7 @@ class EM:
     def step(
         self, state: State, depth: Any, noise_depth: int, done: Any = False, pressure: Any = 1.0
     ) -> State:
-        """An M-step with `pressure` times `a`, then an E-step. At depths of 1 it is Algorithm 1's."""
+        """An M-step with `pressure` times `a`, then an E-step. Depths of 1 give Algorithm 1."""
         problem, moments, rule = self.problem, state.moments, self.rule
         graph, k, prior = problem.graph, problem.k, self.prior_at(state.noise_variance)
         prior = prior._replace(a=prior.a * pressure)

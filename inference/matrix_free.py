@@ -197,7 +197,7 @@ class MatrixFree:
         r = np.asfortranarray(right - lam * x - Phi.adjoint(image) / noise_variance)
         enough = ENOUGH**2 * max(len(self.y) * (1 - self.slack), 1)
         goal = np.maximum(forcing**2 * size(r), enough)
-        direction, last = 0.0, 1.0
+        direction, last = np.zeros_like(r), np.ones(r.shape[1])
         for _ in range(MAX_STEPS):
             z = jacobi * r
             now = _dot(r, z)

@@ -198,7 +198,9 @@ def _diagnose(problem: Problem, chains: list[list[_Chain]], warmup: int) -> Diag
         for name in ("x", "noise_std", "diverging")
     )
     return diagnose(
-        as_parts(x), noise_std if problem.noise_std is None else None, diverging.any(axis=-1)
+        as_parts(x),
+        noise_std if problem.noise_std is None else None,
+        np.asarray(diverging.any(axis=-1)),
     )
 
 

@@ -92,7 +92,8 @@ def demo(plot: str, seed: int, quiet: bool) -> int:
     report = sppsbl.validate(Phi, y, basis="sym4", seed=seed, progress=not quiet)
     click.echo(f"\n{report.fit}\n\n{report}\n")
     click.echo(
-        f"EM's NMSE is {nmse(report.fit.signal, truth):.4f}. The noise, which it was not told, is {noise_std:.3g}."
+        f"EM's NMSE is {nmse(report.fit.signal, truth):.4f}. "
+        f"The noise, which it was not told, is {noise_std:.3g}."
     )
     write_figure(plot, report.plot(truth))
     click.echo(f"Saved {plot}")

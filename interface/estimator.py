@@ -85,7 +85,7 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> NDArray | tuple[NDArray, NDArray]:
-        """The mean of y (n_samples,) at `X`, and if asked its standard deviation, noise included."""
+        """The mean of y (n_samples,) at `X`, and if asked its std, with the noise included."""
         check_is_fitted(self)
         features = validate_data(self, X, dtype=float, reset=False)
         mean = features @ self.coef_ + self.intercept_

@@ -51,7 +51,8 @@ PROBLEM = [
     click.option(
         "--graph",
         metavar="NAME|FILE",
-        help="chain, ring, grid:HxW, or a file of edges (numbered from 0) or an adjacency matrix.  [default: chain]",
+        help="chain, ring, grid:HxW, or a file of edges (numbered from 0) "
+        "or an adjacency matrix.  [default: chain]",
     ),
     click.option("--joint", is_flag=True, help="The columns of y share one support."),
     click.option(
@@ -128,7 +129,7 @@ def check_outputs(
 ) -> None:
     """Refuse, before the work, an output that cannot be written or would replace an input."""
     sources = (options[name] for name in ("first", "second", "noise_std", "basis", "graph"))
-    inputs = [path for source in sources if source and (path := split_source(source)[0]).exists()]
+    inputs = [file for source in sources if source and (file := split_source(source)[0]).exists()]
     for path in out:
         check_destination(path, kind)
     if plot:

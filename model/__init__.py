@@ -4,9 +4,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sppsbl.model.declaration import collapsed, generative, space_power_prior
+    from sppsbl.model.declaration import (
+        collapsed,
+        generative,
+        noise_prior,
+        precision_prior,
+        space_power_prior,
+    )
 
-__all__ = ["collapsed", "generative", "space_power_prior"]
+__all__ = ["collapsed", "generative", "noise_prior", "precision_prior", "space_power_prior"]
 
 
 def __getattr__(name: str) -> Any:

@@ -67,7 +67,7 @@ def as_array(value: Any, name: str) -> NDArray:
     return array
 
 
-def not_finite(name: str, index: Any, value: complex) -> ValueError:
+def not_finite(name: str, index: Any, value: Any) -> ValueError:
     """The error for a NaN or an infinity at `index`."""
     return ValueError(
         f"{_place(name, index)} is {'NaN' if np.isnan(value) else 'infinite'}; every value must "

@@ -63,7 +63,7 @@ def _cost(Phi: Array, y: Array, variance: Array, noise_variance: Any) -> Array:
 
 
 def _cost_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """One E-step gives the whole gradient: s_i − |q_i|² in 1/λ_i, with q = ΦᴴC⁻¹y, s = diag ΦᴴC⁻¹Φ."""
+    """One E-step gives the gradient: s_i − |q_i|² in 1/λ_i, with q = ΦᴴC⁻¹y, s = diag ΦᴴC⁻¹Φ."""
     Phi, y, variance, noise_variance = primals
     L, snapshots = _factor(Phi, variance, noise_variance), y.shape[1]
     Li = solve_triangular(L, jnp.eye(len(L), dtype=L.dtype), lower=True)

@@ -7,7 +7,7 @@ from sppsbl.validation.signals import Example
 
 @pytest.fixture(scope="session")
 def base():
-    """20 x 40 with unit columns, x[10:15] = 1 and noise 0.01. Read-only, so no test can spoil it."""
+    """20 x 40 with unit columns, x[10:15] = 1 and noise 0.01. Read-only: nothing may change it."""
     rng = np.random.default_rng(0)
     Phi = rng.standard_normal((20, 40))
     Phi /= np.linalg.norm(Phi, axis=0)

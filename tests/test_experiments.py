@@ -23,8 +23,8 @@ def uninterrupted():
 
 def test_a_killed_run_resumes_with_nothing_lost_or_repeated(tmp_path, uninterrupted):
     journal = tmp_path / "heteroscedastic.jsonl"
-    line = f"-m sppsbl reproduce heteroscedastic -q --trials 500 --slow-trials 0 --workers 1 --out {tmp_path}"
-    with subprocess.Popen([sys.executable, *line.split()]) as process:
+    line = "-m sppsbl reproduce heteroscedastic -q --trials 500 --slow-trials 0 --workers 1 --out"
+    with subprocess.Popen([sys.executable, *line.split(), tmp_path]) as process:
         while process.poll() is None and not (
             journal.exists() and journal.read_bytes().count(b"\n") > 3
         ):

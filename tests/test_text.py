@@ -80,6 +80,7 @@ def test_what_pandas_and_numpy_write(read, tmp_path):
     np.savetxt(tmp_path / "z.txt", values)
     np.testing.assert_array_equal(read((tmp_path / "z.txt").read_text()), values)
     np.testing.assert_array_equal(read("1 + 2i   3.5 - 4i"), [[1 + 2j, 3.5 - 4j]])
+    np.testing.assert_array_equal(read('Title\n""\n1.5\n2', length=2), [[1.5], [2]])
     np.testing.assert_array_equal(read("0\n1.5\n2", length=3), [[0], [1.5], [2]])
 
 
@@ -118,6 +119,8 @@ def test_what_is_ambiguous_is_asked(read, text, flag, answers):
         ("NaN\n1.5\n2", "line 1, column 1 holds 'NaN'"),
         ("1.5\n#N/A\n2", "line 2.*missing"),
         ('1.5\n""\n2', "line 2.*missing"),
+        ('""\n1.5\n2', "line 1.*missing"),
+        ("a,b,c\n1.5,2,\n3,4,", "line 2, column 3 is empty"),
         ("1.2x\n1.5\n2", "line 1.*'1.2x'"),
         ("1.5\n1_0", "line 2"),
         ("1.5\n(2.5)", "line 2"),

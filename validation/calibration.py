@@ -127,14 +127,14 @@ def calibrate(
     """
     if any(None in asdict(given).values() for given in (prior, sampler_prior or prior)):
         raise ValueError("Calibration needs fixed priors: state all of a, b, c, d, g and h.")
-    model = {"graph": as_graph(graph, shape[1]), "coupling": coupling}
+    model: dict[str, Any] = {"graph": as_graph(graph, shape[1]), "coupling": coupling}
     as_plan(as_problem(np.ones(shape), np.ones(shape[0]), **model), sampler, 1, 0, 1, None, seed)
     settings = {
         "sampler": sampler,
         "shape": list(shape),
         "prior": asdict(prior),
         "sampler_prior": asdict(sampler_prior or prior),
-        "edges": model["graph"].edges.tolist(),  # type: ignore[attr-defined]
+        "edges": model["graph"].edges.tolist(),
         "coupling": coupling,
         "snapshots": as_count(snapshots, "snapshots"),
         "is_complex": is_complex,

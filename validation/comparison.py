@@ -140,7 +140,8 @@ def _require_one_model(fit: Fit, draws: Any) -> None:
     recorded, ours = about(draws), fit._problem.fingerprints()
     if differ := [name for name in ours if ours[name] != recorded["fingerprints"][name]]:
         raise ValueError(
-            f"The fit and the draws are of different data or models: they differ in {', '.join(differ)}. "
+            f"The fit and the draws are of different data or models: "
+            f"they differ in {', '.join(differ)}. "
             "Give fit and sample the same arguments, or use validate."
         )
     for name, value in asdict(fit.prior).items():

@@ -157,7 +157,10 @@ def heatmaps(result: Fit | Report, *, column: int = 0) -> Figure:
             )
             figure.colorbar(picture, ax=ax, aspect=5 if flat else 20, pad=0.01)
             ax.set_title(f"{what}: {who}", loc="left", fontsize=10)
-            ax.set(**({"yticks": []} if flat else {"xlabel": "column", "ylabel": "row"}))
+            if flat:
+                ax.set_yticks([])
+            else:
+                ax.set(xlabel="column", ylabel="row")
     if flat:
         axes[-1].set_xlabel("coefficient")
     return figure

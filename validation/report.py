@@ -120,7 +120,8 @@ class Report:
             f"Does EM sit where the posterior's mass is? {answer}.": [
                 (
                     "as a whole",
-                    f"{f['distance']:.2f} posterior radii from the mean (limit {f['distance_limit']:.2f})",
+                    f"{f['distance']:.2f} posterior radii from the mean "
+                    f"(limit {f['distance_limit']:.2f})",
                 ),
                 (
                     "one by one",

@@ -14,7 +14,8 @@ from typing import Any
 
 from sppsbl.inference.threads import cores, one_blas_thread
 
-Task, Row = dict[str, Any], dict[str, Any]
+Task = dict[str, Any]
+Row = dict[str, Any]
 Trial = Callable[[Task], list[Row]]
 
 
@@ -30,7 +31,8 @@ def run_trials(
     """The rows of every task, in the order of `tasks`, each joined with its task's fields.
 
     A trial must depend on its task and on `settings` alone. One that raises gives a row with an
-    "error". Tasks found in `journal` are not run again. Without `executor`, all run in this process.
+    "error". Tasks found in `journal` are not run again. Without `executor`, all run in this
+    process.
     """
     from tqdm import tqdm
 
@@ -159,7 +161,8 @@ def _journal(
                     for name in changed
                 )
                 raise ValueError(
-                    f"{path} holds trials with other settings: {was}. Choose another folder, or delete that file."
+                    f"{path} holds trials with other settings: {was}. "
+                    "Choose another folder, or delete that file."
                 )
             file.truncate(file.tell() - len(torn))  # a line cut short by a kill
             if not entries:

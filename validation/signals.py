@@ -11,7 +11,7 @@ Seed = int | tuple[int, ...] | np.random.Generator | None
 
 
 class Example(NamedTuple):
-    """A problem whose answer is known: `y` (M,) = `Phi` (M, N) @ `x` (N,) + noise of `noise_std`."""
+    """A known answer: `y` (M,) = `Phi` (M, N) @ `x` (N,) + noise of `noise_std`."""
 
     Phi: Any
     y: NDArray
@@ -106,7 +106,7 @@ def channel(seed: Seed = None, *, snapshots: int = 1, snr: float = 20.0) -> Exam
 
 
 def subsampled_dct(seed: Seed = None, *, n: int = 2**16, noise_std: float = 0.01) -> Example:
-    """A quarter of the DCT of `n` entries, 6% of them N(0, 1) in blocks of 16; Phi is an operator."""
+    """A quarter of the DCT of `n` entries, 6% of them N(0, 1) in blocks of 16, as an operator."""
     from scipy.fft import dct, idct
     from scipy.sparse.linalg import LinearOperator
 

@@ -88,7 +88,7 @@ def naming(path: object) -> Iterator[None]:
 def entries(path: Path, kind: str) -> dict[str, Entry]:
     """The arrays in a file of that `kind`, by name."""
     if kind == "npy":
-        return {path.stem: _npy(partial(path.open, "rb"), path.stat().st_size, "the array")}
+        return {path.stem: _npy(lambda: path.open("rb"), path.stat().st_size, "the array")}
     return {"npz": _npz, "mat": _mat, "hdf5": _hdf5}[kind](path)
 
 

@@ -15,7 +15,8 @@ from sppsbl.model.operators import Operator, from_matrix, to_dense
 from sppsbl.model.prior import Hyper, Prior
 from sppsbl.model.problem import Problem
 
-Header, Arrays = dict[str, Any], dict[str, NDArray]
+Header = dict[str, Any]
+Arrays = dict[str, NDArray]
 
 
 def has_cheap_signal_std(fit: Fit) -> bool:
@@ -131,7 +132,8 @@ def _restore(about: Header, name: str, arrays: Arrays) -> Operator:
 
 def draws_to_record(groups: dict[str, Any]) -> tuple[Header, Arrays]:
     """ArviZ's datasets; the arrays are named `<group>_<variable>`."""
-    header, arrays = {}, {}
+    header: Header = {}
+    arrays: Arrays = {}
     for group, dataset in groups.items():
         header[group] = described = dataset.to_dict(data=False)
         for name, coord in described["coords"].items():

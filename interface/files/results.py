@@ -131,7 +131,7 @@ def _read(path: Path) -> tuple[Header, dict[str, Any], dict[str, Any]]:
                 for name, node in tree.children.items()
             }
             text = tree.attrs.get("sppsbl")
-        stored = {name: array.to_numpy for name, array in groups.pop("fit", {}).items()}
+        stored = {str(name): array.to_numpy for name, array in groups.pop("fit", {}).items()}
         if text:
             return json.loads(text), stored, groups
         if "posterior" in groups and "sppsbl" in groups["posterior"].attrs:  # ArviZ's own to_netcdf

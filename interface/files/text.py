@@ -1,39 +1,16 @@
-"""Delimited text as people save it. What could be read two ways is refused, with the remedy."""
+"""A table of numbers among titles, headers and labels. What is ambiguous is refused."""
 
-import codecs
-import csv
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.files.cells import decimal_mark, is_number, looks_like_data, parse_row
+from sppsbl.files.lines import Row, split_rows
 from sppsbl.model.checks import require_memory
 
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# Minus signs and spaces of typography; a stray byte-order mark; DOS's end of file.
-PLAIN = str.maketrans(
-    {
-        "−": "-",
-        "–": "-",
-        "\xa0": " ",
-        "\u202f": " ",
-        "\u2009": " ",
-        "\ufeff": "",
-        "\u200b": "",
-        "\x1a": "",
-    }
-)
-SPACED_COMPLEX = re.compile(r"(?<=[\d.]) ([+-]) (?=[\d.,]+(?:[eE][+-]?\d+)?[ij]\b)")
 INDEX_NAMES = ("", "unnamed: 0", "index")
 
 
@@ -46,115 +23,27 @@ class Dialect:
     index: bool | None = None  # is a first column that counts an index?
 
 
-class Row(NamedTuple):
-    """The cells of a line."""
-
-    line: int
-    cells: list[str]
-
-
 def read_text(
     path: Path, dialect: Dialect, note: Callable[[str], None], length: int | None = None
 ) -> NDArray:
     """The table of numbers in `path`. `length` is the number of rows expected, if it is known."""
     require_memory(20 * path.stat().st_size, "Reading it as text", "Save it as .npy")
-    lines, delimiter = _lines(_decode(path.read_bytes()))
-    delimiter = delimiter or _delimiter(lines, dialect.decimal)
-    rows = [Row(number, _split(line, delimiter, number)) for number, line in lines]
-    # A line of bare delimiters is a spreadsheet's empty row; a lone "" is pandas' missing value.
-    rows = [row for row in rows if any(row.cells) or len(row.cells) == 1]
+    rows = split_rows(path.read_bytes(), dialect.decimal)
+    if sum(any(map(is_number, row.cells)) for row in rows) == length:
+        rows = [row for row in rows if any(row.cells)]  # no value is missing, so "" is a blank line
     above, rows = _split_header(rows, dialect, length, note)
+    for row in above:
+        if any(map(is_number, row.cells)) and not _counts([cell for cell in row.cells if cell]):
+            note(f"line {row.line} holds a number, but is read as a title or a header.")
     first, rows = _drop_labels(above, rows, dialect, note)
     width = _width(rows)
+    if above and len(rows[0].cells) >= (named := _filled(above[-1].cells[first - 1 :])) > width:
+        width = named  # a named column with no values, which `parse_row` refuses
     mark = dialect.decimal or decimal_mark(
         [(row.line, cell) for row in rows for cell in row.cells if "," in cell],
         (cell for row in rows for cell in row.cells),
     )
     return np.array([parse_row(row.cells[:width], mark, row.line, first) for row in rows])
-
-
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in MARKS if data.startswith(mark)), None)
-    start = data[:2000]
-    if not encoding and start.count(0) > len(start) / 4:  # UTF-16 without its mark
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise ValueError(
-                f"byte {error.start} is not valid {encoding}. Save it again as UTF-8."
-            ) from None
-        # Digits are the same in every code page; which one it is matters only to the labels.
-        text = data.decode("cp1252", errors="replace")
-    if re.search(r"[\x00-\x08]", text):
-        raise ValueError("this is not text, .npy, .npz or .mat. Save it as one of those.")
-    return text if text.isascii() and "\x1a" not in text else text.translate(PLAIN)
-
-
-def _lines(text: str) -> tuple[list[tuple[int, str]], str | None]:
-    """Numbered lines without blanks and comments, and the delimiter if Excel's `sep=` states it."""
-    if "i" in text or "j" in text:
-        text = SPACED_COMPLEX.sub(r"\1", text)
-    lines, stated = [], None
-    for number, line in enumerate(re.split(r"\r*\n|\r", text), 1):
-        if declared := re.fullmatch(r'"?sep=(.)"?', line):
-            stated = declared[1]
-        elif line.strip() and not re.match(r"\s*(%|//|#(?![A-Z/0]+[!?]|N/A|##))", line):
-            lines.append((number, line))
-    return lines, stated
-
-
-def _delimiter(lines: list[tuple[int, str]], decimal: str | None) -> str:
-    """Tab, ";", "|", "," or " " for any run of white space."""
-    data = [
-        line.strip()
-        for _, line in lines
-        if not re.search(r"[^\W\deEdDijJ]", line) and re.search(r"\d", line)
-    ]
-    bare = [re.sub(r'"[^"]*"', "0.0", line) for line in data or [line for _, line in lines[-3:]]]
-    for mark in "\t;|":
-        if any(mark in line for line in bare):
-            return mark
-    if not any("," in line for line in bare):
-        # One column, perhaps with a delimiter after it, or several parted by spaces.
-        spaced = any(len(line.split()) > 1 for line in bare)
-        return " " if spaced else ";"
-    if decimal == "," or any(re.search(r"[\dij)]\s+[-+(]?\d", line) for line in bare):
-        return " "
-    if decimal == "." or not all(
-        re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?([-+][\d,]+[ij])?", line) for line in bare
-    ):
-        return ","
-    # One column with decimal commas, or two columns of whole numbers?
-    if (
-        any(re.search(r",0\d|^-0,|,\d+[eE]", line) for line in bare)
-        or len({line.split(",")[0] for line in bare}) < len(bare)
-        and all(re.search(r",\d{6}", line) for line in bare if "," in line)
-    ):
-        return ";"
-    if any(
-        line.count(",") == 1
-        and re.search(r"[^\W\d]|^,", line)
-        and " " not in line.replace(", ", ",")
-        for _, line in lines
-    ):
-        return ","  # a header names two columns
-    number, line = next(pair for pair in lines if pair[1].strip() in data and "," in pair[1])
-    raise ValueError(
-        f"line {number}: {line.strip()!r} is one number with a decimal comma, or two whole numbers. "
-        "Say which, with --decimal , or --decimal ."
-    )
-
-
-def _split(line: str, delimiter: str, number: int) -> list[str]:
-    if delimiter == " ":
-        line = line.replace("\t", " ").strip()
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    except csv.Error as error:
-        raise ValueError(f"line {number} cannot be split into cells ({error}).") from None
-    return [cell.strip() for cell in cells]
 
 
 def _filled(cells: list[str]) -> int:
@@ -183,7 +72,7 @@ def _split_header(
         cells = row.cells[: _filled(row.cells)] or row.cells
         good = sum(map(looks_like_data, cells))
         mostly = 2 * good >= width and any(map(is_number, cells))
-        return good == len(cells) or (len(cells) == width and (mostly or is_number(cells[0])))
+        return good == len(cells) or (len(cells) == width and (mostly or is_number(row.cells[0])))
 
     start = next((index for index, row in enumerate(rows) if is_data(row)), rows.index(numeric[0]))
     top, rest = rows[start], rows[start + 1 :]
@@ -205,7 +94,8 @@ def _split_header(
         note(f"line {top.line} (0, 1, ...) is read as a header; --no-header reads it as data.")
     elif len(cells) > 2:
         raise ValueError(
-            f"line {top.line} (0, 1, 2, ...) may be a header or data. Say which, with --header or --no-header."
+            f"line {top.line} (0, 1, 2, ...) may be a header or data. "
+            "Say which, with --header or --no-header."
         )
     else:
         is_header = False
@@ -223,20 +113,17 @@ def _drop_labels(
     header = above[-1].cells[blank:] if above else []
     width = _filled(rows[0].cells) - blank
     counts = len(rows) > 2 and _counts(column)
+    # pandas leaves a blank over its index, and R leaves no cell at all.
+    named = _filled(header) == width > 0 and header[0].lower() in INDEX_NAMES
+    marked = named or (counts and _filled(header) == width - 1 > 1)
     if width < 2:
         is_index = False
     elif not any(map(looks_like_data, column)) and (len(rows) > 1 or bool(header)):
         is_index = True
         note(f"column {blank + 1} holds no numbers, and is read as row labels.")
     elif dialect.index is not None:
-        is_index = (
-            dialect.index
-            and counts
-            or (dialect.index and len(header) == width and header[0].lower() in INDEX_NAMES)
-        )
-    elif _filled(header) == width and header[0].lower() in INDEX_NAMES:
-        is_index = True
-    elif counts and _filled(header) == width - 1 > 1:  # R names no column over its row names
+        is_index = dialect.index and (counts or marked)
+    elif marked:
         is_index = True
     elif counts:
         raise ValueError(
@@ -252,7 +139,7 @@ def _drop_labels(
 def _width(rows: list[Row]) -> int:
     """The number of columns; a row that has another is refused."""
     widths = [_filled(row.cells) for row in rows]
-    width = max(int(np.bincount(widths[::-1]).argmax()), 1)
+    width = max(int(np.bincount(widths).argmax()), 1)
     if all(len(row.cells) >= max(widths) for row in rows):
         return max(*widths, 1)  # the short rows have empty cells, which `parse_row` names
     for row, found in zip(rows, widths, strict=True):

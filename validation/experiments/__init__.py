@@ -132,7 +132,8 @@ def reproduce(
     counted = f"{trials} trials" + (
         f", {counts[True]} with the slow methods" if True in counts else ""
     )
-    table = f"## {experiment.title}\n\n{counted}; seed {seed}.\n\n{experiment.table(rows)}\n{failures(rows)}"
+    table = f"## {experiment.title}\n\n{counted}; seed {seed}.\n\n"
+    table += f"{experiment.table(rows)}\n{failures(rows)}"
     if counts.get(True) and (absent := [peer for peer in methods.PEERS if peer not in peers]):
         table += f"\nNot run, for want of the [baselines] extra: {', '.join(absent)}.\n"
     # Fields that start with _ are whole curves and pictures, for the figure alone.

@@ -95,7 +95,7 @@ def boundary_figure(rows: list[Row]) -> Figure:
     for stack, family in zip(axes.reshape(6, 3).T, FAMILIES, strict=True):
         own = [row for row in where(rows, family=family) if "_x" in row]
         top = max(max(row["_variance"]) for row in own)
-        maps = [("|x|", np.abs(own[0]["_x"]), None)]
+        maps: list[tuple] = [("|x|", np.abs(own[0]["_x"]), None)]
         maps += [
             (f"variance\n{row['method']}", row["_variance"], LogNorm(top / 1e3, top)) for row in own
         ]
@@ -118,7 +118,7 @@ def trajectory(
     coupling: str = "spp",
     start: dict[str, float] | None = None,
 ) -> list[float]:
-    """NMSE after each iteration of Algorithm 1 as printed, from α = β = γ = 1 unless `start` differs."""
+    """NMSE after each iteration of Algorithm 1 as printed, from α = β = γ = 1 or from `start`."""
     start = {"α": 1.0, "β": 1.0, "γ": 1.0, "c/d": 10.0} | (start or {})
     problem = as_problem(
         example.Phi, example.y, noise_std=example.noise_std if told else None, coupling=coupling

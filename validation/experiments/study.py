@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -131,10 +132,11 @@ def study_table(rows: list[Row]) -> str:
         return f"{np.median(values):.2g}" if values else "none"
 
     header = ["", *(f"{snr} dB" for snr in snrs)]
-    outcome = [
-        line(verdict, "verdict", lambda found, v=verdict: f"{found.count(v)} of {len(found)}")
-        for verdict in VERDICTS
-    ]  # type: ignore[misc]
+
+    def count(verdict: str, found: list[str]) -> str:
+        return f"{found.count(verdict)} of {len(found)}"
+
+    outcome = [line(verdict, "verdict", partial(count, verdict)) for verdict in VERDICTS]
     outcome += [
         line("with a second mode", "second_mode", sum),
         line("noise in its 90% interval", "noise_covered", sum),
