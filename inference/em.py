@@ -54,6 +54,7 @@ class EM:
     Attributes:
         prior_at: The prior as a function of σ². Only a pilot run's prior depends on it.
         monotone: Whether `rule` climbs the objective, so that a step down can be refused.
+        gradual: Whether `a` starts near zero.
     """
 
     problem: Problem
@@ -61,6 +62,7 @@ class EM:
     rule: Rule
     prior_at: Callable[[Any], Hyper]
     monotone: bool = False
+    gradual: bool = True
     on_step: Callable[[Run], None] = lambda run: None
 
     def state(self, alpha: NDArray, beta: NDArray, noise_variance: Any, done: Any = False) -> State:
@@ -77,7 +79,7 @@ class EM:
         # So would the prior's pressure toward zero, which therefore sets in over some steps:
         # more on a wider Φ, where each step learns less from the data.
         rows, columns = self.problem.shape
-        onset = 1 if self.monotone else min(ONSET * columns / rows, MAX_ONSET)
+        onset = min(ONSET * columns / rows, MAX_ONSET) if self.gradual else 1
         last_move: Any = 0.0
         ceiling: Any = MAX_DEPTH
         while not _all(done := (run.change < tol) | (run.n_iter >= max_iter)):

@@ -27,7 +27,7 @@ class Moments(NamedTuple):
     variance: NDArray  # the diagonal of Σ, (N,)
     residual: Any  # ‖y − Φμ‖²
     dof: Any  # tr(ΦΣΦᴴ)/σ², the number of coefficients that the data determine
-    cost: Any  # log det C + yᴴC⁻¹y; the log evidence is −k times it. NaN if matrix-free.
+    cost: Any  # log det C + yᴴC⁻¹y; the log evidence is −k times it. Rough if matrix-free.
 
 
 def moments(mean: NDArray, variance: NDArray, residual: float, dof: float, cost: float) -> Moments:

@@ -89,7 +89,14 @@ class MatrixFree:
             self.verify(precision, noise_variance)
         residual = abs2(self.y - image[:, :snapshots]).sum() / snapshots
         mean, variance = self.solution[:, :snapshots].copy(), 1 / (precision + self.estimate)
-        return moments(mean, variance, residual, m * (1 - self.slack), np.nan)
+        misfit = residual / noise_variance + np.einsum("i,ij", precision, abs2(mean)).mean()
+        # log det C in the shortcut's limit. It serves only to choose between two pilot runs.
+        tightness, used = self.survey.tightness or 1e-9, 1 - self.slack
+        log_det = m * (
+            np.log(noise_variance / self.slack) + np.log1p(-tightness * used) / tightness
+        )
+        log_det += np.log1p(self.estimate / precision).sum()
+        return moments(mean, variance, residual, m * used, log_det + misfit)
 
     def verify(self, precision: NDArray, noise_variance: float) -> None:
         """Raise `ShortcutFailed` if probes contradict the shortcut at these hyperparameters."""

@@ -107,6 +107,7 @@ def _fit(
     resolved = defaults.prior_at(noise_variance)
     rule = rule_for(problem.coupling, update)
     em = replace(em, rule=rule, prior_at=lambda _: resolved, monotone=update == "exact")
+    em = replace(em, gradual=run is None and not em.monotone)
     return resolved, em.run(run or Run(em.state(*defaults.start(noise_variance))), max_iter, tol)
 
 
@@ -114,11 +115,12 @@ def _pilot(em: EM, defaults: Defaults) -> Run:
     """EM in which b and h follow the noise estimate. It ends at a fixed point of the prior it sets.
 
     From a low noise, x sometimes fits the noise itself. Such a run earns little evidence for its
-    degrees of freedom; a run from a high noise is then made too, and the better is kept.
+    degrees of freedom; a run from a high noise and under full pressure is then made too, and the
+    better is kept.
     """
     problem = em.problem
 
-    def run_from(share: float, skip: Any = False) -> Run:
+    def run_from(em: EM, share: float, skip: Any = False) -> Run:
         start = Run(
             em.state(*defaults.start(share * problem.power)), change=np.where(skip, 0, np.inf)[()]
         )
@@ -128,11 +130,11 @@ def _pilot(em: EM, defaults: Defaults) -> Run:
         all_noise, moments = problem.rows * (np.log(problem.power) + 1), run.state.moments
         return all_noise - moments.cost - 2 * price * moments.dof
 
-    low = run_from(LOW_NOISE)
+    low = run_from(em, LOW_NOISE)
     doubtful = profit(low, CONVINCING) < 0
     if not np.any(doubtful):
         return low
-    high = run_from(HIGH_NOISE, skip=~doubtful)
+    high = run_from(replace(em, gradual=False), HIGH_NOISE, skip=~doubtful)
     better = doubtful & (profit(high, WORTHWHILE) > profit(low, WORTHWHILE))
     length = max(len(low.trace), len(high.trace))
     traces = [run.trace + run.trace[-1:] * (length - len(run.trace)) for run in (high, low)]

@@ -43,11 +43,9 @@ def generative(
     If Phi or y is complex, the sites "x" and "y" have a last axis of real and imaginary parts.
     """
     Phi, columns = _matrix(Phi, y), jnp.shape(y)[1:] if y is not None else (snapshots or ())
-    graph = as_graph(graph, Phi.shape[1])
+    graph, is_complex = as_graph(graph, Phi.shape[1]), jnp.iscomplexobj(Phi)
 
-    x = space_power_prior(
-        graph, prior, columns=columns, is_complex=jnp.iscomplexobj(Phi), **coupling
-    )
+    x = space_power_prior(graph, prior, columns=columns, is_complex=is_complex, **coupling)
     sigma = noise_prior(prior, noise_std)
     _normal("y", Phi @ x, sigma, observed=y)
 
@@ -126,9 +124,8 @@ def _normal(name: str, mean: Array, std: Array, observed: Any = None) -> Array:
     def pair(values: Any) -> Array:
         return jnp.stack([jnp.real(values), jnp.imag(values)], axis=-1)
 
-    parts = _normal(
-        name, pair(mean), std[..., None] / 2**0.5, observed if observed is None else pair(observed)
-    )
+    observed = None if observed is None else pair(observed)
+    parts = _normal(name, pair(mean), std[..., None] / 2**0.5, observed)
     return parts[..., 0] + 1j * parts[..., 1]
 
 

@@ -6,6 +6,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import sppsbl
+from sppsbl.inference.e_step import EStep
+from sppsbl.model.problem import as_problem
 from sppsbl.validation import signals
 from sppsbl.validation.metrics import nmse
 
@@ -97,3 +99,27 @@ def test_a_slow_fit_shows_progress(base, monkeypatch, capsys):
     monkeypatch.setattr("sppsbl.inference.solve.PATIENCE", -1)
     sppsbl.fit(base.Phi, base.y)
     assert "EM" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("orthonormal", [False, True])
+def test_the_shortcut_equals_the_exact_e_step_on_a_large_incoherent_Phi(orthonormal):
+    rng = np.random.default_rng(3)
+    Phi = rng.standard_normal((300, 600))
+    Phi = np.linalg.qr(Phi.T)[0].T if orthonormal else Phi / 24
+    problem, precision = as_problem(Phi, rng.standard_normal(300)), 10 ** rng.uniform(-1, 3, 600)
+    exact, free = EStep(problem, "exact")(precision, 0.05), EStep(problem, "matrix-free")
+    found = [free(precision, 0.05) for _ in range(4)][-1]  # each call refines the last
+    # The solver aims at 0.03 posterior standard deviations, by an estimate of its own error.
+    assert np.sqrt(np.mean((found.mean - exact.mean)[:, 0] ** 2 / exact.variance)) < 0.06
+    assert np.median(abs(np.log(found.variance / exact.variance))) < 0.03
+    assert found.dof == pytest.approx(exact.dof, rel=0.02)
+    assert found.cost == pytest.approx(exact.cost, abs=0.03 * 300)
+
+
+def test_pure_noise_is_called_noise():
+    fit = sppsbl.fit(
+        signals.subsampled_dct(0, n=8192).Phi, np.random.default_rng(4).normal(size=2048)
+    )
+    assert fit.method == "matrix-free"
+    assert fit.noise_std == pytest.approx(1, abs=0.15)
+    assert fit.support.sum() < 10
