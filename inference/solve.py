@@ -119,6 +119,9 @@ def _pilot(em: EM, defaults: Defaults) -> Run:
     better is kept.
     """
     problem = em.problem
+    rows, columns = problem.shape
+    # What pure noise can earn; the more columns there are to pick from, the more.
+    by_chance = WORTHWHILE + 0.5 * np.log(max(columns / (2 * rows), 1))
 
     def run_from(em: EM, share: float, skip: Any = False) -> Run:
         start = Run(
@@ -131,11 +134,12 @@ def _pilot(em: EM, defaults: Defaults) -> Run:
         return all_noise - moments.cost - 2 * price * moments.dof
 
     low = run_from(em, LOW_NOISE)
-    doubtful = profit(low, CONVINCING) < 0
+    doubtful = profit(low, max(CONVINCING, by_chance)) < 0
     if not np.any(doubtful):
         return low
     high = run_from(replace(em, gradual=False), HIGH_NOISE, skip=~doubtful)
-    better = doubtful & (profit(high, WORTHWHILE) > profit(low, WORTHWHILE))
+    only_noise = (profit(high, WORTHWHILE) < 0) & (profit(low, by_chance) < 0)
+    better = doubtful & (only_noise | (profit(high, WORTHWHILE) > profit(low, WORTHWHILE)))
     length = max(len(low.trace), len(high.trace))
     traces = [run.trace + run.trace[-1:] * (length - len(run.trace)) for run in (high, low)]
     trace = tuple(np.where(better, *np.array(traces)))
