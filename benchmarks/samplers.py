@@ -27,19 +27,27 @@ from sppsbl.validation.runner import executor_for
 SEED, SAMPLERS = 43, ("gibbs", "nuts")
 
 
-def summaries(draws, learned):
-    """Means and 10/50/90% quantiles of x, log λ and the noise, with errors from 40 batches."""
+def quantities(draws, learned):
+    """x, log λ and the noise, as (draws, K)."""
     parts = [as_parts(values_of(draws, "x")), np.log(values_of(draws, "precision"))]
-    values = np.hstack(
-        [p.reshape(len(p), -1) for p in parts + [values_of(draws, "noise_std")] * learned]
+    parts += [values_of(draws, "noise_std")] * learned
+    return np.hstack([part.reshape(len(part), -1) for part in parts])
+
+
+def differences(first, second):
+    """Of means and of 10/50/90% quantiles, in Monte Carlo errors from 40 batches.
+
+    Quantiles are compared by the share of each sample below the pooled quantile. The quantile
+    itself has no usable standard error where it falls in the gap between two modes.
+    """
+    cuts = np.quantile(np.vstack([first, second]), [0.1, 0.5, 0.9], axis=0)
+    a, b = (
+        np.hstack([values, *(values < cut for cut in cuts)])
+        .reshape(40, len(values) // 40, -1)
+        .mean(axis=1)
+        for values in (first, second)
     )
-
-    def of(values):
-        return np.vstack([values.mean(axis=0), np.quantile(values, [0.1, 0.5, 0.9], axis=0)])
-
-    return of(values), np.std(
-        [of(batch) for batch in np.split(values, 40)], axis=0, ddof=1
-    ) / np.sqrt(40)
+    return (a - b).mean(axis=0) / np.sqrt((a.var(axis=0, ddof=1) + b.var(axis=0, ddof=1)) / 40)
 
 
 def agreement(options):
@@ -64,16 +72,9 @@ def agreement(options):
     }
     body = []
     for index, (name, (p, model)) in enumerate(cases.items()):
-        (a, a_error), (b, b_error) = (
-            summaries(
-                sppsbl.sample(
-                    p.Phi, p.y, sampler=s, draws=2000, seed=index, progress=False, **model
-                ),
-                "noise_std" not in model,
-            )
-            for s in SAMPLERS
-        )
-        z = (a - b) / np.hypot(a_error, b_error)
+        settings = {"draws": 2000, "seed": index, "progress": False, **model}
+        runs = (sppsbl.sample(p.Phi, p.y, sampler=sampler, **settings) for sampler in SAMPLERS)
+        z = differences(*(quantities(draws, "noise_std" not in model) for draws in runs))
         body.append([name, z.size, f"{np.sqrt(np.mean(z**2)):.2f}", f"{np.abs(z).max():.1f}"])
     return markdown(["case", "comparisons", "rms z", "largest z"], body)
 

@@ -26,7 +26,7 @@ from sppsbl.inference.threads import one_blas_thread
 from sppsbl.inference.updates import RULES, rule_for
 from sppsbl.model.problem import as_problem
 from sppsbl.validation import baselines, signals
-from sppsbl.validation.canvas import line_style, panels
+from sppsbl.validation.canvas import line_style, panels, plain_log_ticks
 from sppsbl.validation.experiments.audio import audio_example, read_audio
 from sppsbl.validation.experiments.base import Setup
 from sppsbl.validation.experiments.tables import markdown
@@ -101,6 +101,7 @@ def side_by_side(options):
         right.loglog(seconds[0], errors[0], **line_style(index) | {"ms": 8})
     left.set(xlabel="N", ylabel="seconds")
     right.set(xlabel="seconds at 80 × 162", ylabel="NMSE")
+    plain_log_ticks(left.xaxis, right.yaxis)
     figure.legend(loc="outside lower center", ncols=4)
     figure.savefig(options.plot, dpi=90)
     return markdown(

@@ -42,6 +42,7 @@ def solve(
     rule_for(problem.coupling, update)
     max_iter = MAX_ITER[update] if max_iter is None else as_count(max_iter, "max_iter")
     tol = TOLERANCES[update] if tol is None else as_number(tol, "tol")
+    method = "exact" if (update, method) == ("exact", "auto") else method
     method, seed = choose_method(problem, method), as_count(seed, "seed", 0)
     if update == "exact" and method != "exact":
         raise ValueError(

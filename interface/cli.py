@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
+from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -178,6 +179,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _say("error", f"{error.format_message()} See --help.")
     except (ValueError, OSError, ImportError, MemoryError) as error:
         _say("error", str(error) or "out of memory. Use a smaller problem.")
+    except BrokenExecutor:
+        _say("error", "a worker died, perhaps out of memory. Run again with fewer --workers.")
     except click.Abort:
         _say("error", "interrupted.")
         code = INTERRUPTED

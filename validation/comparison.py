@@ -83,7 +83,7 @@ def locate(
     if inside < MIN_INSIDE:
         objections.append(f"Only {inside:.0%} of EM's coefficients lie in their 90% intervals.")
     if len(strays):
-        listed = ", ".join(map(str, strays[:8])) + (", ..." if len(strays) > 8 else "")
+        listed = ", ".join(map(str, strays[:8])) + (" and more" if len(strays) > 8 else "")
         objections.append(f"EM is far outside the posterior at these coefficients: {listed}.")
     figures = {
         "distance": float(distance[worst]),

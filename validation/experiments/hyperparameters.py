@@ -204,7 +204,8 @@ def curve_figure(rows: list[Row]) -> Figure:
                 )
         ax.set(title=f"noise {condition}", xlabel="iteration", ylabel="NMSE")
         ax.label_outer()
-        ax.legend()
+        if condition == "told":
+            ax.legend()
     plain_log_ticks(axes[0].yaxis)
     return figure
 

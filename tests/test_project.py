@@ -1,0 +1,53 @@
+import re
+from pathlib import Path
+
+import pytest
+
+import sppsbl
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def examples(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
+def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code in examples(page):
+        exec(code, names)
+        # A line `print(...)  # text` promises that text.
+        printed = capsys.readouterr().out.splitlines()
+        assert set(re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)) <= set(printed)
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+@pytest.mark.parametrize(
+    ("folder", "allowed"),
+    [
+        ("model", "model"),
+        ("inference", "model|inference"),
+        ("validation", "model|inference|validation"),
+    ],
+)
+def test_imports_run_one_way(folder, allowed):
+    for path in (ROOT / folder).rglob("*.py"):
+        imported = re.findall(
+            r"^\s*(?:from|import) (sppsbl\S*)", path.read_text("utf-8"), re.MULTILINE
+        )
+        assert all(re.match(rf"sppsbl\.({allowed})\b", name) for name in imported), path
+
+
+def test_every_public_name_is_documented():
+    page = (ROOT / "docs/interface.md").read_text(encoding="utf-8")
+    for name in set(dir(sppsbl)) - {"__version__"}:
+        assert getattr(sppsbl, name).__doc__
+        assert re.search(rf"`(sppsbl\.)?{name}\b", page), name
