@@ -62,6 +62,13 @@ def least_time(function, repeats):
     return min(timed(function)[0] for _ in range(repeats))
 
 
+def spin_down():
+    """Wait, with the core kept awake, for the last solver's BLAS threads to go idle."""
+    end = time.perf_counter() + 0.2
+    while time.perf_counter() < end:
+        pass
+
+
 def side_by_side(options):
     """Medians of time, means of NMSE, and the peak of Python's and NumPy's allocations."""
     found, body = {name: [] for name in SOLVERS}, []
@@ -69,9 +76,13 @@ def side_by_side(options):
         solver(signals.heteroscedastic(0))  # imports, and skglm's compilation
     for (m, n), (make, count) in SIZES.items():
         problems, rows = [make((SEED, trial)) for trial in range(count)], []
+        runs = {name: [] for name in SOLVERS}
+        for start in range(0, count, 5):  # in turns, so that a slow spell falls on all alike
+            for name, solver in SOLVERS.items():
+                spin_down()
+                runs[name] += [timed(solver, problem) for problem in problems[start:][:5]]
         for name, solver in SOLVERS.items():
-            time.sleep(0.3)  # the last solver's BLAS threads spin for a while
-            seconds, means = zip(*(timed(solver, problem) for problem in problems), strict=True)
+            seconds, means = zip(*runs[name], strict=True)
             tracemalloc.start()
             solver(problems[0])
             peak = tracemalloc.get_traced_memory()[1]
