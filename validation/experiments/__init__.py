@@ -132,6 +132,7 @@ def reproduce(
     counted = f"{trials} trials" + (
         f", {counts[True]} with the slow methods" if True in counts else ""
     )
+    counted += "; quick, so cases may be fewer and smaller than the paper's" if quick else ""
     table = f"## {experiment.title}\n\n{counted}; seed {seed}.\n\n"
     table += f"{experiment.table(rows)}\n{failures(rows)}"
     if counts.get(True) and (absent := [peer for peer in methods.PEERS if peer not in peers]):
