@@ -115,6 +115,13 @@ def test_a_file_cut_short_anywhere_is_refused_by_name(base, tmp_path, suffix):
             sppsbl.load(path)
 
 
+def test_a_damaged_header_is_refused_by_name(tmp_path):
+    np.save(tmp_path / "a.npy", PHI)
+    (tmp_path / "a.npy").write_bytes((tmp_path / "a.npy").read_bytes().replace(b"}", b"("))
+    with pytest.raises(ValueError, match=r"a\.npy: "):
+        Reader().array(str(tmp_path / "a.npy"), "Phi")
+
+
 def assert_same_fit(found, expected):
     assert repr(found) == repr(expected)
     assert (found.prior, found.graph, found.seed) == (expected.prior, expected.graph, expected.seed)

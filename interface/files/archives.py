@@ -2,7 +2,6 @@
 
 import math
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -69,17 +68,9 @@ def naming(path: object) -> Iterator[None]:
         raise kind(f"{path}: {error}") from None
     except PermissionError:
         raise ValueError(f"{path}: permission to read it is denied.") from None
-    except (
-        OSError,
-        EOFError,
-        LookupError,
-        TypeError,
-        SyntaxError,
-        OverflowError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:  # the libraries' parsers raise almost anything on damaged bytes
         raise ValueError(
             f"{path}: the file is damaged or cut short ({error}). Save it again."
         ) from None
