@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse.linalg import aslinearoperator
 
 from sppsbl.validation.baselines.blocks import block_norms, padded
 
@@ -45,10 +46,13 @@ def group_bpdn(
 
     def solve(A: NDArray, y: NDArray, sigma: float) -> NDArray:
         size = np.linalg.norm(y)  # spgl1's tolerances are absolute
+        operator = aslinearoperator(A)
+        # spgl1 0.0.3 calls np.isreal(operator).all(), which needs this from NumPy 2.5 on.
+        operator.imag = np.float64(0)
         return (
             size
             * spgl1.spgl1(
-                A,
+                operator,
                 y / size,
                 sigma=strength * sigma * np.sqrt(len(y)) / size,
                 project=project,
