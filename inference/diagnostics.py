@@ -50,6 +50,6 @@ def _second_mode(noise_std: NDArray) -> list[str]:
     if high < MODES_APART * low:
         return []
     return [
-        f"The chains put the noise anywhere from {low:.3g} to {high:.3g}: the posterior has a "
+        f"The chains put the noise anywhere from {low:.3g} to {high:.3g}: a sign of a "
         "second mode, which calls part of the signal noise. Give noise_std if it is known."
     ]

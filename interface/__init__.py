@@ -1,6 +1,7 @@
 """Bayesian recovery of block-sparse signals: fast EM, checked against the full posterior."""
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from sppsbl.api import compare, fit, fit_image, gibbs_kernel, sample, validate
@@ -54,4 +55,6 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, *_LAZY, "__version__", "model", "validation"]
+    # `help` fetches every name listed, which must not fail for want of an extra.
+    lazy = [name for name in _LAZY if name != "SPPRegressor" or find_spec("sklearn")]
+    return [*__all__, *lazy, "__version__", "model", "validation"]
