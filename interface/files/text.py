@@ -140,7 +140,7 @@ def _width(rows: list[Row]) -> int:
     """The number of columns; a row that has another is refused."""
     widths = [_filled(row.cells) for row in rows]
     width = max(int(np.bincount(widths).argmax()), 1)
-    if all(len(row.cells) >= max(widths) for row in rows):
+    if min(len(row.cells) for row in rows) >= max(widths):
         return max(*widths, 1)  # the short rows have empty cells, which `parse_row` names
     for row, found in zip(rows, widths, strict=True):
         if found > width or len(row.cells) < width:
