@@ -5,7 +5,7 @@ If a sampler is right, the truth's rank among its draws is uniform (Talts et al.
 
 from concurrent.futures import Executor
 from dataclasses import asdict, dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +30,7 @@ from sppsbl.validation.runner import Row, Task, run_trials
 
 PRIOR = Prior(a=0.3, b=0.01, c=10, d=1, g=4, h=0.02)
 RANKS, THIN = 39, 4  # the truth is ranked among this many draws, taken this far apart
+GRID = np.arange(1, RANKS + 2) / (RANKS + 1)  # the uniform CDF at each rank
 WARMUP = {"gibbs": 30, "nuts": 150}
 LEVEL = 0.95  # the chance that a right sampler keeps every quantity inside its band
 
@@ -49,7 +50,7 @@ class Calibration:
     @property
     def outside(self) -> list[str]:
         """The quantities whose rank ECDF leaves its band."""
-        low, high = self._band()
+        low, high = self._band
         curves = {name: _counts(ranks) for name, ranks in self.ranks.items()}
         return [name for name, curve in curves.items() if ((curve < low) | (curve > high)).any()]
 
@@ -61,10 +62,10 @@ class Calibration:
     def plot(self) -> Figure:
         """Each rank ECDF less the uniform one, in bands that hold all at once with chance 95%."""
         figure, axes = panels(-(-len(self.ranks) // 4), 4, height=2.1, sharex=True, sharey=True)
-        grid, outside, band = np.arange(1, RANKS + 2) / (RANKS + 1), self.outside, self._band()
+        outside = self.outside
         for ax, (name, ranks) in zip(axes, self.ranks.items(), strict=False):
-            ax.fill_between(grid, *(band / len(ranks) - grid), fc=BAND, ec=POSTERIOR, lw=0.4)
-            ax.plot(grid, _counts(ranks) / len(ranks) - grid, color=EM)
+            ax.fill_between(GRID, *(self._band / len(ranks) - GRID), fc=BAND, ec=POSTERIOR, lw=0.4)
+            ax.plot(GRID, _counts(ranks) / len(ranks) - GRID, color=EM)
             ax.set_title(name + (" (outside)" if name in outside else ""), fontsize=10)
         for ax in axes[len(self.ranks) :]:
             ax.set_visible(False)
@@ -72,16 +73,16 @@ class Calibration:
         figure.supylabel("ECDF − uniform", fontsize=10)
         return figure
 
+    @cached_property
     def _band(self) -> NDArray:
         """Binomial limits on the counts, at the pointwise level that simulation finds is needed."""
         replicates = len(next(iter(self.ranks.values())))
-        grid = np.arange(1, RANKS + 2) / (RANKS + 1)
-        uniform = np.random.default_rng(0).multinomial(replicates, np.diff(grid, prepend=0), 20_000)
-        below = binom.cdf(np.arange(-1, replicates + 1)[:, None], replicates, grid)
+        uniform = np.random.default_rng(0).multinomial(replicates, np.diff(GRID, prepend=0), 20_000)
+        below = binom.cdf(np.arange(-1, replicates + 1)[:, None], replicates, GRID)
         counts, at = uniform.cumsum(axis=1), np.arange(RANKS + 1)
         rarest = np.minimum(below[counts + 1, at], 1 - below[counts, at]).min(axis=1)
         tail = np.quantile(rarest, (1 - LEVEL) / len(self.ranks))
-        return binom.ppf([[tail], [1 - tail]], replicates, grid)
+        return binom.ppf([[tail], [1 - tail]], replicates, GRID)
 
     def __repr__(self) -> str:
         count, outside = len(next(iter(self.ranks.values()))), self.outside
