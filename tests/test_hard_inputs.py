@@ -112,13 +112,16 @@ def test_an_early_stop_warns_and_is_consistent(base):
 def test_no_matrix_is_square_in_the_long_side(shape):
     x = np.zeros(shape[1])
     x[3:7] = 1
-    Phi, y, _, _ = measure(x, shape[0], 40, seed=0)
+    Phi, y, _, noise_std = measure(x, shape[0], 40, seed=0)
     tracemalloc.start()
     fit = sppsbl.fit(Phi, y, progress=False)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1e9  # a square one is 20 GB or more
     assert_valid(fit)
+    if shape[1] > shape[0]:  # at N = 1000 M a learned noise can take all of y; see docs/priors.md
+        fit = sppsbl.fit(Phi, y, noise_std, progress=False)
+    assert relative(fit.mean, x) < 0.1
 
 
 @pytest.mark.parametrize(
@@ -127,7 +130,7 @@ def test_no_matrix_is_square_in_the_long_side(shape):
 def test_a_very_wide_problem_is_not_stopped_by_its_small_first_steps(given, prior):
     x = 1.0 * (np.arange(5000) // 5 == 7)
     Phi, y, _, noise_std = measure(x, 50, 40, seed=0)
-    assert relative(sppsbl.fit(Phi, y, noise_std if given else None, prior=prior).mean, x) < 0.2
+    assert relative(sppsbl.fit(Phi, y, noise_std if given else None, prior=prior).mean, x) < 0.05
 
 
 def test_every_container_gives_one_estimate(base):
