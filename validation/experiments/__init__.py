@@ -66,7 +66,8 @@ def reproduce(
         trials: Problems in each case; by default the experiment's own number.
         slow_trials: How many of those the slow comparison methods run too.
         seed: Of the problems. Results depend on it, and not on `executor`.
-        quick: Three trials, one of them with the slow methods, and fewer or smaller cases.
+        quick: Three trials, and fewer or smaller cases. The slow methods run one of them,
+            or none on audio and images.
         audio: A WAV file, for the audio experiments.
         images: A folder of pictures, for the image experiment.
         out: A folder for NAME.csv, NAME.md and NAME.png. NAME.jsonl there keeps each finished
