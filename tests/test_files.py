@@ -6,7 +6,6 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
-from dense import DATA
 from scipy import io, sparse
 from scipy.sparse.linalg import aslinearoperator
 
@@ -194,19 +193,6 @@ def test_arviz_and_sppsbl_open_each_others_netcdf(report, tmp_path):
     report.posterior.to_netcdf(str(tmp_path / "theirs.nc"))
     for draws in (az.from_netcdf(str(tmp_path / "ours.nc")), sppsbl.load(tmp_path / "theirs.nc")):
         assert sppsbl.compare(report.fit, draws).figures == report.figures
-
-
-@pytest.mark.parametrize("suffix", FORMATS)
-def test_files_of_format_1_still_open(suffix):
-    fit, draws, report = (
-        sppsbl.load(DATA / "format-1" / f"{kind}{suffix}") for kind in ("fit", "draws", "report")
-    )
-    np.testing.assert_allclose(fit.mean, [0, 2, -1, 0], atol=0.05)
-    assert (fit.seed, fit.prior.c, fit.noise_std, fit.coupling) == (7, 5, 0.01, "spp")
-    np.testing.assert_allclose(fit.covariance().diagonal(), fit.std**2)
-    assert_same_fit(report.fit, fit)
-    assert report.verdict == sppsbl.compare(fit, draws).verdict == "inconclusive"
-    assert draws.posterior["x"].shape == report.posterior.posterior["x"].shape == (2, 5, 4)
 
 
 def test_a_later_format_is_refused(tmp_path):

@@ -1,0 +1,52 @@
+"""Write one small result of every kind, to pin a format version. See README.md here.
+
+python tests/data/write_results.py FOLDER
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
+
+import sppsbl
+
+FIELDS = "mean std adjusted_std support alpha beta precision noise_std signal signal_std"
+
+
+def fits():
+    rng = np.random.default_rng(0)
+    Phi = rng.standard_normal((6, 8)) * (rng.random((6, 8)) < 0.8)
+    X = np.zeros((8, 2))
+    X[2:4] = [[2, -1], [-3, 2]]
+    Y = Phi @ X + 0.05 * rng.standard_normal((6, 2))
+    y, turned = Y[:, 0], Phi * np.exp(1j * np.arange(8))
+    return {
+        "complex": sppsbl.fit(turned, Y @ [1, 1j]),
+        "sparse": sppsbl.fit(sparse.csr_array(turned), y, 0.05, update="exact"),
+        "basis": sppsbl.fit(Phi, y, 0.05, basis="haar", graph=sppsbl.ring(8)),
+        "atoms": sppsbl.fit(Phi, y, 0.05, basis=np.eye(8, 6), coupling="pc-sbl", beta=2),
+        "separate": sppsbl.fit(Phi, Y, [0.05, 0.1]),
+        "joint": sppsbl.fit(Phi, Y, joint=True, graph=sppsbl.grid(2, 4)),
+        "image": sppsbl.fit_image(Phi, np.c_[Y, -Y], 0.05, basis="haar"),
+        "switches": sppsbl.fit(Phi, y, 0.05, coupling="burst"),
+        "repeated-rows": sppsbl.fit(np.vstack([Phi, Phi[:2]]), np.r_[y, y[:2]], 0.05),
+        "operator": sppsbl.fit(aslinearoperator(Phi), y, 0.05, method="matrix-free", seed=3),
+    }, sppsbl.sample(turned, Y @ [1, 1j], chains=2, draws=4, progress=False)
+
+
+if __name__ == "__main__":
+    folder, expected = Path(sys.argv[1]), {}
+    results, draws = fits()
+    for kind, fit in results.items():
+        expected |= {f"{kind} {name}": getattr(fit, name) for name in FIELDS.split()}
+        expected[f"{kind} prior"] = np.hstack(list(vars(fit.prior).values()))
+        expected[f"{kind} covariance"] = fit.covariance()
+    for group in ("posterior", "sample_stats", "observed_data", "log_likelihood"):
+        expected |= {f"draws {group} {name}": v.values for name, v in draws[group].items()}
+    for suffix in (".npz", ".mat", ".nc"):
+        for kind, fit in results.items():
+            sppsbl.save(fit, folder / f"fit-{kind}{suffix}")
+        sppsbl.save(draws, folder / f"draws-complex{suffix}")
+    np.savez_compressed(folder / "expected.npz", **expected)

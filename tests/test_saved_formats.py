@@ -1,0 +1,58 @@
+"""Results saved by earlier releases open whole."""
+
+import numpy as np
+import pytest
+from dense import DATA
+
+import sppsbl
+
+FORMATS = [".npz", ".mat", ".nc"]
+FOLDERS = sorted(path.name for path in DATA.glob("format-*"))
+FITS = [(folder, path.stem[4:]) for folder in FOLDERS for path in (DATA / folder).glob("fit-*.npz")]
+
+
+def expected(folder, kind):
+    with np.load(DATA / folder / "expected.npz") as stored:
+        return {key.split(" ", 1)[1]: stored[key] for key in stored if key.split()[0] == kind}
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.parametrize(("folder", "kind"), sorted(FITS))
+def test_a_saved_fit_is_what_it_was(folder, kind, suffix, tmp_path):
+    opened = sppsbl.load(DATA / folder / f"fit-{kind}{suffix}")
+    sppsbl.save(opened, tmp_path / f"again{suffix}")
+    values = expected(folder, kind)
+    prior, covariance = values.pop("prior"), values.pop("covariance")
+    for fit in (opened, sppsbl.load(tmp_path / f"again{suffix}")):
+        for name, value in values.items():
+            np.testing.assert_allclose(getattr(fit, name), value, rtol=1e-9, strict=True)
+        np.testing.assert_array_equal(np.hstack(list(vars(fit.prior).values())), prior)
+        if kind != "operator":  # a function is not saved
+            np.testing.assert_allclose(fit.covariance(), covariance, atol=1e-10)
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_saved_complex_draws_are_what_they_were(folder, suffix):
+    draws = sppsbl.load(DATA / folder / f"draws-complex{suffix}")
+    for key, value in expected(folder, "draws").items():
+        group, name = key.split()
+        np.testing.assert_array_equal(draws[group][name].values, value, strict=True)
+    assert list(draws.posterior["part"].values) == ["real", "imag"]
+    fit = sppsbl.load(DATA / folder / f"fit-complex{suffix}")
+    assert sppsbl.compare(fit, draws).verdict == "inconclusive"  # and so of one problem
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+def test_a_report_of_format_1_opens_with_its_fit_and_draws(suffix):
+    fit, draws, report = (
+        sppsbl.load(DATA / "format-1" / f"{kind}{suffix}") for kind in ("fit", "draws", "report")
+    )
+    np.testing.assert_allclose(fit.mean, [0, 2, -1, 0], atol=0.05)
+    assert (fit.seed, fit.prior.c, fit.noise_std, fit.coupling) == (7, 5, 0.01, "spp")
+    np.testing.assert_allclose(fit.covariance().diagonal(), fit.std**2)
+    np.testing.assert_array_equal(report.fit.mean, fit.mean)
+    assert repr(report.fit) == repr(fit)
+    assert report.verdict == sppsbl.compare(fit, draws).verdict == "inconclusive"
+    assert "Verdict: inconclusive" in repr(report)
+    assert draws.posterior["x"].shape == report.posterior.posterior["x"].shape == (2, 5, 4)
