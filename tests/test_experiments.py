@@ -1,16 +1,26 @@
+import itertools
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import pywt.data
+from dense import T, posterior
 from PIL import Image
+from scipy.fft import dct
 from scipy.io import wavfile
+from scipy.ndimage import binary_dilation
+from scipy.spatial.distance import cosine, jaccard
 
 import sppsbl
+from sppsbl.validation import signals
 from sppsbl.validation.experiments import methods
 from sppsbl.validation.experiments.audio import read_audio
+from sppsbl.validation.experiments.base import STREAM
+from sppsbl.validation.experiments.images import read_images
+from sppsbl.validation.experiments.tables import where
 from sppsbl.validation.runner import executor_for, run_trials
 
 TRIALS = {"trials": 12, "slow_trials": 0, "progress": False}
@@ -93,36 +103,141 @@ def media(tmp_path):
     return {"audio": tmp_path / "tone.wav", "images": tmp_path}
 
 
+def first_problem(make, **options):
+    return make(np.random.default_rng([STREAM, 0, 0]), **options)
+
+
+def error(estimate, truth):
+    return np.sum((estimate - truth) ** 2) / np.sum(truth**2)
+
+
+def row(outcome, **fields):
+    (found,) = where(outcome.rows, trial=0, **fields)
+    return found
+
+
+def test_scores_equal_those_of_a_direct_fit(uninterrupted):
+    Phi, y, x, noise_std = first_problem(signals.heteroscedastic)
+    for condition, noise in (("told", noise_std), ("not told", None)):
+        mean = sppsbl.fit(Phi, y, noise).mean
+        found = row(uninterrupted, method="SPP-SBL, default prior", noise=condition)
+        on = abs(mean) > noise_std
+        assert found["nmse"] == pytest.approx(error(mean, x))
+        assert found["correlation"] == pytest.approx(1 - cosine(mean, x))
+        assert found["srr"] == pytest.approx(1 - jaccard(on, x != 0))
+
+
+@pytest.fixture
+def run(media, tmp_path, monkeypatch):
+    """One quick trial of an experiment, with its three files checked."""
+
+    def run(name):
+        if "audio" in name or name == "images":
+            for slow in set(methods.COUPLINGS) - {"SPP-SBL", "SPP-SBL, default prior"}:
+                monkeypatch.delitem(methods.COUPLINGS, slow)
+        out, data = tmp_path / "out", {} if name == "convergence" else media
+        outcome = sppsbl.reproduce(
+            name, quick=True, trials=1, slow_trials=0, out=out, progress=False, **data
+        )
+        assert not [row for row in outcome.rows if "error" in row]
+        lines = (out / f"{name}.csv").read_text(encoding="utf-8").splitlines()
+        assert len(lines) == len(outcome.rows) + 1
+        assert (out / f"{name}.md").read_text(encoding="utf-8") == outcome.table
+        assert "<b>" not in outcome.table
+        assert (out / f"{name}.png").stat().st_size > 5000
+        return outcome
+
+    return run
+
+
+def test_run_times_are_the_clocks(run, monkeypatch):
+    ticks = itertools.count(step=0.25)
+    monkeypatch.setattr(methods, "time", SimpleNamespace(perf_counter=lambda: next(ticks)))
+    outcome = run("runtime")
+    assert {row["seconds"] for row in outcome.rows} == {0.25}
+    assert "0.2500 (paper" in outcome.table
+
+
+def test_success_is_an_error_under_the_threshold(run):
+    outcome = run("success-rate")
+    Phi, y, x, _ = first_problem(signals.heteroscedastic, m=146, snr=50)
+    bound = error(np.linalg.lstsq(Phi[:, x != 0], y)[0], x[x != 0])
+    found = row(outcome, method="true support", noise="told", ratio=0.9)
+    assert found["nmse"] == pytest.approx(bound)
+    last = [line.split("|")[1:-1] for line in outcome.table.splitlines() if line[:5] == "| 0.9"]
+    expected = [bound <= threshold for threshold in (1e-5, 1e-5, 1e-4, 1e-4)]
+    assert [float(cells[-1]) for cells in last] == expected
+
+
+def test_boundaries_are_measured_beside_the_blocks(run):
+    found = row(run("heatmaps"), family="multi-pattern", method="SPP-SBL", noise="told")
+    Phi, y, x, noise_std = first_problem(signals.multi_pattern)
+    fit, on = sppsbl.fit(Phi, y, noise_std, prior=sppsbl.Prior.paper(), max_iter=100), x != 0
+    beside = binary_dilation(on) & ~on
+    assert found["leak"] == pytest.approx(np.mean(fit.std[beside] ** 2) / np.mean(fit.std[on] ** 2))
+    assert found["beta_boundary"] == pytest.approx(fit.beta[on[1:] != on[:-1]].mean())
+
+
+def first_iterate(Phi, y, noise_std, alpha):
+    """μ after one update of α from β = 1, which PC-SBL then keeps."""
+    coupling = T(162, sppsbl.chain(162).edges, np.ones(161))
+    mean, Sigma = posterior(Phi, y, coupling @ np.full(162, alpha), noise_std)
+    alpha = (1e-4 + 0.5) / (1e-4 + coupling @ (mean**2 + Sigma.diagonal()) / 2)
+    return posterior(Phi, y, coupling @ alpha, noise_std)[0]
+
+
+def test_convergence_follows_the_papers_iteration(run):
+    outcome, (Phi, y, x, noise_std) = run("convergence"), first_problem(signals.heteroscedastic)
+    found = row(outcome, method="PC-SBL", noise="told")
+    assert found["nmse_1"] == pytest.approx(error(first_iterate(Phi, y, noise_std, 1), x))
+    assert f"{found['nmse_100']:.4f}" in outcome.table
+
+
+def test_sensitivity_changes_one_start_at_a_time(run):
+    outcome = run("sensitivity")
+
+    def first(start, noise="told"):
+        return row(outcome, method=start, noise=noise)["nmse_1"]
+
+    assert first("α = 1") == first("β = 1") == first("c/d = 10") == first("γ = 100")
+    assert first("α = 0.01") < first("α = 1") < first("α = 100")  # a tighter prior shrinks more
+    assert first("γ = 100", "not told") < first("γ = 0.1", "not told")
+
+
 @pytest.mark.parametrize(
-    "name",
+    ("name", "case", "size"),
     [
-        "runtime",
-        "success-rate",
-        "heatmaps",
-        "convergence",
-        "sensitivity",
-        "audio-phase",
-        "audio-table",
-        "images",
-        "study",
+        ("audio-phase", {"ratio": 0.55, "snr": 40}, (480, 264, 40)),
+        ("audio-table", {}, (960, 240, 15)),
     ],
 )
-def test_every_experiment_writes_its_three_files(name, media, tmp_path, monkeypatch):
-    for slow in (
-        set(methods.COUPLINGS) - {"SPP-SBL", "SPP-SBL, default prior"} if "audio" in name else ()
-    ):
-        monkeypatch.delitem(methods.COUPLINGS, slow)
-    out = tmp_path / "out"
-    outcome = sppsbl.reproduce(
-        name, quick=True, trials=1, slow_trials=0, out=out, progress=False, **media
-    )
-    assert not [row for row in outcome.rows if "error" in row]
-    assert (
-        len((out / f"{name}.csv").read_text(encoding="utf-8").splitlines()) == len(outcome.rows) + 1
-    )
-    assert (out / f"{name}.md").read_text(encoding="utf-8") == outcome.table
-    assert "<b>" not in outcome.table
-    assert (out / f"{name}.png").stat().st_size > 5000
+def test_audio_is_recovered_in_the_dct(run, media, name, case, size):
+    (n, m, snr), sound = size, np.trim_zeros(wavfile.read(media["audio"])[1][:, 0], "f")
+    x = dct(sound[:n].astype(float), norm="ortho")
+    rng = np.random.default_rng([STREAM, 0, 0])
+    Phi, y, x, noise_std = signals.measure(x / np.sqrt(np.mean(x**2)), m, snr, rng)
+    found = row(run(name), method="SPP-SBL, default prior", noise="told", **case)
+    assert found["root_nmse"] == pytest.approx(error(sppsbl.fit(Phi, y, noise_std).mean, x) ** 0.5)
+
+
+def test_images_are_measured_column_by_column_at_25_db(run, media):
+    (X,) = read_images(media["images"]).values()
+    X, rng = X[::2, ::2], np.random.default_rng([STREAM, 0, 0])
+    R = rng.standard_normal((32, 64)) / np.sqrt(32)
+    Y = R @ X + (R @ X).std(axis=0, ddof=1) * 10**-1.25 * rng.standard_normal((32, 64))
+    found = row(run("images"), method="fit_image", noise="not told")
+    assert found["root_nmse"] == pytest.approx(error(sppsbl.fit_image(R, Y).signal, X) ** 0.5)
+
+
+def test_the_study_counts_coverage_of_the_truth(run):
+    found = row(run("study"), snr=15)
+    Phi, y, x, _ = first_problem(signals.heteroscedastic, m=20, n=40, nonzeros=8, blocks=2, snr=15)
+    fit = sppsbl.fit(Phi, y)
+    z = abs(fit.mean - x) / fit.std
+    assert found["nmse_em"] == pytest.approx(error(fit.mean, x))
+    assert found["em_50_on"] == np.mean(z[x != 0] < 0.6745)
+    assert found["em_90_on"] == np.mean(z[x != 0] < 1.645)
+    assert found["em_90_off"] == np.mean(z[x == 0] < 1.645)
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.int32, np.float32])

@@ -7,7 +7,7 @@ import pytest
 import sppsbl
 from sppsbl.inference.container import values_of
 from sppsbl.inference.diagnostics import diagnose
-from sppsbl.validation import metrics, plots
+from sppsbl.validation import metrics
 
 
 def test_a_good_fit_agrees_and_its_bars_are_called_narrow(report):
@@ -92,23 +92,6 @@ def test_the_page_is_self_contained_and_escapes_labels(report, tmp_path):
     sources = [attributes["src"] for tag, attributes in tags if tag == "img"]
     assert len(sources) == 9
     assert all(source.startswith("data:image/png") for source in sources)
-
-
-def test_plots_draw_the_right_numbers(base, report):
-    truth, estimate = plots.signal(report, base.x).axes[0].lines
-    np.testing.assert_array_equal(
-        [truth.get_ydata(), estimate.get_ydata()], [base.x, report.fit.mean]
-    )
-    chance = plots.inclusion(report).axes[0].patches[0].get_data().values
-    np.testing.assert_array_equal(chance > 0.8, base.x != 0)
-    marks = plots.forest(report, [3, 12]).axes[-1].lines[-1]
-    np.testing.assert_array_equal(marks.get_xdata(), report.fit.mean[[3, 12]])
-    assert marks.get_ydata()[0] > marks.get_ydata()[1]  # ArviZ lists variables from the top
-    assert len(report.plot().axes) == 2
-    with pytest.raises(ValueError, match="nuts"):
-        plots.energy(report)
-    with pytest.raises(ValueError, match="needs draws"):
-        plots.agreement(report.fit)
 
 
 def test_metrics_on_a_case_worked_by_hand():

@@ -3,12 +3,14 @@ import numpy as np
 import pytest
 from dense import T, normal
 from numpyro.infer import MCMC
-from scipy import stats
+from scipy import fft, stats
 
 import sppsbl
 from sppsbl.inference import chains, gibbs
 from sppsbl.inference.arviz_compat import az, groups_of, rhat_and_ess
 from sppsbl.inference.container import values_of
+from sppsbl.inference.sampling import starts
+from sppsbl.model.problem import as_problem
 
 PRIOR = sppsbl.Prior(a=0.6, b=0.3, c=3, d=2, g=4, h=1)
 TRIANGLE = [(0, 1), (2, 1), (0, 2), (2, 3)]
@@ -116,6 +118,39 @@ def test_log_likelihood_predicts_each_y_from_the_others(report, base):
     assert np.isfinite(az.loo(report.posterior).se)
 
 
+def test_lp_and_precision_follow_from_each_draw(report, base):
+    p, posterior = report.fit.prior, report.posterior.posterior
+
+    def log_density(draw):
+        """Of (log α, log β, log γ), so each density is multiplied by its variable."""
+        alpha, beta, noise = (draw[name].values for name in ("alpha", "beta", "noise_std"))
+        precision = T(40, report.fit.graph.edges, beta) @ alpha
+        np.testing.assert_allclose(draw["precision"], precision)
+        C = noise**2 * np.eye(20) + base.Phi / precision @ base.Phi.T
+        return stats.multivariate_normal(cov=C).logpdf(base.y) + sum(
+            np.sum(stats.gamma.logpdf(value, shape, scale=1 / rate) + np.log(value))
+            for value, shape, rate in [(alpha, p.a, p.b), (beta, p.c, p.d), (noise**-2, p.g, p.h)]
+        )
+
+    expected = [log_density(posterior.isel(chain=2, draw=draw)) for draw in range(4)]
+    found = report.posterior.sample_stats["lp"].values[2, :4]
+    np.testing.assert_allclose(np.diff(found), np.diff(expected), rtol=1e-6)
+
+
+def test_chains_start_on_both_sides_of_the_noise_estimate(base, report):
+    found = starts(
+        as_problem(base.Phi, base.y), report.fit.prior, np.random.default_rng(0).spawn(4)
+    )
+    ratios = [start["noise_std"] / report.fit.noise_std for start in found]
+    assert min(ratios) < 0.6 < 2 < max(ratios)
+
+
+def test_a_basis_maps_every_draw(base):
+    draws = sppsbl.sample(base.Phi, base.y, basis="dct", draws=3, warmup=0, progress=False)
+    expected = fft.idct(values_of(draws, "x"), norm="ortho")
+    np.testing.assert_allclose(values_of(draws, "signal"), expected, atol=1e-12)
+
+
 def test_a_seed_fixes_the_draws_and_one_shape_compiles_once(base, monkeypatch):
     def x(y, seed):
         return values_of(
@@ -156,6 +191,8 @@ def test_separate_complex_signals_are_each_sampled(base, tmp_path):
     mean = values_of(report.posterior, "x").mean(axis=0)
     np.testing.assert_allclose(mean / [1j, -100], np.c_[base.x, base.x], atol=0.05)
     assert report.figures["distance"] < report.figures["distance_limit"]
+    observed = report.posterior.observed_data["y"].sel(part="imag")
+    np.testing.assert_array_equal(observed, Y.imag)
     sppsbl.save(report, tmp_path / "report.nc")
     assert repr(sppsbl.load(tmp_path / "report.nc")) == repr(report)
     report.save(tmp_path / "report.html")

@@ -1,0 +1,90 @@
+"""What is drawn is the right numbers."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import sppsbl
+from sppsbl.inference.container import values_of
+from sppsbl.validation import plots
+
+
+def band(ax, n):
+    """The lower and upper edge of the filled band at 0, 1, ..., n − 1, less any steps between."""
+    at, height = ax.collections[0].get_paths()[0].vertices.T
+    if (at % 1).any():  # drawn in steps, two corners at each half
+        corners = height[1 : 2 * n + 1 : 2], height[-3 : -2 * n - 3 : -2]
+        return np.array(corners)
+    return np.array([(height[at == i].min(), height[at == i].max()) for i in range(n)]).T
+
+
+def test_the_band_of_a_fit_holds_90_percent_of_its_gaussian(report):
+    fit = report.fit
+    expected = stats.norm.interval(0.9, fit.mean, fit.std)
+    np.testing.assert_allclose(band(plots.signal(fit).axes[0], 40), expected, atol=1e-5)
+
+
+def test_the_band_of_a_report_holds_90_percent_of_the_draws(base, report):
+    x = values_of(report.posterior, "x")
+    for figure in (plots.signal(report, base.x), report.plot(base.x)):
+        ax = figure.axes[0]
+        np.testing.assert_allclose(band(ax, 40), np.percentile(x, [5, 95], axis=0))
+        np.testing.assert_array_equal(
+            [line.get_ydata() for line in ax.lines], [base.x, report.fit.mean]
+        )
+
+
+def test_a_basis_and_a_column_choose_what_is_drawn(base):
+    fit = sppsbl.fit(base.Phi, np.c_[base.y, 3 * base.y], 0.01, basis=np.eye(40)[::-1] * 2)
+    for plot, mean, std in [
+        (plots.signal, fit.signal, fit.signal_std),
+        (plots.coefficients, fit.mean, fit.std),
+    ]:
+        low, high = band(plot(fit, column=1).axes[0], 40)
+        np.testing.assert_allclose((low + high) / 2, mean[:, 1], atol=1e-12)
+        np.testing.assert_allclose(high - low, 3.29 * std[:, 1], rtol=1e-3)
+
+
+def test_agreement_is_in_posterior_standard_deviations(report):
+    x, fit = values_of(report.posterior, "x"), report.fit
+    left, right = plots.agreement(report).axes
+    standard = stats.zscore(x)
+    np.testing.assert_allclose(band(left, 40), np.percentile(standard, [5, 95], axis=0))
+    np.testing.assert_allclose(left.lines[0].get_ydata(), (fit.mean - x.mean(0)) / x.std(0))
+    np.testing.assert_allclose(right.lines[0].get_xydata(), np.c_[x.std(0), fit.std][fit.support])
+
+
+def test_inclusion_is_the_share_of_draws_above_the_noise(report):
+    x, noise = (values_of(report.posterior, name) for name in ("x", "noise_std"))
+    chance = plots.inclusion(report).axes[0].patches[0].get_data().values
+    np.testing.assert_allclose(chance, np.mean(abs(x) > noise[:, None], axis=0))  # unit columns
+
+
+def test_heatmaps_hold_variances_and_the_mean_beta_at_each_node(report):
+    fit, x = report.fit, values_of(report.posterior, "x")
+    drawn = [ax.images[0].get_array()[0] for ax in plots.heatmaps(report).axes if ax.images]
+    np.testing.assert_allclose(drawn[:2], [fit.std**2, x.var(axis=0)])
+    betas = fit.beta, values_of(report.posterior, "beta").mean(axis=0)
+    for found, beta in zip(drawn[2:], betas, strict=True):
+        np.testing.assert_allclose(found, np.r_[beta[0], (beta[1:] + beta[:-1]) / 2, beta[-1]])
+
+
+def test_convergence_draws_the_history(report):
+    drawn = [ax.lines[0].get_ydata() for ax in plots.convergence(report).axes]
+    np.testing.assert_array_equal(drawn, report.fit.history[:2])
+
+
+def test_arviz_views_mark_ems_values(report):
+    marks = plots.forest(report, [3, 12]).axes[-1].lines[-1]
+    np.testing.assert_array_equal(marks.get_xdata(), report.fit.mean[[3, 12]])
+    assert marks.get_ydata()[0] > marks.get_ydata()[1]  # ArviZ lists variables from the top
+    lines = [line for ax in plots.trace(report, [12]).axes for line in ax.lines]
+    marks = [line.get_ydata()[0] for line in lines if line.get_label() == "EM"]
+    assert marks == [report.fit.mean[12], report.fit.noise_std]
+
+
+def test_a_plot_names_what_it_lacks(report):
+    with pytest.raises(ValueError, match="nuts"):
+        plots.energy(report)
+    with pytest.raises(ValueError, match="needs draws"):
+        plots.agreement(report.fit)

@@ -1,0 +1,95 @@
+"""The verdict and the report's figures, on draws whose answers are known."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import sppsbl
+from sppsbl.inference.container import values_of
+from sppsbl.inference.diagnostics import diagnose
+from sppsbl.validation.comparison import locate
+
+DRAWS = np.random.default_rng(0).standard_normal((20_000, 100))
+
+
+def objections(estimate, draws=DRAWS, **options):
+    return " ".join(locate(np.asarray(estimate, draws.dtype), draws, **options)[1])
+
+
+def test_each_criterion_can_object_alone():
+    # 95% of the draws are within √(χ²₁₀₀ quantile / 100) = 1.115 radii; 90% within ±1.645.
+    assert not objections(np.full(100, 1.09))
+    figures, (only,) = locate(np.full(100, 1.14), DRAWS)
+    assert "radii" in only
+    assert figures["distance"] == pytest.approx(1.14, abs=0.005)
+    assert figures["distance_limit"] == pytest.approx(1.115, abs=0.005)
+
+    assert not objections(1.8 * (np.arange(100) < 15))
+    figures, (only,) = locate(1.8 * (np.arange(100) < 16), DRAWS)
+    assert (figures["inside_90"], only[:8]) == (0.84, "Only 84%")
+
+    # One standard deviation beyond the 99% interval is 3.576, on either side.
+    assert not objections(np.r_[3.4, -3.4, np.zeros(98)])
+    figures, (only,) = locate(np.r_[0, 3.8, -3.8, np.zeros(97)], DRAWS)
+    assert (figures["strays"], only[-5:]) == (2, "1, 2.")
+
+
+def test_the_worst_separate_signal_decides():
+    draws = DRAWS.reshape(-1, 50, 2)
+    far, outside = np.zeros((2, 50, 2))
+    far[:, 1], outside[:10, 1] = 1.3, 1.8
+    assert not objections(far, draws) + objections(outside, draws)
+    assert "radii" in objections(far, draws, separate=True)
+    assert "Only 80%" in objections(outside, draws, separate=True)
+
+
+def test_imaginary_parts_are_judged_too():
+    draws = DRAWS[:, :50] + 1j * DRAWS[:, 50:]
+    assert "coefficients: 7." in objections(5j * (np.arange(50) == 7), draws)
+
+
+def test_each_threshold_on_draws_can_fail_alone():
+    rng, calm = np.random.default_rng(1), np.zeros((4, 1000), bool)
+    x = rng.standard_normal((4, 1000, 1))
+    (fault,) = diagnose(x * np.c_[[1, 1, 1, 1.6]][..., None], None, calm).faults
+    assert "R-hat" in fault
+    (fault,) = diagnose(x[:, :70], None, calm).faults
+    assert "ESS" in fault
+    assert diagnose(x, np.cumsum(x[..., 0], axis=1), calm).faults  # the noise is judged too
+
+
+def test_a_reports_figures_equal_direct_ones(report):
+    fit, figures = report.fit, report.figures
+    x, noise, beta, precision = (
+        values_of(report.posterior, name) for name in ("x", "noise_std", "beta", "precision")
+    )
+
+    def inside(estimate, draws):
+        share = (draws < estimate).mean(axis=0)
+        return np.mean((share >= 0.05) & (share <= 0.95))
+
+    low, middle, high = np.percentile(noise, [5, 50, 95])
+    theirs = abs(x.mean(axis=0)) > 2 * x.std(axis=0)
+    expected = {
+        "noise_low": low,
+        "noise_posterior": middle,
+        "noise_high": high,
+        "noise_em": fit.noise_std,
+        "beta_em": np.median(fit.beta),
+        "beta_posterior": np.median(beta),
+        "std_ratio_on": np.median((fit.std / x.std(axis=0))[fit.support]),
+        "support_em": fit.support.sum(),
+        "support_posterior": theirs.sum(),
+        "draws": len(x),
+    }
+    assert {name: figures[name] for name in expected} == pytest.approx(expected)
+    assert figures["beta_inside_90"] == pytest.approx(inside(fit.beta, beta), abs=0.03)
+    assert figures["precision_inside_90"] == pytest.approx(
+        inside(fit.precision, precision), abs=0.03
+    )
+    assert f"(90%: {low:.3g} to {high:.3g})" in repr(report)
+
+    lowered = sppsbl.compare(replace(fit, noise_std=middle / 2), report.posterior)
+    assert lowered.figures["high_noise_share"] == pytest.approx(0.5, abs=0.01)
+    assert "second mode" in repr(lowered)
