@@ -11,7 +11,7 @@ from direct import algorithm_1
 from scipy.optimize import brentq
 
 import sppsbl
-from sppsbl.inference.beta_root import beta_root
+from sppsbl.inference.em.beta_root import beta_root
 from sppsbl.validation import signals
 from sppsbl.validation.baselines import bsbl, divsbl
 from sppsbl.validation.baselines.greedy import least_squares

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sppsbl.inference.beta_root import beta_root
+from sppsbl.inference.em.beta_root import beta_root
 
 
 def algorithm_1(Phi, y, noise_std, iterations=100, a=1e-4, b=1e-4, c=10.0, d=1.0):

@@ -15,9 +15,9 @@ import jax
 import numpy as np
 
 import sppsbl
-from sppsbl.inference.arviz_compat import rhat_and_ess
-from sppsbl.inference.container import as_parts, values_of
-from sppsbl.inference.e_step import EStep
+from sppsbl.inference.linear.e_step import EStep
+from sppsbl.inference.mcmc.arviz_compat import rhat_and_ess
+from sppsbl.inference.mcmc.container import as_parts, values_of
 from sppsbl.model.problem import as_problem
 from sppsbl.validation import signals
 from sppsbl.validation.calibration import PRIOR

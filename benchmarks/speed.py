@@ -18,19 +18,19 @@ from scipy.linalg import blas
 from sklearn.linear_model import ARDRegression, LassoCV
 
 import sppsbl
-from sppsbl.inference.defaults import Defaults
-from sppsbl.inference.e_step import EStep
-from sppsbl.inference.em import EM
-from sppsbl.inference.gaussian import exact_solvers
+from sppsbl.inference.em.defaults import Defaults
+from sppsbl.inference.em.loop import EM
+from sppsbl.inference.em.updates import RULES, rule_for
+from sppsbl.inference.linear.e_step import EStep
+from sppsbl.inference.linear.exact import exact_solvers
 from sppsbl.inference.threads import one_blas_thread
-from sppsbl.inference.updates import RULES, rule_for
 from sppsbl.model.problem import as_problem
 from sppsbl.validation import baselines, signals
-from sppsbl.validation.canvas import line_style, panels, plain_log_ticks
 from sppsbl.validation.experiments.audio import audio_example, read_audio
 from sppsbl.validation.experiments.base import Setup
 from sppsbl.validation.experiments.tables import markdown
 from sppsbl.validation.metrics import nmse
+from sppsbl.validation.plots.canvas import line_style, panels, plain_log_ticks
 
 SEED = 42
 SIZES = {

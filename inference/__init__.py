@@ -1,1 +1,1 @@
-"""How we compute: Gaussian moments, the β root, EM and the samplers."""
+"""How we compute: Algorithm 1 as printed, the moments of x, fast EM, and the samplers."""

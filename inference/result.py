@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.e_step import EStep, blas_threads
+from sppsbl.inference.linear.e_step import EStep, blas_threads
 from sppsbl.model.checks import require_memory
 from sppsbl.model.graph import Graph
 from sppsbl.model.operators import abs2, to_dense
@@ -72,7 +72,7 @@ class Fit:
     update: str
     variances: str
     seed: int
-    _problem: Problem = field(kw_only=True)
+    problem: Problem = field(kw_only=True)
 
     @property
     def support(self) -> NDArray:
@@ -80,7 +80,7 @@ class Fit:
 
         Joint snapshots share one support, decided by the root mean square over them.
         """
-        return support_of(self.mean, self.std, self._problem, SUPPORT_Z)
+        return support_of(self.mean, self.std, self.problem, SUPPORT_Z)
 
     @property
     def adjusted_std(self) -> NDArray:
@@ -93,7 +93,7 @@ class Fit:
         variance, precision = self.std**2, self.precision
         precision = (
             precision[:, None]
-            if self._problem.layout == "joint"
+            if self.problem.layout == "joint"
             else precision.reshape(variance.shape)
         )
         determined = np.maximum(1 - precision * variance, 1e-3)
@@ -104,17 +104,17 @@ class Fit:
     @property
     def precision(self) -> NDArray:
         """λ, the prior precision of x that α and β make; shaped like `alpha`, in units of 1/x²."""
-        return self._problem.coupling.precision(self.graph, self.alpha, self.beta)
+        return self.problem.coupling.precision(self.graph, self.alpha, self.beta)
 
     @property
     def graph(self) -> Graph:
         """The coupling graph."""
-        return self._problem.graph
+        return self.problem.graph
 
     @property
     def coupling(self) -> str:
         """The coupling's name."""
-        return self._problem.coupling.name
+        return self.problem.coupling.name
 
     @property
     def method(self) -> str:
@@ -124,7 +124,7 @@ class Fit:
     @cached_property
     def signal(self) -> NDArray:
         """`mean` mapped through the basis: one row for each column of Phi."""
-        return self._problem.synthesize(self.mean)
+        return self.problem.synthesize(self.mean)
 
     @cached_property
     def signal_std(self) -> NDArray:
@@ -133,7 +133,7 @@ class Fit:
         It is computed on first use. On the matrix-free route, or past 4,096 coefficients, it is
         estimated from 128 draws, to about 6%.
         """
-        problem = self._problem
+        problem = self.problem
         if not problem.basis:
             return self.std
         small = self.method == "exact" and problem.shape[1] <= EXACT_SIGNAL_STD_UP_TO
@@ -156,7 +156,7 @@ class Fit:
 
     def covariance(self) -> NDArray:
         """Σ = (ΦᴴΦ/σ² + Λ)⁻¹, in units of x²: (N, N), or (N, N, L) if each column has its own."""
-        problem, n = self._problem, len(self.mean)
+        problem, n = self.problem, len(self.mean)
         count = 1 if problem.layout in ("single", "joint") else self.mean.shape[1]
         require_memory(self.mean.itemsize * n * n * (2 * count + 2), "The covariance", "Use `std`")
         blocks = EStep(problem, "exact").each(self.precision, self.noise_std**2)
@@ -164,7 +164,7 @@ class Fit:
         return matrices[0] if problem.layout in ("single", "joint") else np.stack(matrices, axis=-1)
 
     def _rows(self) -> list[tuple[str, str]]:
-        problem = self._problem
+        problem = self.problem
         several = {"single": "", "joint": "joint snapshots", "separate": "separate signals"}
         kind = several.get(problem.layout, "image columns")
         size = "{} measurements, {} coefficients".format(*problem.shape)

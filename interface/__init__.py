@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from sppsbl.api import compare, fit, fit_image, gibbs_kernel, sample, validate
 from sppsbl.files.results import load, save
+from sppsbl.inference.em.solve import ConvergenceWarning
 from sppsbl.inference.result import Fit
-from sppsbl.inference.solve import ConvergenceWarning
 from sppsbl.model.checks import TooLargeError
 from sppsbl.model.graph import Graph, chain, grid, ring
 from sppsbl.model.prior import Prior

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sppsbl.inference.em.solve import solve
 from sppsbl.inference.result import Fit
-from sppsbl.inference.solve import solve
 from sppsbl.model.prior import Prior, numbers
 from sppsbl.model.problem import as_image_problem, as_problem
 from sppsbl.validation.report import Report
 
 if TYPE_CHECKING:
-    from sppsbl.inference.gibbs import Gibbs
+    from sppsbl.inference.mcmc.gibbs import Gibbs
 
 # JAX and ArviZ take seconds to import, so the functions that need them import them.
 
@@ -160,7 +160,7 @@ def sample(
     Warns:
         ConvergenceWarning: If `draws` is None and the thresholds are not reached.
     """
-    from sppsbl.inference.sampling import as_plan, run
+    from sppsbl.inference.mcmc.sampling import as_plan, run
 
     problem = as_problem(
         Phi,
@@ -211,7 +211,7 @@ def validate(
     progress: bool = True,
 ) -> Report:
     """`fit`, `sample` and `compare` in one step. It takes the arguments of the first two."""
-    from sppsbl.inference.sampling import as_plan, run
+    from sppsbl.inference.mcmc.sampling import as_plan, run
 
     problem = as_problem(
         Phi,
@@ -243,8 +243,8 @@ def gibbs_kernel(Phi: Any, y: ArrayLike, *, prior: Prior | None = None, **model:
     `model` takes `noise_std`, `graph`, `basis`, `joint`, `coupling` and `beta`, as in `fit`. The
     chain starts from EM's estimate. Its samples are "x" (N, L), "alpha", "beta" and "noise_std".
     """
-    from sppsbl.inference.gibbs import Gibbs
-    from sppsbl.inference.target import Target
+    from sppsbl.inference.mcmc.gibbs import Gibbs
+    from sppsbl.inference.mcmc.target import Target
 
     problem = as_problem(Phi, y, **model)
     if problem.batch:

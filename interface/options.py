@@ -12,8 +12,8 @@ import numpy as np
 from sppsbl.files.problems import Reader, split_source
 from sppsbl.files.results import check_destination
 from sppsbl.files.text import Dialect
-from sppsbl.inference.e_step import METHODS
-from sppsbl.inference.updates import RULES
+from sppsbl.inference.em.updates import RULES
+from sppsbl.inference.linear.e_step import METHODS
 from sppsbl.model.checks import is_sparse
 from sppsbl.model.coupling import COUPLINGS
 from sppsbl.model.graph import grid, ring

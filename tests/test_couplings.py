@@ -3,7 +3,7 @@ import pytest
 from dense import T, posterior, relative
 
 import sppsbl
-from sppsbl.inference.updates import RULES
+from sppsbl.inference.em.updates import RULES
 from sppsbl.model.coupling import COUPLINGS
 from sppsbl.model.prior import Hyper
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from dense import normal, posterior
 
-from sppsbl.inference.gaussian import exact_solvers
+from sppsbl.inference.linear.exact import exact_solvers
 
 
 @pytest.mark.parametrize("is_complex", [False, True])

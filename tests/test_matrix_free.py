@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import sppsbl
-from sppsbl.inference.e_step import EStep
+from sppsbl.inference.linear.e_step import EStep
 from sppsbl.model.problem import as_problem
 from sppsbl.validation import signals
 from sppsbl.validation.metrics import nmse
@@ -96,7 +96,7 @@ def test_a_wrong_adjoint_is_refused(adjoint, words):
 def test_a_slow_fit_shows_progress(base, monkeypatch, capsys):
     sppsbl.fit(base.Phi, base.y)
     assert not capsys.readouterr().err
-    monkeypatch.setattr("sppsbl.inference.solve.PATIENCE", -1)
+    monkeypatch.setattr("sppsbl.inference.em.solve.PATIENCE", -1)
     sppsbl.fit(base.Phi, base.y)
     assert "EM" in capsys.readouterr().err
 

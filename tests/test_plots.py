@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import sppsbl
-from sppsbl.inference.container import values_of
+from sppsbl.inference.mcmc.container import values_of
 from sppsbl.validation import plots
 
 

@@ -6,10 +6,10 @@ from numpyro.infer import MCMC
 from scipy import fft, stats
 
 import sppsbl
-from sppsbl.inference import chains, gibbs
-from sppsbl.inference.arviz_compat import az, groups_of, rhat_and_ess
-from sppsbl.inference.container import values_of
-from sppsbl.inference.sampling import starts
+from sppsbl.inference.mcmc import chains, gibbs
+from sppsbl.inference.mcmc.arviz_compat import az, groups_of, rhat_and_ess
+from sppsbl.inference.mcmc.container import values_of
+from sppsbl.inference.mcmc.sampling import starts
 from sppsbl.model.problem import as_problem
 
 PRIOR = sppsbl.Prior(a=0.6, b=0.3, c=3, d=2, g=4, h=1)
@@ -160,7 +160,7 @@ def test_a_seed_fixes_the_draws_and_one_shape_compiles_once(base, monkeypatch):
     first, compiled = x(base.y, 1), gibbs.advance._cache_size()
     assert not np.array_equal(x(base.y, 2), first)
     assert np.abs(x(base.y * 1e8, 1) / 1e8 - first).max() < 1e-6
-    monkeypatch.setattr("sppsbl.inference.sampling.cores", lambda: 1)
+    monkeypatch.setattr("sppsbl.inference.mcmc.sampling.cores", lambda: 1)
     np.testing.assert_array_equal(x(base.y, 1), first)
     assert gibbs.advance._cache_size() == compiled
 

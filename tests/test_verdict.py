@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import sppsbl
-from sppsbl.inference.container import values_of
-from sppsbl.inference.diagnostics import diagnose
+from sppsbl.inference.mcmc.container import values_of
+from sppsbl.inference.mcmc.diagnostics import diagnose
 from sppsbl.validation.comparison import locate
 
 DRAWS = np.random.default_rng(0).standard_normal((20_000, 100))

@@ -16,16 +16,16 @@ from numpy.typing import NDArray
 from numpyro.infer import Predictive
 from scipy.stats import binom
 
-from sppsbl.inference.container import values_of
-from sppsbl.inference.sampling import as_plan, run
+from sppsbl.inference.mcmc.container import values_of
+from sppsbl.inference.mcmc.sampling import as_plan, run
 from sppsbl.model.checks import as_count
 from sppsbl.model.declaration import generative
 from sppsbl.model.graph import as_graph
 from sppsbl.model.operators import standard_normal
 from sppsbl.model.prior import Prior
 from sppsbl.model.problem import as_problem
-from sppsbl.validation.canvas import BAND, EM, POSTERIOR, panels
 from sppsbl.validation.output import PathLike
+from sppsbl.validation.plots.canvas import BAND, EM, POSTERIOR, panels
 from sppsbl.validation.runner import Row, Task, run_trials
 
 PRIOR = Prior(a=0.3, b=0.01, c=10, d=1, g=4, h=0.02)

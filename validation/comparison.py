@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.container import about, values_of
-from sppsbl.inference.diagnostics import diagnose
+from sppsbl.inference.mcmc.container import about, values_of
+from sppsbl.inference.mcmc.diagnostics import diagnose
 from sppsbl.inference.result import Fit, support_of
 from sppsbl.validation.metrics import srr
 from sppsbl.validation.report import Report
@@ -25,7 +25,7 @@ def compare(fit: Fit, draws: Any) -> Report:
     if not isinstance(fit, Fit):
         raise ValueError("compare takes a Fit first, from sppsbl.fit, and then the draws.")
     _require_one_model(fit, draws)
-    learned = fit._problem.noise_std is None
+    learned = fit.problem.noise_std is None
     x, noise_std = (
         draws.posterior[name].transpose("chain", "draw", ...).to_numpy()
         for name in ("x", "noise_std")
@@ -34,7 +34,7 @@ def compare(fit: Fit, draws: Any) -> Report:
     figures = {name: value for name, value in found._asdict().items() if name != "faults"}
 
     x = values_of(draws, "x")
-    location, objections = locate(fit.mean, x, separate=bool(fit._problem.batch))
+    location, objections = locate(fit.mean, x, separate=bool(fit.problem.batch))
     figures |= location | _error_bars(fit, x) | _hyperparameters(fit, draws)
     if found.faults:
         return Report("inconclusive", found.faults, figures, fit, draws)
@@ -96,7 +96,7 @@ def locate(
 
 def _error_bars(fit: Fit, x: NDArray) -> dict[str, float]:
     std = np.maximum(x.std(axis=0), 1e-150)
-    ours, theirs = fit.support, support_of(x.mean(axis=0), std, fit._problem, z=2.0)
+    ours, theirs = fit.support, support_of(x.mean(axis=0), std, fit.problem, z=2.0)
     ratio = fit.std / std
     return {
         "std_ratio_on": _median(ratio[ours]),
@@ -137,7 +137,7 @@ def _median(values: Any) -> float:
 
 
 def _require_one_model(fit: Fit, draws: Any) -> None:
-    recorded, ours = about(draws), fit._problem.fingerprints()
+    recorded, ours = about(draws), fit.problem.fingerprints()
     if differ := [name for name in ours if ours[name] != recorded["fingerprints"][name]]:
         raise ValueError(
             f"The fit and the draws are of different data or models: "

@@ -57,8 +57,8 @@ class Report:
 
         To keep the numbers, so that `sppsbl.load` can open them, use `sppsbl.save`.
         """
-        from sppsbl.validation.canvas import png
-        from sppsbl.validation.plots import gallery
+        from sppsbl.validation.plots.canvas import png
+        from sppsbl.validation.plots.gallery import gallery
 
         if Path(path).suffix.lower() not in (".html", ".htm"):
             raise ValueError(
@@ -81,7 +81,7 @@ class Report:
         )
 
     def _sections(self) -> dict[str, list[tuple[str, str]]]:
-        f, problem = self.figures, self.fit._problem
+        f, problem = self.figures, self.fit.problem
         trusted = self.verdict != "inconclusive"
         answer = {"agree": "Yes", "disagree": "No", "inconclusive": "Not judged"}[self.verdict]
         differences = [

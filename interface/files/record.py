@@ -27,7 +27,7 @@ def has_cheap_signal_std(fit: Fit) -> bool:
 
 def fit_to_record(fit: Fit) -> tuple[Header, Arrays]:
     """All of a fit, with its problem, so that `covariance` and `compare` work after loading."""
-    problem = fit._problem
+    problem = fit.problem
     names = [
         "mean",
         "std",
@@ -85,7 +85,7 @@ def fit_from_record(header: Header, arrays: Arrays) -> Fit:
         update=header["update"],
         variances=header["variances"],
         seed=header["seed"],
-        _problem=problem,
+        problem=problem,
     )
     vars(fit).update({name: arrays[name] for name in ("signal", "signal_std") if name in arrays})
     return fit

@@ -55,7 +55,7 @@ def save(result: Any, path: PathLike) -> None:
     if kind != "draws":
         header["fit"], arrays = record.fit_to_record(result.fit if kind == "report" else result)
     if kind != "fit":
-        from sppsbl.inference.arviz_compat import groups_of
+        from sppsbl.inference.mcmc.arviz_compat import groups_of
 
         groups = groups_of(result.posterior if kind == "report" else result)
     if kind == "report":
@@ -103,7 +103,7 @@ def load(path: PathLike) -> Any:
         arrays = {name: _as_saved(stored[name](), *form) for name, form in header["arrays"].items()}
         if header["kind"] == "fit":
             return record.fit_from_record(header["fit"], arrays)
-        from sppsbl.inference.arviz_compat import container
+        from sppsbl.inference.mcmc.arviz_compat import container
 
         draws = container(groups or record.draws_from_record(header["draws"], arrays))
         if header["kind"] == "draws":
@@ -157,7 +157,7 @@ def _as_saved(array: NDArray, dtype: str, shape: list[int]) -> NDArray:
 def _write_netcdf(path: Path, header: str, arrays: Arrays, groups: dict[str, Any]) -> None:
     import xarray as xr
 
-    from sppsbl.inference.container import as_parts
+    from sppsbl.inference.mcmc.container import as_parts
 
     if arrays:
         parts = {name: as_parts(array) for name, array in arrays.items()}
@@ -172,11 +172,11 @@ def _write_table(result: Fit | Report, path: PathLike) -> None:
     fit = result.fit if isinstance(result, Report) else result
     columns = {"mean": fit.mean, "std": fit.std, "support": fit.support.astype(int)}
     if isinstance(result, Report):
-        from sppsbl.inference.container import values_of
+        from sppsbl.inference.mcmc.container import values_of
 
         x = values_of(result.posterior, "x")
         columns |= {"posterior_mean": x.mean(axis=0), "posterior_std": x.std(axis=0)}
-    if fit._problem.basis:
+    if fit.problem.basis:
         columns["signal"] = fit.signal
         columns |= {"signal_std": fit.signal_std} if record.has_cheap_signal_std(fit) else {}
     index = np.indices(max(array.shape for array in columns.values()))

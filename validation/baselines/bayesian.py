@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import cholesky, solve_triangular
 
-from sppsbl.inference.gaussian import exact_solvers
+from sppsbl.inference.linear.exact import exact_solvers
 from sppsbl.validation.baselines.blocks import padded
 
 # From the blocks' second moments (G, h, h) and standard deviations (G, h): new standard

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from scipy.fft import dct
 from scipy.io import wavfile
 
-from sppsbl.validation.canvas import line_style, panels, plain_log_ticks
 from sppsbl.validation.experiments import methods, paper
 from sppsbl.validation.experiments.base import CONDITIONS, Experiment, Setup
 from sppsbl.validation.experiments.tables import (
@@ -22,6 +21,7 @@ from sppsbl.validation.experiments.tables import (
     mean_and_error,
     where,
 )
+from sppsbl.validation.plots.canvas import line_style, panels, plain_log_ticks
 from sppsbl.validation.runner import Row, Task
 from sppsbl.validation.signals import Example, measure
 

@@ -6,20 +6,20 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from sppsbl.inference.e_step import EStep
-from sppsbl.inference.em import EM
-from sppsbl.inference.updates import rule_for
+from sppsbl.inference.em.loop import EM
+from sppsbl.inference.em.updates import rule_for
+from sppsbl.inference.linear.e_step import EStep
 from sppsbl.model.coupling import expected_beta
 from sppsbl.model.prior import Prior, numbers
 from sppsbl.model.problem import as_problem
 from sppsbl.validation import signals
-from sppsbl.validation.canvas import line_style, panels, plain_log_ticks
 from sppsbl.validation.experiments import methods
 from sppsbl.validation.experiments.audio import audio_example
 from sppsbl.validation.experiments.base import CONDITIONS, Experiment, Setup, one_case
 from sppsbl.validation.experiments.synthetic import FAMILIES
 from sppsbl.validation.experiments.tables import column, estimate, levels, markdown, where
 from sppsbl.validation.metrics import nmse
+from sppsbl.validation.plots.canvas import line_style, panels, plain_log_ticks
 from sppsbl.validation.runner import Row, Task
 
 MAPPED = ("PC-SBL", "A-EBSBL", "RCS-SBL", "SPP-SBL")

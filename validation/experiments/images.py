@@ -12,15 +12,15 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from PIL import Image, ImageOps
 
-from sppsbl.inference.solve import solve
+from sppsbl.inference.em.solve import solve
 from sppsbl.model.basis import as_basis
 from sppsbl.model.operators import to_dense
 from sppsbl.model.problem import as_image_problem
-from sppsbl.validation.canvas import panels
 from sppsbl.validation.experiments import methods, paper
 from sppsbl.validation.experiments.base import CONDITIONS, Experiment, Setup
 from sppsbl.validation.experiments.tables import column, estimate, levels, markdown, where
 from sppsbl.validation.metrics import nmse
+from sppsbl.validation.plots.canvas import panels
 from sppsbl.validation.runner import Row, Task
 from sppsbl.validation.signals import Example
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sppsbl.inference.em.solve import solve
 from sppsbl.inference.result import Fit
-from sppsbl.inference.solve import solve
 from sppsbl.model.prior import Prior
 from sppsbl.model.problem import as_problem
 from sppsbl.validation import baselines

@@ -10,9 +10,8 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from sppsbl.inference.solve import ConvergenceWarning, solve
+from sppsbl.inference.em.solve import ConvergenceWarning, solve
 from sppsbl.model.problem import as_problem
-from sppsbl.validation.canvas import line_style, panels
 from sppsbl.validation.experiments.base import Experiment, Setup
 from sppsbl.validation.experiments.tables import (
     column,
@@ -23,6 +22,7 @@ from sppsbl.validation.experiments.tables import (
     where,
 )
 from sppsbl.validation.metrics import nmse
+from sppsbl.validation.plots.canvas import line_style, panels
 from sppsbl.validation.runner import Row, Task
 from sppsbl.validation.signals import heteroscedastic
 
@@ -39,8 +39,8 @@ FAULTS = {
 
 def study_trial(setup: Setup, task: Task) -> list[Row]:
     """Default `validate` on one heteroscedastic problem, the noise not given."""
-    from sppsbl.inference.container import values_of
-    from sppsbl.inference.sampling import as_plan, run
+    from sppsbl.inference.mcmc.container import values_of
+    from sppsbl.inference.mcmc.sampling import as_plan, run
     from sppsbl.validation.comparison import compare
 
     rng = setup.rng(task)

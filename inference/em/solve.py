@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from sppsbl.inference.defaults import HIGH_NOISE, LOW_NOISE, Defaults
-from sppsbl.inference.e_step import EStep, blas_threads, choose_method
-from sppsbl.inference.em import EM, Run, select
+from sppsbl.inference.em.defaults import HIGH_NOISE, LOW_NOISE, Defaults
+from sppsbl.inference.em.loop import EM, Run, select
+from sppsbl.inference.em.updates import rule_for
+from sppsbl.inference.linear.e_step import EStep, blas_threads, choose_method
 from sppsbl.inference.result import Fit, History
-from sppsbl.inference.updates import rule_for
 from sppsbl.model.checks import as_count, as_number, warn
 from sppsbl.model.prior import Hyper, Prior
 from sppsbl.model.problem import Problem
@@ -58,7 +58,7 @@ def solve(
         if method == "exact":
             e_step, resolved, run = attempt(probes=False)
         else:
-            from sppsbl.inference.matrix_free import ShortcutFailed
+            from sppsbl.inference.linear.matrix_free import ShortcutFailed
 
             try:
                 e_step, resolved, run = attempt(probes=False)
@@ -170,7 +170,7 @@ def _as_fit(
         update=update,
         variances=e_step.variances,
         seed=seed,
-        _problem=problem,
+        problem=problem,
     )
 
 

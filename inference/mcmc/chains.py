@@ -11,8 +11,8 @@ from jax import Array, lax
 from numpyro.infer import NUTS
 from numpyro.infer.util import potential_energy
 
-from sppsbl.inference.gibbs import Gibbs, advance, roll
-from sppsbl.inference.target import Target
+from sppsbl.inference.mcmc.gibbs import Gibbs, advance, roll
+from sppsbl.inference.mcmc.target import Target
 from sppsbl.model.declaration import collapsed
 from sppsbl.model.evidence import draw_x
 from sppsbl.model.operators import standard_normal

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import polygamma
 
-from sppsbl.inference.gaussian import Moments, moments
+from sppsbl.inference.linear.exact import Moments, moments
 from sppsbl.model.checks import is_sparse
 from sppsbl.model.operators import Operator, abs2, standard_normal
 

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from sppsbl.inference.arviz_compat import container
-from sppsbl.inference.em import log_posterior
-from sppsbl.inference.gaussian import exact_solvers
+from sppsbl.inference.em.loop import log_posterior
+from sppsbl.inference.linear.exact import exact_solvers
+from sppsbl.inference.mcmc.arviz_compat import container
 from sppsbl.model.operators import abs2, standard_normal
 from sppsbl.model.prior import Hyper
 from sppsbl.model.problem import Problem

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.e_step import EStep
-from sppsbl.inference.gaussian import Moments, snapshot_mean
-from sppsbl.inference.updates import Rule, noise_update
+from sppsbl.inference.em.updates import Rule, noise_update
+from sppsbl.inference.linear.e_step import EStep
+from sppsbl.inference.linear.exact import Moments, snapshot_mean
 from sppsbl.model.operators import abs2
 from sppsbl.model.prior import Hyper
 from sppsbl.model.problem import NOISE_FLOOR, Problem

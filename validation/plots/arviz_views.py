@@ -4,22 +4,26 @@
 shown. `column` picks one of several signals.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from sppsbl.validation.canvas import EM
-from sppsbl.validation.report import Report
-from sppsbl.validation.selection import Selection
+from sppsbl.validation.plots.canvas import EM
+from sppsbl.validation.plots.selection import Selection
+
+if TYPE_CHECKING:
+    from sppsbl.validation.report import Report
 
 # ArviZ is imported on use: plots of a Fit do without it.
 
 
 def forest(report: Report, indices: Sequence[int] | None = None, *, column: int = 0) -> Figure:
     """The 50% and 90% intervals of some coefficients."""
-    from sppsbl.inference import arviz_compat
+    from sppsbl.inference.mcmc import arviz_compat
 
     draws, marks = _scalars(Selection(report, column), indices, 12, with_noise=False)
     figure, ax, heights = arviz_compat.forest(draws)
@@ -64,7 +68,7 @@ def predictive(report: Report) -> Figure:
 
 
 def _draw(kind: str, draws: Any) -> tuple[Figure, list[Any]]:
-    from sppsbl.inference import arviz_compat
+    from sppsbl.inference.mcmc import arviz_compat
 
     return arviz_compat.draw(kind, draws)
 
@@ -75,7 +79,7 @@ def _scalars(
     """A container with one variable for each coefficient shown, and EM's value of each."""
     import xarray as xr
 
-    from sppsbl.inference.arviz_compat import container
+    from sppsbl.inference.mcmc.arviz_compat import container
 
     mean, x = one.of(one.fit.mean), one.draws("x")
     chosen = np.sort(np.argsort(-np.abs(mean))[:count]) if indices is None else np.asarray(indices)
@@ -87,7 +91,7 @@ def _scalars(
         raise ValueError(f"indices must be a list of whole numbers from 0 to {len(mean) - 1}.")
     prefix = "Re " if np.iscomplexobj(mean) else ""
     shown = {f"{prefix}x[{i}]": (x[:, i].real, mean[i].real) for i in chosen}
-    if with_noise and one.fit._problem.noise_std is None:
+    if with_noise and one.fit.problem.noise_std is None:
         noise_std = np.broadcast_to(one.fit.noise_std, one.fit.mean[0].size)[one.column]
         shown["noise_std"] = (one.draws("noise_std"), noise_std)
     like = one.posterior.posterior

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.gaussian import Moments, exact_solvers
+from sppsbl.inference.linear.exact import Moments, exact_solvers
 from sppsbl.inference.threads import one_blas_thread
 from sppsbl.model.checks import check_choice, require_memory, warn
 from sppsbl.model.problem import Problem
@@ -61,7 +61,7 @@ class EStep:
             self.column_power = np.einsum("ij,ij->j", problem.matrix, problem.matrix.conj()).real
             self.variances = "exact"
         else:
-            from sppsbl.inference.matrix_free import MatrixFree, probe_count, survey
+            from sppsbl.inference.linear.matrix_free import MatrixFree, probe_count, survey
 
             count = probe_count(n) if probes else 0
             size = item * (m + n) * (12 * count + (50 + 3 * count) * y.shape[1])

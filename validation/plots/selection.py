@@ -1,22 +1,26 @@
 """One column of a `Fit` or a `Report`, for plotting."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import NDArray
 
 from sppsbl.inference.result import Fit
 from sppsbl.model.checks import as_count
-from sppsbl.validation.report import Report
+
+if TYPE_CHECKING:
+    from sppsbl.validation.report import Report
 
 
 class Selection:
     """Picks `column` from the arrays that have several, and passes the others through."""
 
     def __init__(self, result: Fit | Report, column: int) -> None:
-        if not isinstance(result, Fit | Report):
+        fit = getattr(result, "fit", result)
+        if not isinstance(fit, Fit):
             raise ValueError(f"Plots take a Fit or a Report, not a {type(result).__name__}.")
-        self.result, self.sampled = result, isinstance(result, Report)
-        self.fit = result.fit if isinstance(result, Report) else result
+        self.result, self.fit, self.sampled = result, fit, fit is not result
         self.column, columns = as_count(column, "column", 0), self.fit.mean[0].size
         if column >= columns:
             raise ValueError(f"column is {column}, but they run from 0 to {columns - 1}.")
@@ -24,7 +28,7 @@ class Selection:
     @property
     def posterior(self) -> Any:
         """The draws, in ArviZ's container."""
-        if not isinstance(self.result, Report):
+        if isinstance(self.result, Fit):
             raise ValueError("This plot needs draws: pass a Report, from validate or compare.")
         return self.result.posterior
 
@@ -34,7 +38,7 @@ class Selection:
 
     def draws(self, name: str) -> NDArray:
         """A posterior variable, (draws,) or (draws, N)."""
-        from sppsbl.inference.container import values_of
+        from sppsbl.inference.mcmc.container import values_of
 
         values = values_of(self.posterior, name)
         return (

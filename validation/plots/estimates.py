@@ -1,21 +1,17 @@
-"""Pictures of a `Fit` or a `Report`. Each function returns a matplotlib figure.
+"""The estimate of x in its band, and EM beside the posterior."""
 
-`column` picks one of several signals. Complex values are drawn as magnitudes. `truth` is shaped
-like the array that is drawn, and in its units.
-"""
+from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.colors import LogNorm
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike, NDArray
 
 from sppsbl.inference.result import Fit
-from sppsbl.model.graph import collect, couple
-from sppsbl.validation.arviz_views import energy, forest, predictive, rank, trace
-from sppsbl.validation.canvas import (
+from sppsbl.validation.metrics import above_noise
+from sppsbl.validation.plots.canvas import (
     BAND,
     EM,
     POSTERIOR,
@@ -24,24 +20,10 @@ from sppsbl.validation.canvas import (
     panels,
     plain_log_ticks,
 )
-from sppsbl.validation.metrics import above_noise
-from sppsbl.validation.report import Report
-from sppsbl.validation.selection import Selection
+from sppsbl.validation.plots.selection import Selection
 
-__all__ = [
-    "agreement",
-    "coefficients",
-    "convergence",
-    "energy",
-    "forest",
-    "heatmaps",
-    "inclusion",
-    "overview",
-    "predictive",
-    "rank",
-    "signal",
-    "trace",
-]
+if TYPE_CHECKING:
+    from sppsbl.validation.report import Report
 
 Z90 = 1.645
 
@@ -54,7 +36,7 @@ def signal(
     A fit from `fit_image` is drawn as the image beside each pixel's standard deviation.
     """
     one = Selection(result, column)
-    if one.fit._problem.layout == "image":
+    if one.fit.problem.layout == "image":
         return _image(one.fit, truth)
     figure, (ax,) = panels(height=3.4)
     _band(ax, one, truth, in_basis=False, label=label)
@@ -100,7 +82,7 @@ def inclusion(report: Report, *, column: int = 0) -> Figure:
     """The probability that each coefficient matters: that it adds more to y than the noise does."""
     one = Selection(report, column)
     chance = above_noise(
-        one.draws("x"), one.fit._problem.matrix, one.draws("noise_std")[:, None]
+        one.draws("x"), one.fit.problem.matrix, one.draws("noise_std")[:, None]
     ).mean(axis=0)
     figure, (ax,) = panels()
     ax.stairs(
@@ -119,91 +101,8 @@ def inclusion(report: Report, *, column: int = 0) -> Figure:
     return figure
 
 
-def heatmaps(result: Fit | Report, *, column: int = 0) -> Figure:
-    """The variance of x and the coupling β, by EM and, for a `Report`, by the posterior.
-
-    β is averaged over each coefficient's edges. It is left out where it is not learned.
-    """
-    one = Selection(result, column)
-    fit, graph = one.fit, one.fit.graph
-    variance = fit.std.ravel() ** 2 if fit._problem.layout == "image" else one.of(fit.std) ** 2
-    maps = {"variance of x": {"EM": variance}}
-    if one.sampled:
-        maps["variance of x"]["posterior"] = one.draws("x").var(axis=0)
-    if fit.coupling == "spp" and fit.beta.size:
-        betas = {"EM": one.of(fit.beta)} | (
-            {"posterior": one.draws("beta").mean(axis=0)} if one.sampled else {}
-        )
-        degree = couple(graph, np.ones(graph.n), 1.0) - 1
-        degree[degree == 0] = np.nan
-        maps["β"] = {
-            who: collect(graph, np.zeros(graph.n), beta, beta) / degree
-            for who, beta in betas.items()
-        }
-
-    flat, sources = len(graph.shape) == 1, 1 + one.sampled
-    layout = (len(maps) * sources, 1, 1.15) if flat else (sources, len(maps), 3.6)
-    figure, axes = panels(*layout, sharex=True)
-    grid = axes.reshape(len(maps), sources) if flat else axes.reshape(sources, len(maps)).T
-    for row, (what, found) in zip(grid, maps.items(), strict=True):
-        every = np.concatenate(list(found.values()))
-        norm = None if what == "β" else LogNorm(every.min(), every.max())
-        for ax, (who, values) in zip(row, found.items(), strict=True):
-            picture = ax.imshow(
-                np.atleast_2d(values.reshape(graph.shape)),
-                norm=norm,
-                aspect="auto" if flat else "equal",
-                interpolation="nearest",
-            )
-            figure.colorbar(picture, ax=ax, aspect=5 if flat else 20, pad=0.01)
-            ax.set_title(f"{what}: {who}", loc="left", fontsize=10)
-            if flat:
-                ax.set_yticks([])
-            else:
-                ax.set(xlabel="column", ylabel="row")
-    if flat:
-        axes[-1].set_xlabel("coefficient")
-    return figure
-
-
-def convergence(result: Fit | Report) -> Figure:
-    """The size of each EM step, the noise estimate and, for `update="exact"`, the objective."""
-    history = Selection(result, 0).fit.history
-    series = {"change (what tol bounds)": history.change, "noise std": history.noise_std}
-    if history.objective is not None:
-        series["log posterior"] = history.objective
-    figure, axes = panels(1, len(series))
-    for ax, (name, values) in zip(axes, series.items(), strict=True):
-        ax.plot(np.arange(1, len(values) + 1), values, ".-", color=EM)
-        ax.set(xlabel="iteration", ylabel=name)
-        ax.xaxis.get_major_locator().set_params(integer=True)
-    if np.any(history.change > 0):
-        axes[0].set_yscale("log", nonpositive="mask")
-    return figure
-
-
-def gallery(report: Report, label: str) -> Iterator[tuple[str, Figure]]:
-    """The captions and figures of a report's page."""
-    first = " (first column)" if report.fit.mean.ndim > 1 else ""
-    yield f"The signal{first}", signal(report, label=label)
-    if report.fit._problem.basis:
-        yield f"Its coefficients{first}", coefficients(report)
-    yield "EM against the posterior", agreement(report)
-    yield "Which coefficients matter", inclusion(report)
-    yield "Variance and coupling", heatmaps(report)
-    yield "EM's convergence", convergence(report)
-    if report.figures["ess"] > 20:  # ArviZ cannot estimate densities from stuck chains
-        yield "The largest coefficients", forest(report)
-        yield "Traces", trace(report)
-        yield "Ranks by chain", rank(report)
-        if len(report.fit._problem.y) > 4:
-            yield "Posterior predictive check", predictive(report)
-        if "energy" in report.posterior.sample_stats:
-            yield "Energy", energy(report)
-
-
-def _band(ax: Any, one: Selection, truth: ArrayLike | None, in_basis: bool, label: str) -> None:
-    fit, has_basis = one.fit, not in_basis and one.fit._problem.basis is not None
+def _band(ax: Axes, one: Selection, truth: ArrayLike | None, in_basis: bool, label: str) -> None:
+    fit, has_basis = one.fit, not in_basis and one.fit.problem.basis is not None
     whole = fit.signal if has_basis else fit.mean
     estimate = _real(one.of(whole))
     at = np.arange(len(estimate))
@@ -227,7 +126,7 @@ def _band(ax: Any, one: Selection, truth: ArrayLike | None, in_basis: bool, labe
     legend_above(ax)
 
 
-def _offsets(ax: Any, one: Selection) -> None:
+def _offsets(ax: Axes, one: Selection) -> None:
     draws, estimate = _real(one.draws("x")), _real(one.of(one.fit.mean))
     mean, std = draws.mean(axis=0), np.maximum(draws.std(axis=0), 1e-150)
     low, high = (np.quantile(draws, [0.05, 0.95], axis=0) - mean) / std

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.arviz_compat import rhat_and_ess
+from sppsbl.inference.mcmc.arviz_compat import rhat_and_ess
 
 MAX_RHAT, MIN_ESS, MAX_DIVERGENT = 1.01, 400, 0.005
 MODES_APART = 1.5  # a ratio of two chains' median noise that means they are in different modes

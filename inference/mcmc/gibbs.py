@@ -16,8 +16,8 @@ from jax import Array, lax, random
 from numpy.typing import NDArray
 from numpyro.infer.mcmc import MCMCKernel
 
-from sppsbl.inference.target import Target
-from sppsbl.inference.updates import alpha_rate, beta_rate
+from sppsbl.inference.em.updates import alpha_rate, beta_rate
+from sppsbl.inference.mcmc.target import Target
 from sppsbl.model.evidence import draw_x, half
 from sppsbl.model.graph import Graph, collect, couple, edge_index, ends
 from sppsbl.model.operators import abs2

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.beta_root import beta_root
-from sppsbl.inference.gaussian import Moments
+from sppsbl.inference.em.beta_root import beta_root
+from sppsbl.inference.linear.exact import Moments
 from sppsbl.model.checks import check_choice
 from sppsbl.model.coupling import Coupling, coupled_variances, unborrowed
 from sppsbl.model.graph import Graph, collect, couple, ends

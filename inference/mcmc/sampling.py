@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from sppsbl.inference.chains import CHAINS, Draw
-from sppsbl.inference.container import as_parts, derive, to_container
-from sppsbl.inference.diagnostics import MAX_DIVERGENT, Diagnostics, diagnose
-from sppsbl.inference.e_step import exact_work
-from sppsbl.inference.gibbs import THIN
-from sppsbl.inference.solve import ConvergenceWarning, solve
-from sppsbl.inference.target import Target
+from sppsbl.inference.em.solve import ConvergenceWarning, solve
+from sppsbl.inference.linear.e_step import exact_work
+from sppsbl.inference.mcmc.chains import CHAINS, Draw
+from sppsbl.inference.mcmc.container import as_parts, derive, to_container
+from sppsbl.inference.mcmc.diagnostics import MAX_DIVERGENT, Diagnostics, diagnose
+from sppsbl.inference.mcmc.gibbs import THIN
+from sppsbl.inference.mcmc.target import Target
 from sppsbl.inference.threads import cores, one_blas_thread
 from sppsbl.model.checks import (
     TooLargeError,

@@ -1,0 +1,1 @@
+"""The Gaussian posterior of x at fixed hyperparameters: exact, or matrix-free."""
