@@ -7,7 +7,6 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from direct import algorithm_1
 from scipy.optimize import brentq
 
 import sppsbl
@@ -33,7 +32,8 @@ def references(folder):
     for path in sorted(Path(folder).glob("*.npz")):
         data = np.load(path)
         Phi, y, x = data["Phi"], data["y"], data["x_true"]
-        row = [path.stem]
+        printed = sppsbl.algorithm_1(Phi, y, data["noise_std"]).mean
+        row = [path.stem, f"{nmse(printed, data['spp_mean']) ** 0.5:.1%}"]
         for coupling, key in (("spp", "spp_mean"), ("pc-sbl", "pcsbl_mean")):
             fit = sppsbl.fit(
                 Phi, y, data["noise_std"], prior=sppsbl.Prior.paper(), coupling=coupling
@@ -48,7 +48,14 @@ def references(folder):
             )
         body.append(row)
     return markdown(
-        ["file", "SPP-SBL, distance", "PC-SBL, distance", "BSBL, NMSE ratio", "DivSBL, NMSE ratio"],
+        [
+            "file",
+            "algorithm_1, distance",
+            "SPP-SBL, distance",
+            "PC-SBL, distance",
+            "BSBL, NMSE ratio",
+            "DivSBL, NMSE ratio",
+        ],
         body,
     )
 
@@ -70,7 +77,7 @@ def family_trial(task):
     Phi, y, x, noise_std = make((SEED, task["trial"]), snr=snr)
     learned = sppsbl.fit(Phi, y)
     found = {
-        "paper": algorithm_1(Phi, y, noise_std),
+        "paper": sppsbl.algorithm_1(Phi, y, noise_std).mean,
         "given": sppsbl.fit(Phi, y, noise_std).mean,
         "learned": learned.mean,
     }

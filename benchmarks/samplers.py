@@ -15,10 +15,10 @@ import jax
 import numpy as np
 
 import sppsbl
-from sppsbl.inference.linear.e_step import EStep
+from sppsbl.inference.linear.e_step import exact_e_step, matrix_free_e_step
 from sppsbl.inference.mcmc.arviz_compat import rhat_and_ess
 from sppsbl.inference.mcmc.container import as_parts, values_of
-from sppsbl.model.problem import as_problem
+from sppsbl.model.arguments import as_problem
 from sppsbl.validation import signals
 from sppsbl.validation.calibration import PRIOR
 from sppsbl.validation.experiments.tables import markdown
@@ -143,9 +143,8 @@ def conjugate_gradients(options):
     """One draw of x near the size limit: by a Cholesky factor, and by conjugate gradients."""
     Phi, y, _, _ = signals.markov_chain(SEED, m=780, n=3072)
     fit, seconds = sppsbl.fit(Phi, y, progress=False), []
-    (exact,), (free,) = (
-        EStep(as_problem(Phi, y), method).solvers for method in ("exact", "matrix-free")
-    )
+    problem = as_problem(Phi, y)
+    (exact,), (free,) = exact_e_step(problem).solvers, matrix_free_e_step(problem, 0).solvers
     for draw in (exact.prepare, lambda *at: free.deviations(*at, 1)):
         start = time.perf_counter()
         for _ in range(10):

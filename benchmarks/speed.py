@@ -13,18 +13,18 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
-from direct import algorithm_1
 from scipy.linalg import blas
 from sklearn.linear_model import ARDRegression, LassoCV
 
 import sppsbl
-from sppsbl.inference.em.defaults import Defaults
-from sppsbl.inference.em.loop import EM
-from sppsbl.inference.em.updates import RULES, rule_for
-from sppsbl.inference.linear.e_step import EStep
+from sppsbl.inference.em import loop, step
+from sppsbl.inference.em.defaults import default_em, flat_start
+from sppsbl.inference.em.updates import RULES
+from sppsbl.inference.linear.e_step import exact_e_step
 from sppsbl.inference.linear.exact import exact_solvers
 from sppsbl.inference.threads import one_blas_thread
-from sppsbl.model.problem import as_problem
+from sppsbl.model.arguments import as_problem
+from sppsbl.model.graph import couple
 from sppsbl.validation import baselines, signals
 from sppsbl.validation.experiments.audio import audio_example, read_audio
 from sppsbl.validation.experiments.base import Setup
@@ -42,7 +42,7 @@ SIZES = {
 SOLVERS = {
     "sppsbl, noise given": lambda p: sppsbl.fit(p.Phi, p.y, p.noise_std).mean,
     "sppsbl, noise learned": lambda p: sppsbl.fit(p.Phi, p.y).mean,
-    "Algorithm 1, direct": lambda p: algorithm_1(p.Phi, p.y, p.noise_std),
+    "Algorithm 1, direct": lambda p: sppsbl.algorithm_1(p.Phi, p.y, p.noise_std).mean,
     "ARDRegression": lambda p: ARDRegression(fit_intercept=False).fit(p.Phi, p.y).coef_,
     "LassoCV": lambda p: LassoCV(fit_intercept=False).fit(p.Phi, p.y).coef_,
     "skglm GroupLasso": lambda p: baselines.group_lasso(
@@ -134,12 +134,12 @@ def profile(options):
 
     problems, rule = (
         [signals.heteroscedastic((SEED, trial)) for trial in range(200)],
-        RULES["paper"]["spp"],
+        RULES["paper"][couple],
     )
     with (
-        patch.object(EM, "state", counted("E-steps", EM.state)),
-        patch.object(EM, "step", counted("whole steps", EM.step)),
-        patch.dict(RULES["paper"], spp=rule._replace(beta=counted("β", rule.beta))),
+        patch.object(step, "init", counted("E-steps", step.init)),
+        patch.object(loop, "step", counted("whole steps", step.step)),
+        patch.dict(RULES["paper"], {couple: rule._replace(beta=counted("β", rule.beta))}),
     ):
         total, fits = timed(lambda: [sppsbl.fit(p.Phi, p.y, p.noise_std) for p in problems])
     steps = np.mean([fit.n_iter for fit in fits])
@@ -208,13 +208,10 @@ def fresh_process(options):
 def woodbury(Phi, y, noise_std):
     """40 exact iterations of Algorithm 1, with this package's E-step and default prior."""
     problem = as_problem(Phi, y, noise_std=noise_std)
-    defaults = Defaults(problem, None, 1.0)
-    em = EM(
-        problem, EStep(problem, "exact"), rule_for(problem.coupling, "paper"), defaults.prior_at
-    )
-    state = em.state(*defaults.start(problem.noise_variance))
+    em = default_em(problem, exact_e_step(problem), {})
+    state = flat_start(em, problem.noise_variance)
     for _ in range(39):
-        state = em.step(state, 1, 1)
+        state = step.step(em, state)
     return state.moments.mean[:, 0]
 
 

@@ -1,25 +1,23 @@
 """`Fit`: what EM found."""
 
-import html
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.linear.e_step import EStep, blas_threads
-from sppsbl.model.checks import require_memory
+from sppsbl.inference import summary
+from sppsbl.inference.linear import spread
 from sppsbl.model.graph import Graph
-from sppsbl.model.operators import abs2, to_dense
-from sppsbl.model.prior import Hyper, Prior
+from sppsbl.model.prior import Prior
 from sppsbl.model.problem import Problem
+from sppsbl.model.scalars import abs2
+from sppsbl.model.types import PerSignal
 
 # A coefficient is in the support when its mean is this many std from zero. EM's std are about
 # 0.8 of the posterior's, so this stands for two of those.
 SUPPORT_Z = 2.5
-EXACT_SIGNAL_STD_UP_TO = 4096  # coefficients; past it, the basis is not formed
-SIGNAL_DRAWS = 128
 
 
 class History(NamedTuple):
@@ -58,13 +56,14 @@ class Fit:
         update: "paper" or "exact".
         variances: "exact"; or, where `std` is an estimate, its source: "shortcut" or "probes".
         seed: Of the matrix-free route's random probes.
+        problem: The checked data and model, for this package's own use.
     """
 
     mean: NDArray
     std: NDArray
     alpha: NDArray
     beta: NDArray
-    noise_std: Any
+    noise_std: PerSignal
     prior: Prior
     n_iter: int
     converged: bool
@@ -133,61 +132,21 @@ class Fit:
         It is computed on first use. On the matrix-free route, or past 4,096 coefficients, it is
         estimated from 128 draws, to about 6%.
         """
-        problem = self.problem
-        if not problem.basis:
+        if not self.problem.basis:
             return self.std
-        small = self.method == "exact" and problem.shape[1] <= EXACT_SIGNAL_STD_UP_TO
-        method = "exact" if small else "matrix-free"
-        with blas_threads(problem, method):
-            blocks = EStep(problem, method, self.seed).each(self.precision, self.noise_std**2)
-            atoms, columns = to_dense(problem.basis) if small else None, []
-            for solver, *at in blocks:
-                if small:
-                    columns.append(solver.variance_of(atoms, *at))
-                else:
-                    draws = (solver.deviations(*at, 8) for _ in range(SIGNAL_DRAWS // 8))
-                    total = sum(abs2(problem.basis.forward(draw)).sum(axis=1) for draw in draws)
-                    columns.append(total / SIGNAL_DRAWS)
-        variance = np.column_stack(columns)
-        if problem.layout == "image":
-            variance = variance @ abs2(to_dense(problem.row_basis)).T
-        rows = (len(variance), problem.observed.shape[1])
-        return np.sqrt(np.broadcast_to(variance, rows)).reshape(self.signal.shape)
+        at = self.problem, self.precision, self.noise_std**2
+        variance = spread.signal_variance(*at, self.method, self.seed)
+        return np.sqrt(variance).reshape(self.signal.shape)
 
     def covariance(self) -> NDArray:
         """Σ = (ΦᴴΦ/σ² + Λ)⁻¹, in units of x²: (N, N), or (N, N, L) if each column has its own."""
-        problem, n = self.problem, len(self.mean)
-        count = 1 if problem.layout in ("single", "joint") else self.mean.shape[1]
-        require_memory(self.mean.itemsize * n * n * (2 * count + 2), "The covariance", "Use `std`")
-        blocks = EStep(problem, "exact").each(self.precision, self.noise_std**2)
-        matrices = [solver.covariance(*at) for solver, *at in blocks]
-        return matrices[0] if problem.layout in ("single", "joint") else np.stack(matrices, axis=-1)
-
-    def _rows(self) -> list[tuple[str, str]]:
-        problem = self.problem
-        several = {"single": "", "joint": "joint snapshots", "separate": "separate signals"}
-        kind = several.get(problem.layout, "image columns")
-        size = "{} measurements, {} coefficients".format(*problem.shape)
-        ending = "converged in" if self.converged else "NOT converged after"
-        prior = (f"{name}={_span(getattr(self.prior, name))}" for name in Hyper._fields)
-        variances = "exact" if self.method == "exact" else f"estimated ({self.variances})"
-        return [
-            ("problem", size + (f", {problem.y.shape[1]} {kind}" if kind else "")),
-            ("EM", f"{ending} {self.n_iter} iterations ({self.coupling}, {self.update} update)"),
-            ("support", f"{self.support.sum()} of {self.support.size} coefficients"),
-            (
-                "noise std",
-                f"{_span(self.noise_std)} ({'learned' if problem.noise_std is None else 'given'})",
-            ),
-            ("variances", variances),
-            ("prior", ", ".join(prior)),
-        ]
+        return spread.covariance(self.problem, self.precision, self.noise_std**2)
 
     def __repr__(self) -> str:
-        return "\n".join(["Fit", *(f"  {name:<10} {value}" for name, value in self._rows())])
+        return summary.text_table("Fit", summary.fit_rows(self))
 
     def _repr_html_(self) -> str:
-        return html_table("Fit", self._rows())
+        return summary.html_table("Fit", summary.fit_rows(self))
 
 
 def support_of(mean: NDArray, std: NDArray, problem: Problem, z: float) -> NDArray:
@@ -196,18 +155,3 @@ def support_of(mean: NDArray, std: NDArray, problem: Problem, z: float) -> NDArr
     if problem.layout == "joint":
         score = np.broadcast_to(score.mean(axis=1, keepdims=True), score.shape)
     return score > z**2
-
-
-def html_table(title: str, rows: list[tuple[str, str]]) -> str:
-    """A titled table of names and values, all escaped."""
-    cell = '<{0} style="text-align:left">{1}</{0}>'.format
-    body = "".join(
-        f"<tr>{cell('th', html.escape(name))}{cell('td', html.escape(value))}</tr>"
-        for name, value in rows
-    )
-    return f"<p><b>{html.escape(title)}</b></p><table>{body}</table>"
-
-
-def _span(values: Any) -> str:
-    low, high = np.min(values), np.max(values)
-    return f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"

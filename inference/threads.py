@@ -5,13 +5,12 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
 
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks)
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_holders: list[Any] = []
+_holders: list = []  # the one limit, once for each user
 
 
 def cores() -> int:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from sppsbl.api import compare, fit, fit_image, gibbs_kernel, sample, validate
 from sppsbl.files.results import load, save
+from sppsbl.inference.algorithm_1 import algorithm_1
 from sppsbl.inference.em.solve import ConvergenceWarning
 from sppsbl.inference.result import Fit
 from sppsbl.model.checks import TooLargeError
@@ -27,6 +28,7 @@ __all__ = [
     "Prior",
     "Report",
     "TooLargeError",
+    "algorithm_1",
     "chain",
     "compare",
     "fit",

@@ -1,14 +1,18 @@
 """The public functions. Each checks its input, and hands on to `inference` or `validation`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sppsbl.inference.em.solve import solve
+from sppsbl.inference.progress import Progress
 from sppsbl.inference.result import Fit
+from sppsbl.model.arguments import ModelOptions, as_image_problem, as_problem
 from sppsbl.model.prior import Prior, numbers
-from sppsbl.model.problem import as_image_problem, as_problem
+from sppsbl.model.problem import Problem
+from sppsbl.model.types import MatrixLike
+from sppsbl.signatures import spelled_out
 from sppsbl.validation.report import Report
 
 if TYPE_CHECKING:
@@ -17,23 +21,20 @@ if TYPE_CHECKING:
 # JAX and ArviZ take seconds to import, so the functions that need them import them.
 
 
+@spelled_out
 def fit(
-    Phi: Any,
+    Phi: MatrixLike,
     y: ArrayLike,
     noise_std: ArrayLike | None = None,
     *,
     prior: Prior | None = None,
-    graph: Any = None,
-    basis: Any = None,
-    joint: bool = False,
-    coupling: str = "spp",
-    beta: float | None = None,
     update: str = "paper",
     method: str = "auto",
     max_iter: int | None = None,
     tol: float | None = None,
     seed: int = 0,
     progress: bool = True,
+    **model: Unpack[ModelOptions],
 ) -> Fit:
     """Recover a block-sparse x from y = Phi @ basis @ x + noise, by EM.
 
@@ -44,12 +45,7 @@ def fit(
         noise_std: In units of y; √E|noise|² for complex data. One number, or L for separate
             signals. None learns it. It is never taken below 1e-6 of y's root mean square.
         prior: Any of the paper's six hyperparameters; the rest are set from the data.
-        graph: Which coefficients are neighbours: `chain`, `ring`, `grid`, (E, 2) pairs or a
-            SciPy adjacency matrix. The default is the chain.
-        basis: "dct", "dft", a wavelet's name, or a matrix or operator whose columns are atoms.
-        joint: Whether the columns of y share α, β and the noise, and so one support.
-        coupling: "spp", "sbl", "pc-sbl", "a-ebsbl", "burst" or "rcs-sbl".
-        beta: The fixed β of "pc-sbl" and "a-ebsbl"; 1 by default.
+        model: See `ModelOptions`.
         update: "paper" for Algorithm 1; "exact" for the posterior mode of log α, log β and log γ.
         method: "exact" factors a matrix; "matrix-free" needs only products with Phi, and
             estimates the variances; "auto" takes the cheaper.
@@ -66,17 +62,8 @@ def fit(
     Warns:
         ConvergenceWarning: If `max_iter` is reached.
     """
-    problem = as_problem(
-        Phi,
-        y,
-        noise_std=noise_std,
-        graph=graph,
-        basis=basis,
-        joint=joint,
-        coupling=coupling,
-        beta=beta,
-    )
-    return solve(
+    problem = as_problem(Phi, y, noise_std, **model)
+    return _solve(
         problem,
         prior,
         update=update,
@@ -89,7 +76,7 @@ def fit(
 
 
 def fit_image(
-    Phi: Any,
+    Phi: MatrixLike,
     Y: ArrayLike,
     noise_std: ArrayLike | None = None,
     *,
@@ -114,20 +101,16 @@ def fit_image(
         `mean` and `std` (H, W) are of the coefficients.
     """
     problem = as_image_problem(Phi, Y, noise_std=noise_std, basis=basis)
-    return solve(problem, prior, method="exact", max_iter=max_iter, tol=tol, progress=progress)
+    return _solve(problem, prior, method="exact", max_iter=max_iter, tol=tol, progress=progress)
 
 
+@spelled_out
 def sample(
-    Phi: Any,
+    Phi: MatrixLike,
     y: ArrayLike,
     noise_std: ArrayLike | None = None,
     *,
     prior: Prior | None = None,
-    graph: Any = None,
-    basis: Any = None,
-    joint: bool = False,
-    coupling: str = "spp",
-    beta: float | None = None,
     sampler: str = "gibbs",
     chains: int = 4,
     warmup: int | None = None,
@@ -135,11 +118,13 @@ def sample(
     max_draws: int | None = None,
     seed: int = 0,
     progress: bool = True,
+    **model: Unpack[ModelOptions],
 ) -> Any:
     """Draw from the full posterior of the model that `fit` solves, in double precision.
 
     Args:
-        Phi, y, noise_std, prior, graph, basis, joint, coupling, beta: As in `fit`.
+        Phi, y, noise_std, prior: As in `fit`.
+        model: See `ModelOptions`.
         sampler: "gibbs", the faster, or "nuts".
         chains: They run on as many cores as there are.
         warmup: Draws to discard from each chain: by default 300 for NUTS, 50 or more for Gibbs.
@@ -162,16 +147,7 @@ def sample(
     """
     from sppsbl.inference.mcmc.sampling import as_plan, run
 
-    problem = as_problem(
-        Phi,
-        y,
-        noise_std=noise_std,
-        graph=graph,
-        basis=basis,
-        joint=joint,
-        coupling=coupling,
-        beta=beta,
-    )
+    problem = as_problem(Phi, y, noise_std, **model)
     plan = as_plan(problem, sampler, chains, warmup, draws, max_draws, seed)
     return run(problem, solve(problem, prior, quiet=True).prior, plan, progress)
 
@@ -187,17 +163,13 @@ def compare(fit: Fit, draws: Any) -> Report:
     return comparison.compare(fit, draws)
 
 
+@spelled_out
 def validate(
-    Phi: Any,
+    Phi: MatrixLike,
     y: ArrayLike,
     noise_std: ArrayLike | None = None,
     *,
     prior: Prior | None = None,
-    graph: Any = None,
-    basis: Any = None,
-    joint: bool = False,
-    coupling: str = "spp",
-    beta: float | None = None,
     update: str = "paper",
     method: str = "auto",
     max_iter: int | None = None,
@@ -209,22 +181,20 @@ def validate(
     max_draws: int | None = None,
     seed: int = 0,
     progress: bool = True,
+    **model: Unpack[ModelOptions],
 ) -> Report:
-    """`fit`, `sample` and `compare` in one step. It takes the arguments of the first two."""
+    """`fit`, `sample` and `compare` in one step.
+
+    Args:
+        Phi, y, noise_std, prior, update, method, max_iter, tol: As in `fit`.
+        model: See `ModelOptions`.
+        sampler, chains, warmup, draws, max_draws, seed, progress: As in `sample`.
+    """
     from sppsbl.inference.mcmc.sampling import as_plan, run
 
-    problem = as_problem(
-        Phi,
-        y,
-        noise_std=noise_std,
-        graph=graph,
-        basis=basis,
-        joint=joint,
-        coupling=coupling,
-        beta=beta,
-    )
+    problem = as_problem(Phi, y, noise_std, **model)
     plan = as_plan(problem, sampler, chains, warmup, draws, max_draws, seed)
-    fitted = solve(
+    fitted = _solve(
         problem,
         prior,
         update=update,
@@ -237,18 +207,37 @@ def validate(
     return compare(fitted, run(problem, fitted.prior, plan, progress))
 
 
-def gibbs_kernel(Phi: Any, y: ArrayLike, *, prior: Prior | None = None, **model: Any) -> "Gibbs":
+@spelled_out
+def gibbs_kernel(
+    Phi: MatrixLike,
+    y: ArrayLike,
+    *,
+    noise_std: ArrayLike | None = None,
+    prior: Prior | None = None,
+    **model: Unpack[ModelOptions],
+) -> "Gibbs":
     """The Gibbs sampler as a kernel for `numpyro.infer.MCMC`, to be run under `jax.enable_x64()`.
 
-    `model` takes `noise_std`, `graph`, `basis`, `joint`, `coupling` and `beta`, as in `fit`. The
-    chain starts from EM's estimate. Its samples are "x" (N, L), "alpha", "beta" and "noise_std".
+    The chain starts from EM's estimate. Its samples are "x" (N, L), "alpha", "beta" and
+    "noise_std".
+
+    Args:
+        Phi, y, noise_std, prior: As in `fit`.
+        model: See `ModelOptions`.
     """
     from sppsbl.inference.mcmc.gibbs import Gibbs
     from sppsbl.inference.mcmc.target import Target
 
-    problem = as_problem(Phi, y, **model)
+    problem = as_problem(Phi, y, noise_std, **model)
     if problem.batch:
         raise ValueError("A kernel samples one model: pass one column of y, or joint=True.")
     fitted = solve(problem, prior, quiet=True)
     start = {"alpha": fitted.alpha, "beta": fitted.beta, "noise_std": np.float64(fitted.noise_std)}
     return Gibbs(Target.of(problem, numbers(fitted.prior)), start)
+
+
+def _solve(problem: Problem, prior: Prior | None, progress: bool, **settings: Any) -> Fit:
+    with Progress(progress, "EM") as bar:
+        return solve(
+            problem, prior, listener=lambda change: bar(f"change {change:.3g}"), **settings
+        )

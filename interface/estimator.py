@@ -14,7 +14,7 @@ except ImportError as error:
     ) from error
 
 from sppsbl.api import fit
-from sppsbl.inference.linear.e_step import EStep
+from sppsbl.inference.linear.e_step import exact_e_step
 from sppsbl.model.prior import Prior
 
 
@@ -92,6 +92,6 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
         if not return_std:
             return mean
         noise_variance = self.noise_std_**2
-        (solver,) = EStep(self.fit_.problem, "exact").solvers
+        (solver,) = exact_e_step(self.fit_.problem).solvers
         variance = solver.variance_of(features - self._centre, self.fit_.precision, noise_variance)
         return mean, np.sqrt(variance + noise_variance * (1 + self._intercept_share))

@@ -1,7 +1,7 @@
 """What we believe: hyperparameters, the coupling graph, the problem and the NumPyro model."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from sppsbl.model.declaration import (
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 __all__ = ["collapsed", "generative", "noise_prior", "precision_prior", "space_power_prior"]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     # On first use, so that `fit` never pays for importing JAX.
     if name in __all__:
         return getattr(import_module("sppsbl.model.declaration"), name)

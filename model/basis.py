@@ -1,15 +1,15 @@
 """Bases in which a signal is sparse: signal = basis @ x."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.model.operators import Operator, as_operator, by_parts
+from sppsbl.model.types import MatrixLike
 
 
-def as_basis(basis: Any, n: int) -> Operator:
+def as_basis(basis: "str | MatrixLike", n: int) -> Operator:
     """The map from coefficients to `n` samples, for "dct", "dft", a wavelet's name or a matrix."""
     if not isinstance(basis, str):
         operator = as_operator(basis, "basis")

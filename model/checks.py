@@ -4,13 +4,15 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TypeGuard, cast
 
 import numpy as np
 from numpy.typing import NDArray
+
+from sppsbl.model.types import Sparse
 
 # Variances are squares of ratios of y to Phi, and the updates multiply two of those.
 LARGEST, SMALLEST = 1e30, 1e-30
@@ -28,19 +30,19 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def is_sparse(value: object) -> bool:
+def is_sparse(value: object) -> TypeGuard[Sparse]:
     """Whether `value` is a SciPy sparse matrix, without the cost of importing that module."""
     sparse = sys.modules.get("scipy.sparse")
     return sparse is not None and sparse.issparse(value)
 
 
-def as_array(value: Any, name: str) -> NDArray:
+def as_array(value: object, name: str) -> NDArray:
     """A finite, non-empty copy of `value` in float64 or complex128."""
     if is_sparse(value):
         require_memory(16 * value.shape[0] * value.shape[-1], f"{name} as a dense array")
         value = value.toarray()
     if np.ma.is_masked(value):
-        place = _place(name, np.argwhere(np.ma.getmaskarray(value))[0])
+        place = _place(name, np.argwhere(np.ma.getmask(cast(NDArray, value)))[0])
         raise ValueError(f"{place} is masked. Fill it in, or drop that row from Phi and y.")
     try:
         array = np.asarray(value)
@@ -67,7 +69,7 @@ def as_array(value: Any, name: str) -> NDArray:
     return array
 
 
-def not_finite(name: str, index: Any, value: Any) -> ValueError:
+def not_finite(name: str, index: Sequence[int], value: complex | NDArray) -> ValueError:
     """The error for a NaN or an infinity at `index`."""
     return ValueError(
         f"{_place(name, index)} is {'NaN' if np.isnan(value) else 'infinite'}; every value must "
@@ -90,14 +92,14 @@ def check_choice(value: object, name: str, choices: Collection[str]) -> None:
         raise ValueError(f"{name} is {value!r}; choose from {', '.join(map(repr, choices))}.")
 
 
-def as_count(value: Any, name: str, least: int = 1) -> int:
+def as_count(value: object, name: str, least: int = 1) -> int:
     """`value` as a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} is {value!r}; give a whole number of at least {least}.")
     return int(value)
 
 
-def as_amount(value: Any, name: str) -> NDArray:
+def as_amount(value: object, name: str) -> NDArray:
     """`value` as real, finite numbers that are not negative; the shape is kept."""
     array = np.asarray(value)
     if array.dtype.kind not in "iuf" or not (np.isfinite(array) & (array >= 0)).all():
@@ -105,7 +107,7 @@ def as_amount(value: Any, name: str) -> NDArray:
     return array.astype(float)
 
 
-def as_number(value: Any, name: str) -> float:
+def as_number(value: object, name: str) -> float:
     """`value` as one real, finite number that is not negative."""
     array = as_amount(value, name)
     if array.size != 1:
@@ -145,5 +147,5 @@ def _machine_memory() -> float:
         return total
 
 
-def _place(name: str, index: Any) -> str:
+def _place(name: str, index: Sequence[int] | NDArray) -> str:
     return f"{name}[{', '.join(map(str, index))}]" if len(index) else name

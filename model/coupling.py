@@ -1,34 +1,47 @@
 """The variance-transformation framework (Section II): how each coupling makes λ from α.
 
-λ is the prior precision of x. The EM update of each coupling is in `inference/updates.py`.
+λ is the prior precision of x. The EM update of each coupling is in `inference/em/updates.py`.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.model.checks import as_number, check_choice
 from sppsbl.model.graph import Graph, collect, couple, ends
+from sppsbl.model.types import AnyArray, Values
 
 
 class Coupling(NamedTuple):
-    """One member of the framework."""
+    """One member of the framework. All that it does follows from these fields, not from its name.
+
+    Attributes:
+        name: What `coupling=` calls it.
+        precision: Its form. EM's rule and the Gibbs conditional are looked up by this function.
+        beta: The value on every edge, unless β is learned.
+        switches: The prior means of β, if it holds the chances of discrete switches.
+    """
 
     name: str
-    precision: Callable[[Graph, Any, Any], Any]  # λ from the graph, α and β
-    beta: float | None = None  # its value on every edge, unless it is learned
-    switches: Callable[[Graph], NDArray] | None = None  # their prior means, if β is discrete
+    precision: Callable[..., Any]
+    beta: float | None = None
+    switches: Callable[[Graph], NDArray] | None = None
+
+    @property
+    def learns_beta(self) -> bool:
+        """Whether each edge has a β of its own, under the prior Gamma(c, d)."""
+        return self.beta is None and self.switches is None
 
 
-def coupled_variances(graph: Graph, alpha: Any, beta: Any) -> Any:
-    """1/λ = T(1/α)."""
-    return 1 / couple(graph, 1 / alpha, beta)
+def coupled_variances(graph: Graph, alpha: Values, beta: AnyArray) -> Values:
+    """1/λ = T(1/α), as in (5)."""
+    return cast(Values, 1 / couple(graph, 1 / alpha, beta))
 
 
 def borrowed(graph: Graph, alpha: NDArray, beta: NDArray) -> NDArray:
-    """Each x_i borrows one α nearby. β (2E,) holds the chances that i takes α_j, then j α_i."""
+    """Each x_i borrows one α nearby (7). β (2E,) holds the chances that i takes α_j, then j α_i."""
     alpha_i, alpha_j = ends(graph, alpha)
     i_takes, j_takes = np.split(beta, 2)
     return collect(
@@ -42,7 +55,7 @@ def unborrowed(graph: Graph, like: NDArray, beta: NDArray) -> NDArray:
 
 
 def switched(graph: Graph, alpha: NDArray, beta: NDArray) -> NDArray:
-    """x_i adds all its neighbours' α or none. β (N,) holds the chance that it adds them."""
+    """x_i adds all its neighbours' α or none (9). β (N,) holds the chance that it adds them."""
     return (1 - beta) * alpha + beta * couple(graph, alpha, 1.0)
 
 
@@ -84,7 +97,7 @@ def expected_beta(coupling: Coupling, graph: Graph, c: float, d: float) -> NDArr
     """The prior mean of β."""
     if coupling.switches:
         return coupling.switches(graph)
-    return np.full(len(graph.edges), c / d if coupling.beta is None else coupling.beta)
+    return np.full(len(graph.edges), c / d if coupling.learns_beta else coupling.beta)
 
 
 def require_continuous(coupling: Coupling) -> None:

@@ -4,23 +4,20 @@ Phi is (M, N), y is (M, L), `variance` (N,) is 1/λ, and C = σ²I + Φ diag(var
 A Cholesky factor that fails comes back as NaN, which the samplers report as a divergence.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.typing import ArrayLike
 
-from sppsbl.model.operators import abs2
-
-
-def half(y: Any) -> float:
-    """The factor in a Gaussian's exponent: ½ if `y` is real, 1 if it is circular complex."""
-    return 1.0 if jnp.iscomplexobj(y) else 0.5
+from sppsbl.model.scalars import abs2, half
+from sppsbl.model.types import AnyArray, Values
 
 
-def compress(Phi: Any, y: Any, qr: Any = jnp.linalg.qr) -> tuple[Any, Any]:
+def compress(Phi: Values, y: Values, qr: Callable = jnp.linalg.qr) -> tuple[Values, Values]:
     """Rotate a tall problem, and drop the rows that are then zero in both Phi and y."""
     n = Phi.shape[1]
     if len(Phi) <= n + y.shape[1]:
@@ -29,13 +26,17 @@ def compress(Phi: Any, y: Any, qr: Any = jnp.linalg.qr) -> tuple[Any, Any]:
     return R[:, :n], R[:, n:]
 
 
-def log_evidence(Phi: Array, y: Array, variance: Array, noise_variance: Any, rows: int) -> Array:
+def log_evidence(
+    Phi: Array, y: Array, variance: Array, noise_variance: ArrayLike, rows: int
+) -> Array:
     """log N(y | 0, C), summed over y's columns. `rows` is M as it was before `compress`."""
     dropped = (rows - len(y)) * jnp.log(noise_variance) + rows * jnp.log(jnp.pi / half(y))
     return -half(y) * (_cost(Phi, y, variance, noise_variance) + y.shape[1] * dropped)
 
 
-def draw_x(Phi: Array, y: Array, variance: Array, noise_variance: Any, noise: Array) -> Array:
+def draw_x(
+    Phi: AnyArray, y: AnyArray, variance: Array, noise_variance: ArrayLike, noise: AnyArray
+) -> Array:
     """x (N, L) given y, from standard `noise` (N + M, L), by Bhattacharya et al. (2016).
 
     Draw x and y from the prior, and move x by the posterior mean of what y misses.
@@ -46,7 +47,7 @@ def draw_x(Phi: Array, y: Array, variance: Array, noise_variance: Any, noise: Ar
     return x + variance[:, None] * (solved.conj().T @ Phi).conj().T
 
 
-def _factor(Phi: Array, variance: Array, noise_variance: Any) -> Array:
+def _factor(Phi: AnyArray, variance: Array, noise_variance: ArrayLike) -> Array:
     C = (Phi * variance) @ Phi.conj().T + noise_variance * jnp.eye(len(Phi))
     return jax.lax.linalg.cholesky(C, symmetrize_input=False)
 
@@ -56,7 +57,7 @@ def _from_factor(L: Array, z: Array) -> Array:
 
 
 @jax.custom_jvp
-def _cost(Phi: Array, y: Array, variance: Array, noise_variance: Any) -> Array:
+def _cost(Phi: Array, y: Array, variance: Array, noise_variance: ArrayLike) -> Array:
     """log det C + yᴴC⁻¹y, summed over y's columns."""
     L = _factor(Phi, variance, noise_variance)
     return _from_factor(L, solve_triangular(L, y, lower=True))

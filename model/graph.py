@@ -4,12 +4,16 @@ Node values have shape (N, ...) and edge values (E, ...), in NumPy or in JAX.
 """
 
 import math
-from typing import Any
+from typing import TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sppsbl.model.checks import as_count, is_sparse
+from sppsbl.model.types import AnyArray, Sparse, Values
+
+Index: TypeAlias = slice | NDArray
+GraphLike: TypeAlias = "Graph | ArrayLike | Sparse | None"
 
 
 class Graph:
@@ -27,10 +31,10 @@ class Graph:
         self.shape = (self.n,) if shape is None else tuple(shape)
         if math.prod(self.shape) != self.n:
             raise ValueError(f"The graph's shape {self.shape} does not hold {self.n} nodes.")
-        self._is_chain = np.array_equal(self.edges, _path(self.n))
+        is_chain = np.array_equal(self.edges, _path(self.n))
         # Slices index several times faster than arrays do.
-        self._ends: Any = (
-            (slice(0, n - 1), slice(1, n)) if self._is_chain else tuple(self.edges.T.copy())
+        self._ends: tuple[Index, Index] = (
+            (slice(0, n - 1), slice(1, n)) if is_chain else tuple(self.edges.T.copy())
         )
 
     def __repr__(self) -> str:
@@ -64,7 +68,7 @@ def grid(h: int, w: int) -> Graph:
     return Graph(h * w, np.vstack([along, down]), (h, w))
 
 
-def as_graph(graph: Any, n: int) -> Graph:
+def as_graph(graph: GraphLike, n: int) -> Graph:
     """A `Graph` on `n` nodes from None (the chain), an edge list or a SciPy adjacency matrix."""
     if graph is None:
         return chain(n)
@@ -77,24 +81,24 @@ def as_graph(graph: Any, n: int) -> Graph:
     return graph
 
 
-def edge_index(graph: Graph) -> tuple[Any, Any]:
+def edge_index(graph: Graph) -> tuple[Index, Index]:
     """Two indices into node values, which pick the ends i and j of every edge."""
     return graph._ends
 
 
-def ends(graph: Graph, values: Any) -> tuple[Any, Any]:
+def ends(graph: Graph, values: Values) -> tuple[Values, Values]:
     """`values` at the ends i and j of every edge."""
     i, j = graph._ends
-    return values[i], values[j]
+    return cast(Values, values[i]), cast(Values, values[j])
 
 
-def collect(graph: Graph, own: Any, to_i: Any, to_j: Any) -> Any:
+def collect(graph: Graph, own: Values, to_i: AnyArray, to_j: AnyArray) -> Values:
     """`own` at each node, plus what each edge sends to its ends i and j."""
     i, j = graph._ends
     if not isinstance(own, np.ndarray):  # JAX arrays cannot be changed in place
-        return own.at[i].add(to_i).at[j].add(to_j)
+        return cast(Values, own.at[i].add(to_i).at[j].add(to_j))
     total = own.copy()
-    if graph._is_chain:
+    if isinstance(i, slice) or isinstance(j, slice):
         total[i] += to_i
         total[j] += to_j
     else:
@@ -103,8 +107,8 @@ def collect(graph: Graph, own: Any, to_i: Any, to_j: Any) -> Any:
     return total
 
 
-def couple(graph: Graph, values: Any, beta: Any) -> Any:
-    """T @ values, where T has ones on its diagonal and β_e at (i, j) and (j, i)."""
+def couple(graph: Graph, values: Values, beta: "AnyArray | float") -> Values:
+    """T @ values, where T has ones on its diagonal and β_e at (i, j) and (j, i): (18)."""
     at_i, at_j = ends(graph, values)
     return collect(graph, values, beta * at_j, beta * at_i)
 
@@ -143,7 +147,7 @@ def _checked_edges(edges: ArrayLike, n: int) -> NDArray:
     return pairs
 
 
-def _from_adjacency(matrix: Any) -> Graph:
+def _from_adjacency(matrix: Sparse) -> Graph:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"The graph's adjacency matrix has shape {matrix.shape}; make it square.")
     matrix = matrix.tocsr(copy=True)

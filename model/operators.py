@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from operator import matmul
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,8 @@ from sppsbl.model.checks import (
     not_finite,
     require_memory,
 )
+from sppsbl.model.scalars import standard_normal
+from sppsbl.model.types import LinearMap, MatrixLike, Sparse
 
 Map = Callable[[NDArray], NDArray]
 
@@ -26,13 +28,14 @@ class Operator(NamedTuple):
     is_complex: bool
     forward: Map
     adjoint: Map
-    source: Any = None  # the array, sparse matrix or name behind it; None if it cannot be stored
+    # The array, sparse matrix or name behind it; None if it cannot be stored.
+    source: "NDArray | Sparse | str | None" = None
 
 
-def as_operator(value: Any, name: str) -> Operator:
+def as_operator(value: MatrixLike, name: str) -> Operator:
     """Check an array, a SciPy sparse matrix or `LinearOperator`, or a PyLops operator."""
     if hasattr(value, "matvec"):
-        return _from_functions(value, name)
+        return _from_functions(cast(LinearMap, value), name)
     matrix = _checked_sparse(value, name) if is_sparse(value) else as_array(value, name)
     if matrix.ndim != 2:
         raise ValueError(
@@ -42,7 +45,7 @@ def as_operator(value: Any, name: str) -> Operator:
     return from_matrix(matrix)
 
 
-def from_matrix(matrix: Any) -> Operator:
+def from_matrix(matrix: "NDArray | Sparse") -> Operator:
     """Wrap a dense or sparse matrix that has been checked."""
     forward, adjoint = partial(matmul, matrix), partial(_adjoint_product, matrix)
     if np.iscomplexobj(matrix):
@@ -77,18 +80,6 @@ def by_parts(function: Map) -> Map:
     return partial(_by_parts, function)
 
 
-def standard_normal(rng: np.random.Generator, shape: tuple[int, ...], is_complex: bool) -> NDArray:
-    """Noise of unit variance, circular if complex."""
-    if is_complex:
-        return rng.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
-    return rng.standard_normal(shape)
-
-
-def abs2(values: Any) -> Any:
-    """|values|², without a square root."""
-    return values.real**2 + values.imag**2 if values.dtype.kind == "c" else values * values
-
-
 # Maps are partials of these and not closures, so that a `Fit` can be pickled.
 
 
@@ -102,17 +93,17 @@ def _in_turn(first: Map, second: Map, x: NDArray) -> NDArray:
     return second(first(x))
 
 
-def _adjoint_product(matrix: Any, y: NDArray) -> NDArray:
+def _adjoint_product(matrix: "NDArray | Sparse", y: NDArray) -> NDArray:
     return (y.conj().T @ matrix).conj().T
 
 
-def _by_columns(operator: Any, method: str, dtype: type, x: NDArray) -> NDArray:
+def _by_columns(operator: LinearMap, method: str, dtype: type, x: NDArray) -> NDArray:
     # Plain vectors: a function like `dct` would take a column for many short rows.
     columns = [np.array(getattr(operator, method)(column.astype(dtype))).ravel() for column in x.T]
     return np.array(columns, dtype=np.result_type(columns[0], dtype)).T
 
 
-def _checked_sparse(value: Any, name: str) -> Any:
+def _checked_sparse(value: Sparse, name: str) -> Sparse:
     from scipy.sparse import csr_array
 
     if 0 in value.shape:
@@ -128,7 +119,7 @@ def _checked_sparse(value: Any, name: str) -> Any:
     return matrix
 
 
-def _from_functions(value: Any, name: str) -> Operator:
+def _from_functions(value: LinearMap, name: str) -> Operator:
     m, n = map(int, value.shape)
     if not m or not n:
         raise ValueError(f"{name} is empty (shape {(m, n)}); give at least one value.")

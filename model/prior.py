@@ -1,11 +1,12 @@
 """The six hyperparameters of the Gamma priors on α, β and γ."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sppsbl.model.checks import as_amount
+from sppsbl.model.types import PerSignal
 
 Value = float | tuple[float, ...] | None
 
@@ -13,12 +14,12 @@ Value = float | tuple[float, ...] | None
 class Hyper(NamedTuple):
     """A prior as the numerical code reads it: numbers, or arrays with one entry for each signal."""
 
-    a: Any
-    b: Any
-    c: Any
-    d: Any
-    g: Any
-    h: Any
+    a: PerSignal
+    b: PerSignal
+    c: PerSignal
+    d: PerSignal
+    g: PerSignal
+    h: PerSignal
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,9 @@ class Prior:
     def paper(cls) -> "Prior":
         """The paper's setting: a = b = g = h = 1e-4, c = 10, d = 1. It depends on units."""
         return cls(a=1e-4, b=1e-4, c=10, d=1, g=1e-4, h=1e-4)
+
+
+PAPER = Prior.paper()
 
 
 def numbers(prior: Prior) -> Hyper:

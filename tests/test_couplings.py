@@ -3,16 +3,17 @@ import pytest
 from dense import T, posterior, relative
 
 import sppsbl
-from sppsbl.inference.em.updates import RULES
-from sppsbl.model.coupling import COUPLINGS
+from sppsbl.inference.em.updates import RULES, rule_for
+from sppsbl.model.coupling import COUPLINGS, Coupling
 from sppsbl.model.prior import Hyper
+from sppsbl.validation import plots
 
 GRAPH, HYPER = sppsbl.ring(6), Hyper(0.1, 0.2, 10, 1, 1, 1)
 ALPHA, M = np.random.default_rng(0).gamma(2, size=(2, 6))
 
 
 def step(name, beta, alpha=ALPHA):
-    return COUPLINGS[name].precision(GRAPH, alpha, beta), RULES["paper"][name].alpha(
+    return COUPLINGS[name].precision(GRAPH, alpha, beta), rule_for(COUPLINGS[name], "paper").alpha(
         GRAPH, HYPER, 0.5, alpha, beta, M
     )
 
@@ -49,14 +50,14 @@ def test_burst_equals_its_dense_form():
     np.testing.assert_allclose(step("burst", beta), [r @ ALPHA, shape / (0.2 + r.T @ M / 2)])
     odds = (r > 0) * np.exp((digamma(shape) - np.log(shape / ALPHA) - np.outer(M, ALPHA)) / 2)
     odds /= odds.sum(axis=1, keepdims=True)
-    found = RULES["paper"]["burst"].beta(GRAPH, HYPER, 0.5, ALPHA, beta, M)
+    found = rule_for(COUPLINGS["burst"], "paper").beta(GRAPH, HYPER, 0.5, ALPHA, beta, M)
     np.testing.assert_allclose(found, np.r_[odds[i, j], odds[j, i]])
 
 
 def test_rcs_switches_are_a_ratio_of_two_gaussians():
     on = T(6, GRAPH.edges, np.ones(6)) @ ALPHA
     coupled, alone = (np.sqrt(precision) * np.exp(-precision * M / 2) for precision in (on, ALPHA))
-    found = RULES["paper"]["rcs-sbl"].beta(GRAPH, HYPER, 0.5, ALPHA, np.zeros(6), M)
+    found = rule_for(COUPLINGS["rcs-sbl"], "paper").beta(GRAPH, HYPER, 0.5, ALPHA, np.zeros(6), M)
     np.testing.assert_allclose(found, coupled / (coupled + alone))
 
 
@@ -92,3 +93,41 @@ def test_discrete_switches_say_what_they_cannot_do(base, coupling):
     ):
         with pytest.raises(ValueError, match="discrete switches"):
             call(base.Phi, base.y, coupling=coupling)
+
+
+@pytest.mark.parametrize("name", COUPLINGS)
+def test_a_copy_under_another_name_is_the_same_coupling(base, name, monkeypatch):
+    """The recipe of docs/architecture.md."""
+    monkeypatch.setitem(COUPLINGS, "copy", COUPLINGS[name]._replace(name="copy"))
+    for update in ("paper",) if COUPLINGS[name].switches else ("paper", "exact"):
+        first, second = (
+            sppsbl.fit(base.Phi, base.y, coupling=coupling, update=update, tol=0.01)
+            for coupling in (name, "copy")
+        )
+        assert first.prior == second.prior
+        np.testing.assert_equal(
+            [first.mean, first.beta, first.history], [second.mean, second.beta, second.history]
+        )
+
+
+@pytest.mark.parametrize("name", ["spp", "a-ebsbl"])
+def test_a_copy_is_sampled_and_drawn_alike(base, name, monkeypatch):
+    monkeypatch.setitem(COUPLINGS, "copy", COUPLINGS[name]._replace(name="copy"))
+    first, second = (
+        sppsbl.validate(base.Phi, base.y, coupling=coupling, draws=4, warmup=0, progress=False)
+        for coupling in (name, "copy")
+    )
+    assert first.posterior.sample_stats["lp"].equals(second.posterior.sample_stats["lp"])
+    assert len(plots.heatmaps(first).axes) == len(plots.heatmaps(second).axes)
+
+
+def test_a_new_form_is_refused_where_it_has_no_equations(base, monkeypatch):
+    def doubled(graph, alpha, beta):
+        return 2 * alpha
+
+    monkeypatch.setitem(COUPLINGS, "new", Coupling("new", doubled, beta=0.0))
+    with pytest.raises(ValueError, match="no paper rule"):
+        sppsbl.fit(base.Phi, base.y, coupling="new")
+    monkeypatch.setitem(RULES["paper"], doubled, rule_for(COUPLINGS["sbl"], "paper"))
+    with pytest.raises(ValueError, match="Gibbs cannot sample"):
+        sppsbl.gibbs_kernel(base.Phi, base.y, coupling="new")

@@ -6,8 +6,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import sppsbl
-from sppsbl.inference.linear.e_step import EStep
-from sppsbl.model.problem import as_problem
+from sppsbl.inference.linear.e_step import exact_e_step, matrix_free_e_step
+from sppsbl.model.arguments import as_problem
 from sppsbl.validation import signals
 from sppsbl.validation.metrics import nmse
 
@@ -96,7 +96,7 @@ def test_a_wrong_adjoint_is_refused(adjoint, words):
 def test_a_slow_fit_shows_progress(base, monkeypatch, capsys):
     sppsbl.fit(base.Phi, base.y)
     assert not capsys.readouterr().err
-    monkeypatch.setattr("sppsbl.inference.em.solve.PATIENCE", -1)
+    monkeypatch.setattr("sppsbl.inference.progress.PATIENCE", -1)
     sppsbl.fit(base.Phi, base.y)
     assert "EM" in capsys.readouterr().err
 
@@ -107,7 +107,7 @@ def test_the_shortcut_equals_the_exact_e_step_on_a_large_incoherent_Phi(orthonor
     Phi = rng.standard_normal((300, 600))
     Phi = np.linalg.qr(Phi.T)[0].T if orthonormal else Phi / 24
     problem, precision = as_problem(Phi, rng.standard_normal(300)), 10 ** rng.uniform(-1, 3, 600)
-    exact, free = EStep(problem, "exact")(precision, 0.05), EStep(problem, "matrix-free")
+    exact, free = exact_e_step(problem)(precision, 0.05), matrix_free_e_step(problem, 0)
     found = [free(precision, 0.05) for _ in range(4)][-1]  # each call refines the last
     # The solver aims at 0.03 posterior standard deviations, by an estimate of its own error.
     assert np.sqrt(np.mean((found.mean - exact.mean)[:, 0] ** 2 / exact.variance)) < 0.06

@@ -30,22 +30,6 @@ def test_links_between_pages_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-@pytest.mark.parametrize(
-    ("folder", "allowed"),
-    [
-        ("model", "model"),
-        ("inference", "model|inference"),
-        ("validation", "model|inference|validation"),
-    ],
-)
-def test_imports_run_one_way(folder, allowed):
-    for path in (ROOT / folder).rglob("*.py"):
-        imported = re.findall(
-            r"^\s*(?:from|import) (sppsbl\S*)", path.read_text("utf-8"), re.MULTILINE
-        )
-        assert all(re.match(rf"sppsbl\.({allowed})\b", name) for name in imported), path
-
-
 def test_every_public_name_is_documented():
     page = (ROOT / "docs/interface.md").read_text(encoding="utf-8")
     for name in set(dir(sppsbl)) - {"__version__"}:

@@ -27,7 +27,7 @@ SIGNATURES = {
     "fit_image": "Phi, Y, noise_std=None, *, prior=None, basis='sym4', max_iter=None, tol=None, "
     "progress=True",
     "compare": "fit, draws",
-    "gibbs_kernel": "Phi, y, *, prior=None",
+    "gibbs_kernel": f"Phi, y, *, noise_std=None, {MODEL}",
     "save": "result, path",
     "load": "path",
     "chain": "n",

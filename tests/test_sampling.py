@@ -10,7 +10,7 @@ from sppsbl.inference.mcmc import chains, gibbs
 from sppsbl.inference.mcmc.arviz_compat import az, groups_of, rhat_and_ess
 from sppsbl.inference.mcmc.container import values_of
 from sppsbl.inference.mcmc.sampling import starts
-from sppsbl.model.problem import as_problem
+from sppsbl.model.arguments import as_problem
 
 PRIOR = sppsbl.Prior(a=0.6, b=0.3, c=3, d=2, g=4, h=1)
 TRIANGLE = [(0, 1), (2, 1), (0, 2), (2, 3)]
@@ -219,7 +219,7 @@ def test_a_failed_cholesky_factor_is_a_reported_divergence(base):
     with jax.enable_x64(True):
         state = kernel.init(None, 0, start, (), {})
         state = gibbs.advance(
-            kernel.target, state, gibbs.roll(kernel.target, np.random.default_rng(0))
+            kernel.target, state, gibbs.draw_variates(kernel.target, np.random.default_rng(0))
         )
         assert state.diverging
         np.testing.assert_array_equal(state.z["alpha"], start["alpha"])

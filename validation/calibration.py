@@ -18,12 +18,12 @@ from scipy.stats import binom
 
 from sppsbl.inference.mcmc.container import values_of
 from sppsbl.inference.mcmc.sampling import as_plan, run
+from sppsbl.model.arguments import as_problem
 from sppsbl.model.checks import as_count
 from sppsbl.model.declaration import generative
 from sppsbl.model.graph import as_graph
-from sppsbl.model.operators import standard_normal
 from sppsbl.model.prior import Prior
-from sppsbl.model.problem import as_problem
+from sppsbl.model.scalars import standard_normal
 from sppsbl.validation.output import PathLike
 from sppsbl.validation.plots.canvas import BAND, EM, POSTERIOR, panels
 from sppsbl.validation.runner import Row, Task, run_trials
@@ -189,7 +189,7 @@ def _replicate(settings: dict[str, Any], task: Task) -> list[Row]:
         found = {"x[0]": x[:, 0, 0].real, f"x[{n // 2}]": x[:, n // 2, 0].real}
         found |= {"log λ[0]": log_precision[:, 0], f"log λ[{n // 2}]": log_precision[:, n // 2]}
         found["mean log λ"] = log_precision.mean(axis=1)
-        if settings["coupling"] == "spp" and settings["edges"]:
+        if problem.coupling.learns_beta and settings["edges"]:
             found["β[0]"] = value("beta")[:, 0]
         return found | {
             "noise std": sigma,

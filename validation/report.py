@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from numpy.typing import ArrayLike
 
-from sppsbl.inference.result import Fit, html_table
+from sppsbl.inference.result import Fit
+from sppsbl.inference.summary import fit_rows, html_table, text_table
 from sppsbl.validation.output import PathLike, check_writable, write_text
 
 if TYPE_CHECKING:
@@ -77,7 +78,8 @@ class Report:
             '<!doctype html><html lang="en"><head><meta charset="utf-8">'
             '<meta name="viewport" content="width=device-width, initial-scale=1">'
             f"<title>{title}</title><style>{STYLE}</style></head><body><h1>{title}</h1>"
-            f"{self._repr_html_()}{self.fit._repr_html_()}{pictures}</body></html>\n",
+            f"{self._repr_html_()}{html_table('Fit', fit_rows(self.fit))}{pictures}"
+            "</body></html>\n",
         )
 
     def _sections(self) -> dict[str, list[tuple[str, str]]]:
@@ -94,7 +96,7 @@ class Report:
             ),
             ("precision", f"{f['precision_inside_90']:.0%} of EM's inside their 90% intervals"),
         ]
-        if problem.coupling.beta is None and self.fit.beta.size:
+        if problem.coupling.learns_beta and self.fit.beta.size:
             medians = f"median: EM {f['beta_em']:.3g}, posterior {f['beta_posterior']:.3g}"
             differences.append(
                 ("beta", f"{medians}; {f['beta_inside_90']:.0%} inside their 90% intervals")
@@ -137,7 +139,7 @@ class Report:
         for reason in self.reasons:
             lines += textwrap.wrap(reason, 88, initial_indent="  ", subsequent_indent="  ")
         for heading, rows in self._sections().items():
-            lines += ["", heading, *(f"  {name:<22} {value}" for name, value in rows)]
+            lines += ["", text_table(heading, rows, 22)]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:

@@ -1,15 +1,17 @@
-"""The positive root of the paper's cubic for β (Theorems 1 and 2), in closed form."""
+"""The positive root of the paper's cubic for β, (46) and Theorems 1 and 2, in closed form."""
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sppsbl.model.types import PerSignal
 
-def beta_root(u: NDArray, w: NDArray, D: NDArray, c: float, k: float = 0.5) -> NDArray:
+
+def beta_root(u: NDArray, w: NDArray, D: NDArray, c: PerSignal, k: float = 0.5) -> NDArray:
     """The β > 0 at which (c − 1)/β + k/(β + u) + k/(β + w) = D, for u, w ≥ 0, D > 0 and c > 1.
 
     It lies between (c − 1)/D and (c − 1 + 2k)/D. The cubic's other roots are negative and can
-    be 1e20 times as large, which ruins Cardano's formula. So solve for s = 1/(1 − β/B), where B
-    is twice the upper bound: all three roots in s lie in (0, 2), and ours is the largest.
+    be 1e20 times as large, which ruins Cardano's formula (53). So solve for s = 1/(1 − β/B),
+    where B is twice the upper bound: the three roots in s lie in (0, 2), and ours is the largest.
     """
     total = c - 1 + 2 * k
     B = 2 * total / D

@@ -1,13 +1,16 @@
 """The default prior and EM's starting point, both set from the scale of the data."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
+from sppsbl.inference.em.step import EM, State, init
+from sppsbl.inference.em.updates import rule_for
+from sppsbl.inference.linear.e_step import EStep
+from sppsbl.model.checks import warn
 from sppsbl.model.coupling import expected_beta
-from sppsbl.model.prior import Hyper, Prior, numbers
+from sppsbl.model.prior import Hyper, Prior
 from sppsbl.model.problem import Problem
+from sppsbl.model.types import PerSignal
 
 # a for a single real signal. Learning the noise takes more pressure, or x soaks the noise up.
 A_NOISE_GIVEN, A_NOISE_LEARNED = 0.1, 0.22
@@ -18,61 +21,86 @@ C, D = 10.0, 1.0
 G_SHARE, G_LIMITS = 0.2, (1.0, 8.0)
 # Coefficients that count as zero carry, all together, at most this share of the noise's power.
 ZERO_LEVEL = 0.07
-# The share of y's power at which a learned noise starts: first, and if that start overfits.
-LOW_NOISE, HIGH_NOISE = 0.01, 0.3
+UNEVEN = 100  # the ratio of column norms past which one prior does not suit all coefficients
 
 
-class Defaults:
-    """Fills in what `prior` leaves out. `column_power` is the typical ‖φ_i‖²."""
+def stated_numbers(problem: Problem, prior: Prior | None) -> dict[str, PerSignal]:
+    """The numbers that `prior` states, by name."""
+    if prior is not None and not isinstance(prior, Prior):
+        raise ValueError(f"prior is {prior!r}; give a sppsbl.Prior, such as Prior(a=0.2).")
+    stated = {name: value for name, value in vars(prior or Prior()).items() if value is not None}
+    for name, value in stated.items():
+        if isinstance(value, tuple) and (len(value),) != problem.batch:
+            raise ValueError(
+                f"Prior {name} has {len(value)} values; give one, or one for each separate "
+                "signal in y."
+            )
+    return {name: np.array(v) if isinstance(v, tuple) else v for name, v in stated.items()}
 
-    def __init__(self, problem: Problem, prior: Prior | None, column_power: float) -> None:
-        if prior is not None and not isinstance(prior, Prior):
-            raise ValueError(f"prior is {prior!r}; give a sppsbl.Prior, such as Prior(a=0.2).")
-        self.problem, self.column_power = problem, column_power
-        self.stated = stated = numbers(prior or Prior())
-        for name, value in stated._asdict().items():
-            if np.shape(value) not in ((), problem.batch):
-                raise ValueError(
-                    f"Prior {name} has {len(value)} values; give one, or one for each separate "
-                    "signal in y."
-                )
-        a = 2 * problem.k * (A_NOISE_LEARNED if problem.noise_std is None else A_NOISE_GIVEN)
-        a *= A_IMAGE if problem.layout == "image" else 1
-        self.a, self.c = _either(stated.a, a), _either(stated.c, C)
-        g = min(max(G_SHARE * problem.k * problem.rows, G_LIMITS[0]), G_LIMITS[1])
-        self.d, self.g = _either(stated.d, D), _either(stated.g, g)
 
-        self.beta = self._expand(expected_beta(problem.coupling, problem.graph, 1.0, 1.0))
-        if problem.coupling.name == "spp":
-            self.beta = self.beta * (self.c / self.d)
-        ones = self._expand(np.ones(problem.graph.n))
-        self.gain = problem.coupling.precision(problem.graph, ones, self.beta).mean(axis=0)  # λ/α
-        m, n = problem.shape
-        # α settles near a/b where x is zero.
-        self.b_per_noise = self.a * self.gain * ZERO_LEVEL * min(m / n, 0.5) / column_power
+def default_em(problem: Problem, e_step: EStep, stated: dict[str, PerSignal]) -> EM:
+    """The paper's EM under the `stated` numbers and the defaults. b and h follow the noise."""
+    a = 2 * problem.k * (A_NOISE_LEARNED if problem.noise_std is None else A_NOISE_GIVEN)
+    a *= A_IMAGE if problem.layout == "image" else 1
+    g = min(max(G_SHARE * problem.k * problem.rows, G_LIMITS[0]), G_LIMITS[1])
+    prior = Hyper(a, 0.0, C, D, g, 0.0)._replace(**stated)
 
-    @property
-    def needs_pilot(self) -> bool:
-        """Whether b or h waits on an estimate of the noise."""
-        return self.problem.noise_std is None and (self.stated.b is None or self.stated.h is None)
+    # Where x is zero α settles near a/b, and so λ near gain × a/b.
+    (m, n), gain = problem.shape, _flat(problem, prior)[2]
+    zero_variance = ZERO_LEVEL * min(m / n, 0.5) / typical_power(e_step.column_power)
+    return EM(
+        problem,
+        e_step,
+        rule_for(problem.coupling, "paper"),
+        prior,
+        problem.least_noise,
+        b_per_noise=0.0 if "b" in stated else prior.a * gain * zero_variance,
+        h_per_noise=0.0 if "h" in stated else prior.g,
+    )
 
-    def prior_at(self, noise_variance: Any) -> Hyper:
-        """All six numbers, if the noise variance is as given."""
-        b = _either(self.stated.b, self.b_per_noise * noise_variance)
-        return Hyper(
-            self.a, b, self.c, self.d, self.g, _either(self.stated.h, self.g * noise_variance)
+
+def flat_start(em: EM, noise_variance: PerSignal) -> State:
+    """The state in which one variance for all of x accounts for all of y's power."""
+    problem, (m, n) = em.problem, em.problem.shape
+    ones, beta, gain = _flat(problem, em.prior)
+    precision = n * typical_power(em.e_step.column_power) / (m * problem.power)
+    return init(em, ones * (precision / gain), beta, noise_variance + np.zeros(problem.batch))
+
+
+def typical_power(column_power: NDArray) -> float:
+    """The mean ‖φ_i‖², leaving out columns that are empty or far above the rest."""
+    power = _visible(column_power)
+    if power.max() <= UNEVEN * power.min():
+        return power.mean()
+    return power[power <= UNEVEN * np.median(power)].mean()
+
+
+def warn_if_uneven(column_power: NDArray) -> None:
+    """Warn when some columns are on another scale than the rest."""
+    power = _visible(column_power)
+    if power.max() <= UNEVEN**2 * power.min():
+        return
+    ratios = np.sqrt(np.array([power.max(), power.min()]) / np.median(power))
+    worst = np.argmax(np.abs(np.log(ratios)))
+    if not 1 / UNEVEN <= ratios[worst] <= UNEVEN:
+        column = np.argmax(column_power == (power.max(), power.min())[worst])
+        warn(
+            f"Column {column} of Phi has {ratios[worst]:.3g} times the median column's norm. "
+            "The prior takes all coefficients to be in the same units, so that coefficient "
+            "and its neighbours may be misjudged. If the scale comes from units, normalise "
+            "the columns: fit Phi / norms, and divide the result by norms."
         )
 
-    def start(self, noise_variance: Any) -> tuple[NDArray, NDArray, Any]:
-        """(α, β, σ²) at which a flat prior on x accounts for all of y's power."""
-        m, n = self.problem.shape
-        precision = n * self.column_power / (m * self.problem.power)
-        alpha = self._expand(np.ones(self.problem.graph.n)) * (precision / self.gain)
-        return alpha, self.beta, noise_variance + np.zeros(self.problem.batch)
 
-    def _expand(self, values: NDArray) -> NDArray:
-        return np.outer(values, np.ones(self.problem.batch)) if self.problem.batch else values
+def _visible(column_power: NDArray) -> NDArray:
+    power = column_power[column_power > 1e-26 * column_power.max()]
+    return power if power.size else np.ones(1)
 
 
-def _either(stated: Any, default: Any) -> Any:
-    return default if stated is None else stated
+def _flat(problem: Problem, prior: Hyper) -> tuple[NDArray, NDArray, PerSignal]:
+    """α = 1, β at its prior mean, and the mean λ that they make: the coupling's gain."""
+    graph, coupling, signals = problem.graph, problem.coupling, np.ones(problem.batch)
+    level = prior.c / prior.d if coupling.learns_beta else 1.0
+    beta = np.multiply.outer(expected_beta(coupling, graph, 1.0, 1.0), signals) * level
+    ones = np.ones((graph.n, *problem.batch))
+    return ones, beta, coupling.precision(graph, ones, beta).mean(axis=0)

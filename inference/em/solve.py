@@ -1,25 +1,28 @@
 """From a checked problem to a `Fit`: resolve the prior, run EM, and say how it ended."""
 
-import time
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
-from sppsbl.inference.em.defaults import HIGH_NOISE, LOW_NOISE, Defaults
-from sppsbl.inference.em.loop import EM, Run, select
+from sppsbl.inference.em.defaults import default_em, flat_start, stated_numbers, warn_if_uneven
+from sppsbl.inference.em.loop import Listener, Run, Trace, iterate, start
+from sppsbl.inference.em.noise import LOW_NOISE, pilot
+from sppsbl.inference.em.schedule import SCHEDULE
+from sppsbl.inference.em.step import EM
 from sppsbl.inference.em.updates import rule_for
-from sppsbl.inference.linear.e_step import EStep, blas_threads, choose_method
+from sppsbl.inference.linear.e_step import (
+    EStep,
+    blas_threads,
+    choose_method,
+    exact_e_step,
+    matrix_free_e_step,
+)
 from sppsbl.inference.result import Fit, History
 from sppsbl.model.checks import as_count, as_number, warn
-from sppsbl.model.prior import Hyper, Prior
+from sppsbl.model.prior import Prior
 from sppsbl.model.problem import Problem
+from sppsbl.model.types import PerSignal
 
 TOLERANCES = {"paper": 0.05, "exact": 1e-6}
 MAX_ITER = {"paper": 500, "exact": 5000}
-PATIENCE = 2.0  # seconds before a progress bar appears
-# Nats of evidence that each degree of freedom must earn: to be above doubt, and to be preferred.
-CONVINCING, WORTHWHILE = 1.5, 1.0
 
 
 class ConvergenceWarning(UserWarning):
@@ -35,7 +38,7 @@ def solve(
     max_iter: int | None = None,
     tol: float | None = None,
     seed: int = 0,
-    progress: bool = False,
+    listener: Listener | None = None,
     quiet: bool = False,
 ) -> Fit:
     """Run EM. The arguments are those of `sppsbl.fit`; `quiet` holds back its warnings."""
@@ -50,26 +53,29 @@ def solve(
             "update='paper' on the matrix-free route."
         )
 
-    def attempt(probes: bool) -> tuple[EStep, Hyper, Run]:
-        e_step = EStep(problem, method, seed, probes)
-        return e_step, *_fit(problem, e_step, prior, update, max_iter, tol, bar)
+    stated = stated_numbers(problem, prior)
 
-    with blas_threads(problem, method), _Bar(progress) as bar:
+    def attempt(e_step: EStep) -> tuple[EM, Run, Trace]:
+        return _run(problem, e_step, stated, update, max_iter, tol, listener)
+
+    with blas_threads(problem, method):
         if method == "exact":
-            e_step, resolved, run = attempt(probes=False)
+            em, run, trace = attempt(exact_e_step(problem))
         else:
             from sppsbl.inference.linear.matrix_free import ShortcutFailed
 
             try:
-                e_step, resolved, run = attempt(probes=False)
-                for solver, *at in e_step.each(run.state.precision, run.state.noise_variance):
-                    solver.verify(*at)
+                em, run, trace = attempt(e_step := matrix_free_e_step(problem, seed))
+                for solver, lam, noise in e_step.each(
+                    run.state.precision, run.state.noise_variance
+                ):
+                    solver.verify(lam, noise)
             except ShortcutFailed:
-                e_step, resolved, run = attempt(probes=True)
+                em, run, trace = attempt(matrix_free_e_step(problem, seed, probes=True))
 
-    fit = _as_fit(problem, e_step, resolved, run, update, tol, seed)
+    fit = _as_fit(em, run, trace, update, tol, seed)
     if not quiet:
-        e_step.warn_if_uneven()
+        warn_if_uneven(em.e_step.column_power)
         if not fit.converged:
             remedy = (
                 "Raise max_iter, loosen tol, or give noise_std if it is known."
@@ -84,78 +90,41 @@ def solve(
     return fit
 
 
-def _fit(
+def _run(
     problem: Problem,
     e_step: EStep,
-    prior: Prior | None,
+    stated: dict[str, PerSignal],
     update: str,
     max_iter: int,
     tol: float,
-    bar: "_Bar",
-) -> tuple[Hyper, Run]:
-    defaults = Defaults(problem, prior, e_step.typical_power())
-    em = EM(problem, e_step, rule_for(problem.coupling, "paper"), defaults.prior_at, on_step=bar)
-    noise_variance, run = problem.noise_variance, None
-    if defaults.needs_pilot:
+    listener: Listener | None,
+) -> tuple[EM, Run, Trace]:
+    em = default_em(problem, e_step, stated)
+    noise_variance, run, trace = problem.noise_variance, None, []
+    if noise_variance is None and not stated.keys() >= {"b", "h"}:
         # The pilot ignores update, max_iter and tol, so the prior depends on the data alone.
-        pilot = _pilot(em, defaults)
-        noise_variance = pilot.state.noise_variance
-        if update == "paper" and np.all(pilot.n_iter <= max_iter):
-            run = pilot
+        first, its_trace = pilot(em, TOLERANCES["paper"], MAX_ITER["paper"], listener)
+        noise_variance = first.state.noise_variance
+        if update == "paper" and np.all(first.n_iter <= max_iter):
+            run, trace = first, its_trace
     elif noise_variance is None:
-        g, h = defaults.g, defaults.stated.h
+        g, h = em.prior.g, em.prior.h
         noise_variance = np.where(g >= 1, h / g, LOW_NOISE * problem.power)[()]
-    resolved = defaults.prior_at(noise_variance)
     rule = rule_for(problem.coupling, update)
-    em = replace(em, rule=rule, prior_at=lambda _: resolved, monotone=update == "exact")
-    em = replace(em, gradual=run is None and not em.monotone)
-    return resolved, em.run(run or Run(em.state(*defaults.start(noise_variance))), max_iter, tol)
+    em = EM(problem, e_step, rule, em.prior_at(noise_variance), problem.least_noise)
+    schedule = SCHEDULE._replace(onset=0) if run or rule.monotone else SCHEDULE
+    run = run or start(flat_start(em, noise_variance))
+    run, more = iterate(em, run, tol, max_iter, schedule, listener)
+    return em, run, trace + more
 
 
-def _pilot(em: EM, defaults: Defaults) -> Run:
-    """EM in which b and h follow the noise estimate. It ends at a fixed point of the prior it sets.
-
-    From a low noise, x sometimes fits the noise itself. Such a run earns little evidence for its
-    degrees of freedom; a run from a high noise and under full pressure is then made too, and the
-    better is kept.
-    """
-    problem = em.problem
-    rows, columns = problem.shape
-    # What pure noise can earn; the more columns there are to pick from, the more.
-    by_chance = WORTHWHILE + 0.5 * np.log(max(columns / (2 * rows), 1))
-
-    def run_from(em: EM, share: float, skip: Any = False) -> Run:
-        start = Run(
-            em.state(*defaults.start(share * problem.power)), change=np.where(skip, 0, np.inf)[()]
-        )
-        return em.run(start, MAX_ITER["paper"], TOLERANCES["paper"])
-
-    def profit(run: Run, price: float) -> Any:
-        all_noise, moments = problem.rows * (np.log(problem.power) + 1), run.state.moments
-        return all_noise - moments.cost - 2 * price * moments.dof
-
-    low = run_from(em, LOW_NOISE)
-    doubtful = profit(low, max(CONVINCING, by_chance)) < 0
-    if not np.any(doubtful):
-        return low
-    high = run_from(replace(em, gradual=False), HIGH_NOISE, skip=~doubtful)
-    only_noise = (profit(high, WORTHWHILE) < 0) & (profit(low, by_chance) < 0)
-    better = doubtful & (only_noise | (profit(high, WORTHWHILE) > profit(low, WORTHWHILE)))
-    length = max(len(low.trace), len(high.trace))
-    traces = [run.trace + run.trace[-1:] * (length - len(run.trace)) for run in (high, low)]
-    trace = tuple(np.where(better, *np.array(traces)))
-    best = select(better, high, low)
-    return best._replace(trace=trace[: np.max(best.n_iter)])
-
-
-def _as_fit(
-    problem: Problem, e_step: EStep, prior: Hyper, run: Run, update: str, tol: float, seed: int
-) -> Fit:
+def _as_fit(em: EM, run: Run, trace: Trace, update: str, tol: float, seed: int) -> Fit:
+    problem, e_step, prior = em.problem, em.e_step, em.prior
     state, shape = run.state, (problem.shape[1], *problem.y.shape[1:])
     std = np.sqrt(state.moments.variance)
     std = np.repeat(std, shape[1]) if problem.layout == "joint" else std
-    change, noise_variance, *objective = np.swapaxes(run.trace, 0, 1)
-    solved = all(getattr(solver, "solved", True) for solver in e_step.solvers)
+    change, noise_variance, *objective = np.array(trace).swapaxes(0, 1)
+    solved = all(solver.solved for solver in e_step.solvers)
     noise_std = np.sqrt(state.noise_variance)
     return Fit(
         mean=state.moments.mean.reshape(shape),
@@ -163,7 +132,7 @@ def _as_fit(
         alpha=state.alpha,
         beta=state.beta,
         noise_std=noise_std if problem.batch else float(noise_std),
-        prior=Prior(*prior),
+        prior=Prior(*(np.asarray(value).tolist() for value in prior)),
         n_iter=int(np.max(run.n_iter)),
         converged=bool(np.all(run.change < tol)) and solved,
         history=History(change, np.sqrt(noise_variance), *objective),
@@ -172,29 +141,3 @@ def _as_fit(
         seed=seed,
         problem=problem,
     )
-
-
-class _Bar:
-    """A count of iterations that appears only once a fit has been slow."""
-
-    def __init__(self, wanted: bool) -> None:
-        self.due = time.monotonic() + PATIENCE if wanted else np.inf
-        self.steps = 0
-        self.bar: Any = None
-
-    def __call__(self, run: Run) -> None:
-        self.steps += 1
-        if self.bar is None and time.monotonic() > self.due:
-            from tqdm import tqdm
-
-            self.bar = tqdm(desc="EM", initial=self.steps - 1, leave=False)
-        if self.bar is not None:
-            self.bar.set_postfix_str(f"change {np.max(run.change):.3g}", refresh=False)
-            self.bar.update()
-
-    def __enter__(self) -> "_Bar":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self.bar is not None:
-            self.bar.close()

@@ -1,20 +1,23 @@
 """The M-step of each coupling: new α and β from m = |μ|² + diag Σ, and the new noise.
 
-`k` is the paper's ½: 1 for complex data, times the number of joint snapshots.
+`k` is the paper's ½: 1 for complex data, times the number of joint snapshots. α and m are (N,),
+β is (E,), and `p` is the prior. Numbers in brackets are the paper's equations.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.em.beta_root import beta_root
-from sppsbl.inference.linear.exact import Moments
+from sppsbl.inference.linear.moments import Moments
 from sppsbl.model.checks import check_choice
-from sppsbl.model.coupling import Coupling, coupled_variances, unborrowed
+from sppsbl.model.coupling import Coupling, borrowed, coupled_variances, switched, unborrowed
 from sppsbl.model.graph import Graph, collect, couple, ends
 from sppsbl.model.prior import Hyper
+from sppsbl.model.problem import Problem
+from sppsbl.model.types import AnyArray, PerSignal, Values
 
 Step = Callable[[Graph, Hyper, float, NDArray, NDArray, NDArray], NDArray]
 
@@ -24,30 +27,31 @@ class Rule(NamedTuple):
 
     alpha: Step
     beta: Step | None = None
+    monotone: bool = False  # whether a plain step always climbs `log_posterior`
 
 
-def alpha_rate(graph: Graph, p: Hyper, beta: Any, r: Any) -> Any:
+def alpha_rate(graph: Graph, p: Hyper, beta: AnyArray, r: Values) -> Values:
     """b + Tr: what multiplies α in the log density, where r = k m."""
-    return p.b + couple(graph, r, beta)
+    return cast(Values, p.b + couple(graph, r, beta))
 
 
-def beta_rate(graph: Graph, p: Hyper, alpha: Any, r: Any) -> Any:
+def beta_rate(graph: Graph, p: Hyper, alpha: Values, r: Values) -> Values:
     """D = d + α_j r_i + α_i r_j: what multiplies β in the log density, where r = k m."""
     (alpha_i, alpha_j), (r_i, r_j) = ends(graph, alpha), ends(graph, r)
-    return p.d + alpha_j * r_i + alpha_i * r_j
+    return cast(Values, p.d + alpha_j * r_i + alpha_i * r_j)
 
 
 def paper_alpha(
     graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray
 ) -> NDArray:
-    """α = (a + ½)/(b + η/2), with η = Tm."""
+    """α = (a + ½)/(b + η/2) (44), with η = Tm (41)."""
     return (p.a + k) / alpha_rate(graph, p, beta, k * m)
 
 
 def paper_beta(
     graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray
 ) -> NDArray:
-    """Each β is the positive root of its cubic, the other β held."""
+    """Each β is the positive root of its cubic (46), the other β held."""
     alpha_i, alpha_j = ends(graph, alpha)
     lambda_i, lambda_j = ends(graph, couple(graph, alpha, beta))
     # These differences can cancel, but only to rounding in β, and the cubic sees only β + u.
@@ -127,35 +131,54 @@ def rcs_beta(
     return 0.5 + 0.5 * np.tanh(log_odds / 2)
 
 
-def noise_update(p: Hyper, k: float, rows: int, noise_variance: Any, moments: Moments) -> Any:
-    """1/γ = (‖y − Φμ‖² + tr(ΣΦᵀΦ) + 2h)/(M + 2g)."""
+def noise_update(
+    p: Hyper, k: float, rows: int, noise_variance: PerSignal, moments: Moments
+) -> PerSignal:
+    """1/γ = (‖y − Φμ‖² + tr(ΣΦᵀΦ) + 2h)/(M + 2g) (55)."""
     return (p.h + k * (moments.residual + noise_variance * moments.dof)) / (p.g + k * rows)
 
 
-RULES = {
+def log_posterior(
+    problem: Problem,
+    p: Hyper,
+    alpha: NDArray,
+    beta: NDArray,
+    noise_variance: PerSignal,
+    cost: PerSignal,
+) -> PerSignal:
+    """The log density of (log α, log β, log γ) given y, less a constant; `cost` is the E-step's."""
+    total = -problem.k * cost + p.a * np.log(alpha).sum(axis=0) - p.b * alpha.sum(axis=0)
+    if problem.coupling.learns_beta:
+        total += p.c * np.log(beta).sum(axis=0) - p.d * beta.sum(axis=0)
+    if problem.noise_std is None:
+        total -= p.g * np.log(noise_variance) + p.h / noise_variance
+    return total
+
+
+# For each kind of update, the rule of each form of λ.
+RULES: dict[str, dict[object, Rule]] = {
     "paper": {
-        "spp": Rule(paper_alpha, paper_beta),
-        "sbl": Rule(paper_alpha),
-        "pc-sbl": Rule(paper_alpha),
-        "a-ebsbl": Rule(parts_alpha),
-        "burst": Rule(burst_alpha, burst_beta),
-        "rcs-sbl": Rule(rcs_alpha, rcs_beta),
+        couple: Rule(paper_alpha, paper_beta),
+        coupled_variances: Rule(parts_alpha),
+        borrowed: Rule(burst_alpha, burst_beta),
+        switched: Rule(rcs_alpha, rcs_beta),
     },
     "exact": {
-        "spp": Rule(exact_alpha, exact_beta),
-        "sbl": Rule(exact_alpha),
-        "pc-sbl": Rule(exact_alpha),
-        "a-ebsbl": Rule(parts_alpha),
+        couple: Rule(exact_alpha, exact_beta, monotone=True),
+        coupled_variances: Rule(parts_alpha, monotone=True),
     },
 }
 
 
 def rule_for(coupling: Coupling, update: str) -> Rule:
-    """The M-step of `coupling`, in its "paper" or its "exact" form."""
+    """The M-step of `coupling`, in its "paper" or its "exact" form. A fixed β is left alone."""
     check_choice(update, "update", RULES)
-    if coupling.name not in RULES[update]:
+    rule = RULES[update].get(coupling.precision)
+    if rule is None and coupling.switches and update == "exact":
         raise ValueError(
             f"coupling={coupling.name!r} has discrete switches and no exact mode; "
             "use update='paper'."
         )
-    return RULES[update][coupling.name]
+    if rule is None or (coupling.beta is None and rule.beta is None):
+        raise ValueError(f"coupling={coupling.name!r} has no {update} rule; add one to RULES.")
+    return rule if coupling.beta is None else rule._replace(beta=None)

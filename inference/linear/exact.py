@@ -1,46 +1,28 @@
 """The exact E-step: moments of x given λ and σ², by factoring the smaller side of Φ.
 
-    Σ = (ΦᴴΦ/σ² + Λ)⁻¹,   μ = ΣΦᴴy/σ²,   C = σ²I + ΦΛ⁻¹Φᴴ.
+    Σ = (ΦᴴΦ/σ² + Λ)⁻¹,   μ = ΣΦᴴy/σ²   (28),   C = σ²I + ΦΛ⁻¹Φᴴ.
 
 All products go through SciPy's BLAS. NumPy ships another, and their thread pools would fight.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import get_blas_funcs, get_lapack_funcs, qr
 
-from sppsbl.model.operators import abs2
+from sppsbl.inference.linear.moments import Moments, moments
+from sppsbl.model.scalars import abs2
 
 ADJOINT = 2  # BLAS's code for the conjugate transpose
 # Below this ratio of two magnitudes, their difference has lost half its digits.
 CANCELLED = 1e-8
 
-
-class Moments(NamedTuple):
-    """What an M-step needs. Sums over joint snapshots are divided by their number."""
-
-    mean: NDArray  # μ, (N, L)
-    power: NDArray  # |μ|², (N,)
-    variance: NDArray  # the diagonal of Σ, (N,)
-    residual: Any  # ‖y − Φμ‖²
-    dof: Any  # tr(ΦΣΦᴴ)/σ², the number of coefficients that the data determine
-    cost: Any  # log det C + yᴴC⁻¹y; the log evidence is −k times it. Rough if matrix-free.
+Exact: TypeAlias = "Wide | Tall"
 
 
-def moments(mean: NDArray, variance: NDArray, residual: float, dof: float, cost: float) -> Moments:
-    """`Moments`, with |μ|² filled in."""
-    return Moments(mean, snapshot_mean(abs2(mean)), variance, residual, dof, cost)
-
-
-def snapshot_mean(values: NDArray) -> NDArray:
-    """The mean of each row; free when there is one snapshot."""
-    return values[:, 0] if values.shape[1] == 1 else values.mean(axis=1)
-
-
-def exact_solvers(Phi: NDArray, blocks: Sequence[NDArray]) -> list["Wide | Tall"]:
+def exact_solvers(Phi: NDArray, blocks: Sequence[NDArray]) -> list[Exact]:
     """An E-step for each (M, L) block of measurements. They share Φ and their work space."""
     if Phi.shape[0] < Phi.shape[1]:
         PhiH = Phi.conj().T
@@ -52,13 +34,17 @@ def exact_solvers(Phi: NDArray, blocks: Sequence[NDArray]) -> list["Wide | Tall"
 
 
 class _Exact:
+    """What both shapes share: y (M, L), and BLAS for its kind of number."""
+
+    solved = True
+
     def __init__(self, y: NDArray) -> None:
         self.y = np.asfortranarray(y)
         herk = "herk" if y.dtype.kind == "c" else "syrk"
         self.gemm, self.trsm, self.herk = get_blas_funcs(("gemm", "trsm", herk), (y,))
         self.potrf, self.trtri = get_lapack_funcs(("potrf", "trtri"), (y,))
 
-    def factor(self, gram: NDArray, root: NDArray, shift: Any) -> tuple[NDArray, float]:
+    def factor(self, gram: NDArray, root: NDArray, shift: float | NDArray) -> tuple[NDArray, float]:
         """L and log det LLᴴ, where LLᴴ = gram + diag(shift) and gram = rootᴴ root."""
         diagonal = gram.ravel("F")[:: len(gram) + 1]
         diagonal += shift
@@ -88,7 +74,9 @@ class Wide(_Exact):
         super().__init__(y)
         self.PhiH, self.work = PhiH, work
 
-    def prepare(self, precision: NDArray, noise_variance: float) -> tuple[Any, ...]:
+    def prepare(
+        self, precision: NDArray, noise_variance: float
+    ) -> tuple[NDArray, NDArray, NDArray, float]:
         """Λ^(−½) as a column, L, z = L⁻¹y and the cost. It leaves Λ^(−½) Φᴴ in `work`."""
         prior_std = (1 / np.sqrt(precision))[:, None]
         B = np.multiply(self.PhiH, prior_std, out=self.work)
@@ -183,5 +171,5 @@ class Tall(_Exact):
         leverage = abs2(self.Q @ (self.R @ Li.conj().T)).sum(axis=1)
         residual = self.y - self.Q @ (self.R @ mean)
         unexplained = np.maximum(1 - leverage, np.finfo(float).eps)
-        cost = self(precision, noise_variance).cost
+        cost = float(self(precision, noise_variance).cost)
         return residual / noise_variance, unexplained / noise_variance, cost

@@ -1,19 +1,20 @@
 """The matrix-free E-step: μ by conjugate gradients, and estimates of the variances.
 
-Write Σ_ii = 1/(λ_i + g_i), where g_i is what the data say of x_i when the other coefficients are
-integrated out. For an incoherent Φ, g_i is ‖φ_i‖² times one number: the *shortcut*. Otherwise
-each g_i is estimated from random *probes*, which also test the shortcut.
+Write Σ_ii = 1/(λ_i + g_i), where g_i is the cavity precision: the data's, with the other
+coefficients integrated out. For an incoherent Φ, g_i is ‖φ_i‖² times one number: the *shortcut*.
+Otherwise each g_i is estimated from random *probes*, which also test the shortcut.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import polygamma
 
-from sppsbl.inference.linear.exact import Moments, moments
+from sppsbl.inference.linear.moments import Moments, moments
 from sppsbl.model.checks import is_sparse
-from sppsbl.model.operators import Operator, abs2, standard_normal
+from sppsbl.model.operators import Operator
+from sppsbl.model.scalars import abs2, half, standard_normal
 
 SURVEY_PROBES = 12
 # A solve ends when its error has shrunk by FORCING, or is ENOUGH posterior standard deviations.
@@ -35,6 +36,14 @@ class Survey(NamedTuple):
     tightness: float  # 0 for a Gaussian Φ; M/N when its rows are orthonormal
 
 
+class Probes(NamedTuple):
+    """Standard noise from which K draws of N(0, Σ) are made."""
+
+    u: NDArray  # (N, K)
+    e: NDArray  # (M, K)
+    back: NDArray  # Φᴴe, (N, K)
+
+
 def probe_count(n: int) -> int:
     """How many probes estimate the variances of `n` coefficients, within memory."""
     return 64 if n <= 2**14 else 32 if n <= 2**18 else 16
@@ -53,7 +62,7 @@ def survey(Phi: Operator, rng: np.random.Generator) -> Survey:
         power = (abs(Phi.source) ** 2).sum(axis=0)
     else:
         # Keep only as much of the estimates' spread as their own scatter does not explain.
-        scatter = np.mean(estimate**2) / (1 + SURVEY_PROBES * (1.0 if Phi.is_complex else 0.5))
+        scatter = np.mean(estimate**2) / (1 + SURVEY_PROBES * half(back))
         real = np.clip(1 - 1.2 * scatter / max(estimate.var(), scatter), 0, 1)
         power = estimate.mean() + real * (estimate - estimate.mean())
     spread = m * abs2(Phi.forward(back)).sum() / SURVEY_PROBES / estimate.sum() ** 2
@@ -109,7 +118,7 @@ class MatrixFree:
         measured, _ = self._probed(noise, found, precision, noise_variance)
         ratio = np.log(np.maximum(measured[seen] / claimed[seen], 1e-30))
         # Each ratio is the log of an F variate, of known variance, if the shortcut holds.
-        scatter = 2 * polygamma(1, count * (1.0 if self.is_complex else 0.5))
+        scatter = 2 * polygamma(1, count * half(self.y))
         error = 3 / np.sqrt(len(ratio))
         biased = abs(ratio.mean()) > MAX_BIAS + error * np.sqrt(scatter)
         if biased or ratio.var() - scatter > MAX_SCATTER + 2 * error * scatter:
@@ -143,20 +152,19 @@ class MatrixFree:
         self.slack = slack
         return g
 
-    def _noise(self, count: int) -> tuple[NDArray, NDArray, NDArray]:
-        """Standard noise u (N, count) and e (M, count), and Φᴴe."""
+    def _noise(self, count: int) -> Probes:
         rng = np.random.default_rng([self.seed, count])
         e, u = (standard_normal(rng, (count, size), self.is_complex).T for size in self.Phi.shape)
-        return u, e, self.Phi.adjoint(e)
+        return Probes(u, e, self.Phi.adjoint(e))
 
     @staticmethod
-    def _perturbed(noise: Any, precision: NDArray, noise_variance: float) -> NDArray:
+    def _perturbed(noise: Probes, precision: NDArray, noise_variance: float) -> NDArray:
         """Λ^½ u + Φᴴe/σ. Its covariance is Σ⁻¹, so δ = Σ times it is a draw from N(0, Σ)."""
         u, _, back = noise
         return np.sqrt(precision)[:, None] * u + back / np.sqrt(noise_variance)
 
     def _draw(
-        self, noise: Any, precision: NDArray, noise_variance: float, g: NDArray
+        self, noise: Probes, precision: NDArray, noise_variance: float, g: NDArray
     ) -> list[NDArray]:
         """δ, Φδ and the solver's residual, from a cold start."""
         right = self._perturbed(noise, precision, noise_variance)
@@ -164,7 +172,7 @@ class MatrixFree:
         return [delta, *self._solve(delta, right, precision, noise_variance, g, forcing=0.0)]
 
     def _probed(
-        self, noise: Any, found: list[NDArray], precision: NDArray, noise_variance: float
+        self, noise: Probes, found: list[NDArray], precision: NDArray, noise_variance: float
     ) -> tuple[NDArray, float]:
         """Estimates of g and of 1 − dof/M.
 

@@ -1,7 +1,7 @@
 """The one module that knows how ArviZ 0.23 (InferenceData) and 1.x (DataTree) differ."""
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -11,15 +11,20 @@ with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.x when it is imported
     import arviz as az
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Draws: TypeAlias = Any  # InferenceData or DataTree; each ArviZ has only one of them
 LEGACY = az.__version__.startswith("0.")
 
 
-def container(groups: dict[str, Any]) -> Any:
+def container(groups: dict[str, Any]) -> Draws:
     """ArviZ's own container, holding `groups`."""
     return az.InferenceData(**groups) if LEGACY else xr.DataTree.from_dict(groups)
 
 
-def groups_of(draws: Any) -> dict[str, xr.Dataset]:
+def groups_of(draws: Draws) -> dict[str, xr.Dataset]:
     """The datasets in either container."""
     if isinstance(draws, xr.DataTree):
         return {name: node.to_dataset() for name, node in draws.children.items()}
@@ -33,7 +38,7 @@ def rhat_and_ess(values: NDArray) -> tuple[NDArray, NDArray]:
         return az.rhat(data)["v"].to_numpy(), az.ess(data, method="bulk")["v"].to_numpy()
 
 
-def draw(kind: str, draws: Any, **options: Any) -> tuple[Any, list[Any]]:
+def draw(kind: str, draws: Draws, **options: Any) -> tuple["Figure", list["Axes"]]:
     """ArviZ's `plot_<kind>`: its matplotlib figure, and one axes for each variable."""
     import matplotlib.pyplot as plt
 
@@ -59,10 +64,14 @@ def draw(kind: str, draws: Any, **options: Any) -> tuple[Any, list[Any]]:
     return figure, axes
 
 
-def forest(draws: Any) -> tuple[Any, Any, NDArray]:
+def forest(draws: Draws) -> tuple["Figure", "Axes", NDArray]:
     """A forest plot of 50% and 90% intervals: its figure, its axes and each variable's height."""
     if LEGACY:
         figure, (ax, *_) = draw("forest", draws, combined=True, hdi_prob=0.9)
         return figure, ax, ax.get_yticks()[::-1]
     figure, axes = draw("forest", draws, combined=True, ci_probs=(0.5, 0.9))
-    return figure, axes[-1], np.array([dot.get_offsets()[0, 1] for dot in axes[-1].collections])
+    return (
+        figure,
+        axes[-1],
+        np.array([np.asarray(dot.get_offsets())[0, 1] for dot in axes[-1].collections]),
+    )

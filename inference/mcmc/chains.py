@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpyro.infer import NUTS
+from numpyro.infer.hmc import HMCState
 from numpyro.infer.util import potential_energy
 
-from sppsbl.inference.mcmc.gibbs import Gibbs, advance, roll
+from sppsbl.inference.mcmc.gibbs import Gibbs, advance, draw_variates
 from sppsbl.inference.mcmc.target import Target
 from sppsbl.model.declaration import collapsed
 from sppsbl.model.evidence import draw_x
-from sppsbl.model.operators import standard_normal
+from sppsbl.model.scalars import standard_normal
 
 MAX_TREE_DEPTH, TARGET_ACCEPT = 8, 0.85
 
@@ -28,12 +29,12 @@ Draw = dict[str, Any]
 def gibbs_chain(
     target: Target, start: Draw, rng: np.random.Generator, warmup: int
 ) -> Iterator[Draw]:
-    """Gibbs. NumPy rolls the dice: in JAX that would double the time to compile and to run."""
+    """Gibbs. Its random numbers are NumPy's: JAX's would double the time to compile and run."""
     on_device, state = jax.device_put(
         (target, Gibbs(target, start).init(None, warmup, None, (), {}))
     )
     while True:
-        state = advance(on_device, state, roll(target, rng))
+        state = advance(on_device, state, draw_variates(target, rng))
         yield _to_numpy(
             {**state.z, "acceptance_rate": state.accept_prob, "diverging": state.diverging}
         )
@@ -44,7 +45,7 @@ def nuts_chain(
 ) -> Iterator[Draw]:
     """NUTS on the collapsed model, adapting for `warmup` draws; x is then drawn exactly."""
     position = {"alpha": np.log(start["alpha"])}
-    if target.coupling.beta is None:
+    if target.coupling.learns_beta:
         position["beta"] = np.log(start["beta"])
     if target.noise_std is None:
         position["gamma"] = -2 * np.log(start["noise_std"])
@@ -60,7 +61,7 @@ def nuts_chain(
 CHAINS = {"gibbs": gibbs_chain, "nuts": nuts_chain}
 
 
-def _nuts(target: Target, position: Draw, key: Array, warmup: int) -> tuple[NUTS, Any]:
+def _nuts(target: Target, position: Draw, key: Array, warmup: int) -> tuple[NUTS, HMCState]:
     options = {
         "prior": target.prior,
         "noise_std": target.noise_std,
@@ -79,19 +80,19 @@ def _nuts(target: Target, position: Draw, key: Array, warmup: int) -> tuple[NUTS
 
 
 @partial(jax.jit, static_argnums=3)
-def _nuts_begin(target: Target, position: Draw, key: Array, warmup: int) -> Any:
+def _nuts_begin(target: Target, position: Draw, key: Array, warmup: int) -> HMCState:
     return _strongly_typed(_nuts(target, position, key, warmup)[1])
 
 
 @partial(jax.jit, static_argnums=3)
-def _nuts_step(target: Target, state: Any, noise: Array, warmup: int) -> tuple[Any, Draw]:
+def _nuts_step(target: Target, state: HMCState, noise: Array, warmup: int) -> tuple[HMCState, Draw]:
     # NumPyro builds a kernel's step function in `init`; the compiler drops the unused state.
     kernel, _ = _nuts(target, state.z, state.rng_key, warmup)
     state = kernel.sample(state, (), {})
     z = {name: jnp.exp(value) for name, value in state.z.items()}
     fixed = target.coupling.beta
     beta = z["beta"] if fixed is None else jnp.full(len(target.graph.edges), fixed)
-    sigma = z["gamma"] ** -0.5 if "gamma" in z else target.noise_std
+    sigma = z["gamma"] ** -0.5 if target.noise_std is None else target.noise_std
     x = draw_x(target.Phi, target.y, 1 / target.precision(z["alpha"], beta), sigma**2, noise)
     return _strongly_typed(state), {
         "x": x,
@@ -106,7 +107,7 @@ def _nuts_step(target: Target, state: Any, noise: Array, warmup: int) -> tuple[A
     }
 
 
-def _strongly_typed(state: Any) -> Any:
+def _strongly_typed(state: HMCState) -> HMCState:
     """A weakly typed scalar that turned strong between calls would cost a second compilation."""
     return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, jnp.result_type(leaf)), state)
 

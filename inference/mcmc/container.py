@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from sppsbl.inference.em.loop import log_posterior
+from sppsbl.inference.em.updates import log_posterior
 from sppsbl.inference.linear.exact import exact_solvers
-from sppsbl.inference.mcmc.arviz_compat import container
-from sppsbl.model.operators import abs2, standard_normal
+from sppsbl.inference.mcmc.arviz_compat import Draws, container
 from sppsbl.model.prior import Hyper
 from sppsbl.model.problem import Problem
+from sppsbl.model.scalars import abs2, half, standard_normal
 
 # The group and the dimensions of each quantity, and its name there.
 LAYOUT = {
@@ -40,14 +40,14 @@ def derive(
     lead, y = draws["noise_std"].shape, problem.observed
     alpha, beta, x = (np.moveaxis(draws[name], 2, 0) for name in ("alpha", "beta", "x"))
     precision = np.moveaxis(problem.coupling.precision(problem.graph, alpha, beta), 0, 2)
-    noise_variance, half = draws["noise_std"] ** 2, problem.k / y.shape[1]
+    noise_variance, k = draws["noise_std"] ** 2, half(y)
 
     solver = exact_solvers(problem.matrix, [y])[0]
     log_likelihood, cost = np.empty(lead + y.shape), np.empty(lead)
     for at in np.ndindex(lead):
         solved, diagonal, cost[at] = solver.held_out(precision[at], noise_variance[at])
         diagonal = diagonal[:, None]
-        log_likelihood[at] = half * (np.log(half * diagonal / np.pi) - abs2(solved) / diagonal)
+        log_likelihood[at] = k * (np.log(k * diagonal / np.pi) - abs2(solved) / diagonal)
 
     noise = draws["noise_std"][..., None, None] * standard_normal(
         rng, lead + y.shape, problem.is_complex
@@ -70,9 +70,11 @@ def derive(
     return every
 
 
-def to_container(problem: Problem, models: list[dict[str, NDArray]], about: dict[str, Any]) -> Any:
+def to_container(
+    problem: Problem, models: list[dict[str, NDArray]], about: dict[str, object]
+) -> Draws:
     """The container for the derived draws of each of `problem.models()`."""
-    groups: dict[str, dict[str, Any]] = {
+    groups: dict[str, dict[str, tuple[list[str], NDArray]]] = {
         "observed_data": {"y": _variable(problem.y, ["measurement"])}
     }
     for name in models[0]:
@@ -96,7 +98,7 @@ def to_container(problem: Problem, models: list[dict[str, NDArray]], about: dict
     return container(datasets)
 
 
-def about(draws: Any) -> dict[str, Any]:
+def about(draws: Draws) -> dict[str, Any]:
     """The sampler, seed, warm-up, resolved prior and fingerprints that `draws` carry."""
     try:
         return json.loads(draws.posterior.attrs["sppsbl"])
@@ -106,7 +108,7 @@ def about(draws: Any) -> dict[str, Any]:
         ) from None
 
 
-def values_of(draws: Any, name: str) -> NDArray:
+def values_of(draws: Draws, name: str) -> NDArray:
     """A posterior variable with its chains end to end, (draws, ...); complex if it has parts."""
     variable = draws.posterior[name].transpose("chain", "draw", ...)
     values = variable.to_numpy()

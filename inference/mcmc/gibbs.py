@@ -3,7 +3,7 @@
 One sweep draws x given the rest; lets α move with x integrated out; then draws α, β and γ from
 Gamma conditionals. docs/model.md derives each step.
 
-No random number that a sweep needs depends on the state, so all are drawn beforehand, in `Dice`.
+No random number that a sweep needs depends on the state, so all are drawn beforehand.
 """
 
 import math
@@ -18,9 +18,11 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from sppsbl.inference.em.updates import alpha_rate, beta_rate
 from sppsbl.inference.mcmc.target import Target
-from sppsbl.model.evidence import draw_x, half
+from sppsbl.model.coupling import Coupling, coupled_variances
+from sppsbl.model.evidence import draw_x
 from sppsbl.model.graph import Graph, collect, couple, edge_index, ends
-from sppsbl.model.operators import abs2
+from sppsbl.model.scalars import abs2, half
+from sppsbl.model.types import AnyArray
 
 THIN = 16  # sweeps for each draw that is kept
 PASSES = 6  # Metropolis passes in a sweep; on a chain, three visit every α
@@ -28,29 +30,34 @@ STRIDE = 8.0  # the widest step in log α, for a single real signal
 TINY = 1e-290  # keeps α, which underflows when a is small, a positive number
 
 
+Position = dict[str, Any]  # arrays of NumPy or of JAX, by the name of their variable
+
+
 class GibbsState(NamedTuple):
     """`z` holds "x" (N, L), "alpha" (N,), "beta" (E,) and "noise_std"."""
 
-    z: dict[str, Any]
-    accept_prob: Any  # the share of Metropolis proposals taken
-    diverging: Any  # whether the sweeps were refused because a Cholesky factor failed
-    rng_key: Any
+    z: Position
+    accept_prob: "Array | np.generic"  # the share of Metropolis proposals taken
+    diverging: (
+        "Array | np.generic"  # whether the sweeps were refused because a Cholesky factor failed
+    )
+    rng_key: Array | None
 
 
-class Dice(NamedTuple):
+class Variates(NamedTuple):
     """The random numbers of a sweep."""
 
-    x: Any  # standard noise of y's kind, (N + R, L)
-    blurred: Any  # the same, (2, N, L)
-    parts: Any  # the same, (N + 2E, L), for A-EBSBL
-    steps: Any  # uniform, (PASSES, N)
-    trials: Any  # exponential, (PASSES, N)
-    colour: Any  # uniform
-    race: Any  # exponential, (2N + 2E, ⌈k⌉)
-    t: Any  # normal, (N,)
-    alpha: Any  # Gamma(a, 1), (N,), and so on: the part of each shape that is always there
-    beta: Any
-    gamma: Any
+    x: AnyArray  # standard noise of y's kind, (N + R, L)
+    blurred: AnyArray  # the same, (2, N, L)
+    parts: "AnyArray | None"  # the same, (N + 2E, L), for A-EBSBL
+    steps: AnyArray  # uniform, (PASSES, N)
+    trials: AnyArray  # exponential, (PASSES, N)
+    colour: AnyArray  # uniform
+    race: "AnyArray | None"  # exponential, (2N + 2E, ⌈k⌉)
+    t: AnyArray  # normal, (N,)
+    alpha: AnyArray  # Gamma(a, 1), (N,), and so on: the part of each shape that is always there
+    beta: AnyArray
+    gamma: AnyArray
 
 
 class Gibbs(MCMCKernel):
@@ -64,11 +71,17 @@ class Gibbs(MCMCKernel):
     sample_field = "z"
     default_fields = ("z", "diverging")
 
-    def __init__(self, target: Target, start: dict[str, Any]) -> None:
+    def __init__(self, target: Target, start: Position) -> None:
+        require_conditional(target.coupling)
         self.target, self.start = target, start
 
     def init(
-        self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+        self,
+        rng_key: Array | None,
+        num_warmup: int,
+        init_params: Position | None,
+        model_args: tuple,
+        model_kwargs: dict,
     ) -> GibbsState:
         """The first state. Nothing adapts, and the data are in the kernel, not in the arguments."""
         if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
@@ -77,25 +90,26 @@ class Gibbs(MCMCKernel):
         z = {"x": x, **self.start, **(init_params or {})}
         return GibbsState(z, np.float64(0), np.False_, rng_key)
 
-    def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
+    def sample(self, state: GibbsState, model_args: tuple, model_kwargs: dict) -> GibbsState:
         """The state after `THIN` more sweeps."""
+        assert state.rng_key is not None
         rng = _KeyedGenerator(state.rng_key)
-        dice = roll(self.target, rng)
-        return advance(self.target, state._replace(rng_key=rng.key), dice)
+        variates = draw_variates(self.target, rng)
+        return advance(self.target, state._replace(rng_key=rng.key), variates)
 
 
-def roll(target: Target, rng: Any) -> Dice:
-    """`Dice` for `THIN` sweeps, from a NumPy generator or one like it."""
+def draw_variates(target: Target, rng: "np.random.Generator | _KeyedGenerator") -> Variates:
+    """`Variates` for `THIN` sweeps, from a NumPy generator or one like it."""
     graph, p, k, (rows, columns) = target.graph, target.prior, target.k, target.y.shape
     n, e, sums = graph.n, len(graph.edges), _sums_variances(target)
 
-    def noise(*shape: int) -> Any:
+    def noise(*shape: int) -> AnyArray:
         if target.y.dtype.kind != "c":
             return rng.standard_normal((THIN, *shape, columns))
         real, imag = rng.standard_normal((2, THIN, *shape, columns)) / 2**0.5
         return real + 1j * imag
 
-    return Dice(
+    return Variates(
         x=noise(n + rows),
         blurred=noise(2, n),
         parts=noise(n + 2 * e) if sums else None,
@@ -113,30 +127,30 @@ def roll(target: Target, rng: Any) -> Dice:
 
 
 @jax.jit
-def advance(target: Target, state: GibbsState, dice: Dice) -> GibbsState:
-    """One sweep for each row of `dice`."""
-    z, accepted = lax.scan(lambda z, dice: sweep(target, z, dice), state.z, dice)
+def advance(target: Target, state: GibbsState, variates: Variates) -> GibbsState:
+    """One sweep for each row of `variates`."""
+    z, accepted = lax.scan(lambda z, variates: sweep(target, z, variates), state.z, variates)
     failed = ~jnp.isfinite(z["x"].sum() + z["alpha"].sum())  # a NaN anywhere spreads to these
     z = lax.cond(failed, lambda: state.z, lambda: z)
     return GibbsState(z, accepted.mean(), failed, state.rng_key)
 
 
-def sweep(target: Target, z: dict[str, Array], dice: Dice) -> tuple[dict[str, Array], Array]:
+def sweep(target: Target, z: Position, variates: Variates) -> tuple[Position, Array]:
     """New values of every variable, and the share of Metropolis proposals taken."""
     Phi, y, alpha, beta, sigma = target.Phi, target.y, z["alpha"], z["beta"], z["noise_std"]
-    x = draw_x(Phi, y, 1 / target.precision(alpha, beta), sigma**2, dice.x)
-    alpha, x, accepted = move_alpha(target, alpha, beta, x, sigma, dice)
+    x = draw_x(Phi, y, 1 / target.precision(alpha, beta), sigma**2, variates.x)
+    alpha, x, accepted = move_alpha(target, alpha, beta, x, sigma, variates)
     if _sums_variances(target):
-        alpha = alpha_given_parts(target, alpha, beta, x, dice)
+        alpha = alpha_given_parts(target, alpha, beta, x, variates)
     else:
-        alpha, beta = alpha_beta_given_picks(target, alpha, beta, x, dice)
+        alpha, beta = alpha_beta_given_picks(target, alpha, beta, x, variates)
     if target.noise_std is None:
-        sigma = jnp.sqrt((target.prior.h + half(y) * abs2(y - Phi @ x).sum()) / dice.gamma)
+        sigma = jnp.sqrt((target.prior.h + half(y) * abs2(y - Phi @ x).sum()) / variates.gamma)
     return {"x": x, "alpha": alpha, "beta": beta, "noise_std": sigma}, accepted
 
 
 def alpha_beta_given_picks(
-    target: Target, alpha: Array, beta: Array, x: Array, dice: Dice
+    target: Target, alpha: Array, beta: Array, x: Array, variates: Variates
 ) -> tuple[Array, Array]:
     """α ~ Gamma(a + picks, b + Tr), then β ~ Gamma(c + picks, d + α_j r_i + α_i r_j).
 
@@ -146,10 +160,11 @@ def alpha_beta_given_picks(
     graph, p, n, e = target.graph, target.prior, len(alpha), len(beta)
     (alpha_i, alpha_j), (i, j) = ends(graph, alpha), edge_index(graph)
     precision = target.precision(alpha, beta)
-    r = half(x) * abs2(x).sum(axis=1) + (target.k % 1) * dice.t**2 / precision
+    r = half(x) * abs2(x).sum(axis=1) + (target.k % 1) * variates.t**2 / precision
 
     # The terms race, each an exponential clock at its own rate, and the first is picked.
-    own, i_takes, j_takes, spare = jnp.split(dice.race, [n, n + e, n + 2 * e])
+    assert variates.race is not None
+    own, i_takes, j_takes, spare = jnp.split(variates.race, [n, n + e, n + 2 * e])
     own = own / alpha[:, None]
     i_takes, j_takes = i_takes / (beta * alpha_j)[:, None], j_takes / (beta * alpha_i)[:, None]
     own, i_takes, j_takes = lax.optimization_barrier(
@@ -163,18 +178,21 @@ def alpha_beta_given_picks(
         return [jnp.where(time == first[at], units[at], 0).sum(axis=1) for time, at in races]
 
     stays, for_j, for_i = for_picks(first * precision[:, None])
-    shape = collect(graph, dice.alpha + stays, for_i, for_j)
+    shape = collect(graph, variates.alpha + stays, for_i, for_j)
     alpha = jnp.maximum(shape / alpha_rate(graph, p, beta, r), TINY)
-    if target.coupling.beta is None:
-        beta = (dice.beta + sum(for_picks(spare)[1:])) / beta_rate(graph, p, alpha, r)
+    if target.coupling.learns_beta:
+        beta = (variates.beta + sum(for_picks(spare)[1:])) / beta_rate(graph, p, alpha, r)
     return alpha, beta
 
 
-def alpha_given_parts(target: Target, alpha: Array, beta: Array, x: Array, dice: Dice) -> Array:
+def alpha_given_parts(
+    target: Target, alpha: Array, beta: Array, x: Array, variates: Variates
+) -> Array:
     """A-EBSBL: x_i = Σ_j √T_ij z_ij with z_ij ~ N(0, 1/α_j). Draw z given x, then α given z."""
     graph, n, root = target.graph, len(alpha), jnp.sqrt(beta)[:, None]
     variances = (1 / alpha[:, None], *ends(graph, 1 / alpha[:, None])[::-1])
-    noise = jnp.split(dice.parts, [n, n + len(beta)])
+    assert variates.parts is not None
+    noise = jnp.split(variates.parts, [n, n + len(beta)])
     own, at_i, at_j = parts = [jnp.sqrt(v) * u for v, u in zip(variances, noise, strict=True)]
     missed = x - collect(graph, own, root * at_i, root * at_j)
     pull = missed * target.precision(alpha, beta)[:, None]
@@ -183,11 +201,11 @@ def alpha_given_parts(target: Target, alpha: Array, beta: Array, x: Array, dice:
         half(x) * abs2(part + v * pull).sum(axis=1)
         for part, v, pull in zip(parts, variances, pulls, strict=True)
     )
-    return dice.alpha / (target.prior.b + collect(graph, own, at_j, at_i))
+    return variates.alpha / (target.prior.b + collect(graph, own, at_j, at_i))
 
 
 def move_alpha(
-    target: Target, alpha: Array, beta: Array, x: Array, sigma: Array, dice: Dice
+    target: Target, alpha: Array, beta: Array, x: Array, sigma: Array, variates: Variates
 ) -> tuple[Array, Array, Array]:
     """Long Metropolis steps in log α with x integrated out; then x again.
 
@@ -196,14 +214,14 @@ def move_alpha(
     seen_i ~ N(x_i, σ²/top), and integrating x out costs O(N).
     """
     Phi, graph, p, blur = target.Phi, target.graph, target.prior, sigma**2 / target.top
-    jitter = jnp.sqrt(blur) * dice.blurred[0]
+    jitter = jnp.sqrt(blur) * variates.blurred[0]
     pull = (target.y - Phi @ x) / target.top - target.completion @ jitter
     seen = x + jitter + (pull.conj().T @ Phi).conj().T
     energy = half(x) * abs2(seen).sum(axis=1)
     colours = colouring(graph)
     count = colours.max() + 1
 
-    def one_colour(alpha: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+    def one_colour(alpha: Array, row: tuple) -> tuple[Array, Array]:
         colour, uniform, trial = row
         moving = colours == colour % count
         step = jnp.where(moving, (2 * uniform - 1) * (STRIDE / math.sqrt(2 * target.k)), 0)
@@ -213,10 +231,10 @@ def move_alpha(
         taken = moving & (gain + p.a * step - p.b * (proposal - alpha) > -trial)
         return jnp.where(taken, proposal, alpha), taken.sum() / moving.sum().astype(float)
 
-    order = (dice.colour * count).astype(int) + np.arange(PASSES)
-    alpha, accepted = lax.scan(one_colour, alpha, (order, dice.steps, dice.trials))
+    order = (variates.colour * count).astype(int) + np.arange(PASSES)
+    alpha, accepted = lax.scan(one_colour, alpha, (order, variates.steps, variates.trials))
     variance = 1 / (target.precision(alpha, beta) + 1 / blur)[:, None]
-    return alpha, variance * seen / blur + jnp.sqrt(variance) * dice.blurred[1], accepted[0]
+    return alpha, variance * seen / blur + jnp.sqrt(variance) * variates.blurred[1], accepted[0]
 
 
 def colouring(graph: Graph) -> NDArray:
@@ -235,12 +253,18 @@ def colouring(graph: Graph) -> NDArray:
     return colours
 
 
+def require_conditional(coupling: Coupling) -> None:
+    """Refuse a form of λ for which `sweep` has no conditional."""
+    if coupling.precision not in (couple, coupled_variances):
+        raise ValueError(f"Gibbs cannot sample coupling={coupling.name!r}; use sampler='nuts'.")
+
+
 def _sums_variances(target: Target) -> bool:
-    return target.coupling.name == "a-ebsbl" and bool(target.coupling.beta)
+    return target.coupling.precision is coupled_variances and bool(target.coupling.beta)
 
 
 class _KeyedGenerator:
-    """As much of `numpy.random.Generator` as `roll` uses, on a JAX key."""
+    """As much of `numpy.random.Generator` as `draw_variates` uses, on a JAX key."""
 
     def __init__(self, key: Array) -> None:
         self.key = key
@@ -258,5 +282,5 @@ class _KeyedGenerator:
     def standard_exponential(self, size: tuple[int, ...]) -> Array:
         return random.exponential(self._next(), size)
 
-    def standard_gamma(self, shape: Any, size: tuple[int, ...]) -> Array:
+    def standard_gamma(self, shape: "float | AnyArray", size: tuple[int, ...]) -> Array:
         return random.gamma(self._next(), shape, size)

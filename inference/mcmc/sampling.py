@@ -4,7 +4,7 @@ import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from sppsbl.inference.em.solve import ConvergenceWarning, solve
 from sppsbl.inference.linear.e_step import exact_work
+from sppsbl.inference.mcmc.arviz_compat import Draws
 from sppsbl.inference.mcmc.chains import CHAINS, Draw
 from sppsbl.inference.mcmc.container import as_parts, derive, to_container
 from sppsbl.inference.mcmc.diagnostics import MAX_DIVERGENT, Diagnostics, diagnose
@@ -101,7 +102,7 @@ def starts(problem: Problem, prior: Prior, rngs: list[np.random.Generator]) -> l
     return found
 
 
-def run(problem: Problem, prior: Prior, plan: Plan, progress: bool) -> Any:
+def run(problem: Problem, prior: Prior, plan: Plan, progress: bool) -> Draws:
     """Draws from the posterior under the complete `prior`, in ArviZ's container."""
     models = problem.models()
     priors = [

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.result import EXACT_SIGNAL_STD_UP_TO, Fit, History
+from sppsbl.inference.linear.spread import has_exact_signal_variance
+from sppsbl.inference.result import Fit, History
 from sppsbl.model.basis import as_basis
 from sppsbl.model.checks import is_sparse
 from sppsbl.model.coupling import as_coupling
@@ -21,8 +22,7 @@ Arrays = dict[str, NDArray]
 
 def has_cheap_signal_std(fit: Fit) -> bool:
     """Whether `signal_std` is known already, or costs about as much as an iteration."""
-    small = fit.method == "exact" and len(fit.mean) <= EXACT_SIGNAL_STD_UP_TO
-    return small or "signal_std" in vars(fit)
+    return has_exact_signal_variance(fit.problem, fit.method) or "signal_std" in vars(fit)
 
 
 def fit_to_record(fit: Fit) -> tuple[Header, Arrays]:

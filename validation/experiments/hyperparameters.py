@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from sppsbl.inference.em.loop import EM
+from sppsbl.inference.em.step import EM, init, step
 from sppsbl.inference.em.updates import rule_for
-from sppsbl.inference.linear.e_step import EStep
+from sppsbl.inference.linear.e_step import exact_e_step
+from sppsbl.model.arguments import as_problem
 from sppsbl.model.coupling import expected_beta
 from sppsbl.model.prior import Prior, numbers
-from sppsbl.model.problem import as_problem
 from sppsbl.validation import signals
 from sppsbl.validation.experiments import methods
 from sppsbl.validation.experiments.audio import audio_example
@@ -118,25 +118,33 @@ def trajectory(
     coupling: str = "spp",
     start: dict[str, float] | None = None,
 ) -> list[float]:
-    """NMSE after each iteration of Algorithm 1 as printed, from α = β = γ = 1 or from `start`."""
+    """NMSE after each plain step of EM, from α = β = γ = 1 or from `start`."""
     start = {"α": 1.0, "β": 1.0, "γ": 1.0, "c/d": 10.0} | (start or {})
     problem = as_problem(
         example.Phi, example.y, noise_std=example.noise_std if told else None, coupling=coupling
     )
     prior = numbers(replace(Prior.paper(), c=start["c/d"]))
-    em = EM(problem, EStep(problem, "exact"), rule_for(problem.coupling, "paper"), lambda _: prior)
+    em = EM(
+        problem,
+        exact_e_step(problem),
+        rule_for(problem.coupling, "paper"),
+        prior,
+        problem.least_noise,
+    )
     beta = expected_beta(problem.coupling, problem.graph, start["β"], 1.0)
-    state = em.state(
-        np.full(problem.graph.n, float(start["α"])), beta, problem.noise_variance or 1 / start["γ"]
+    state = init(
+        em,
+        np.full(problem.graph.n, float(start["α"])),
+        beta,
+        problem.noise_variance or 1 / start["γ"],
     )
     return [
-        nmse((state := em.step(state, 1, 1)).moments.mean[:, 0], example.x)
-        for _ in range(ITERATIONS)
+        nmse((state := step(em, state)).moments.mean[:, 0], example.x) for _ in range(ITERATIONS)
     ]
 
 
 def _curve(errors: list[float]) -> Row:
-    return {f"nmse_{step}": errors[step - 1] for step in SHOWN} | {"_curve": errors}
+    return {f"nmse_{count}": errors[count - 1] for count in SHOWN} | {"_curve": errors}
 
 
 def convergence_trial(setup: Setup, task: Task) -> list[Row]:
@@ -171,8 +179,8 @@ def curve_table(rows: list[Row]) -> str:
                 [
                     name,
                     *(
-                        estimate(column(where(rows, noise=condition, method=name), f"nmse_{step}"))
-                        for step in SHOWN
+                        estimate(column(where(rows, noise=condition, method=name), f"nmse_{count}"))
+                        for count in SHOWN
                     ),
                 ]
                 for name in levels(rows, "method")

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from PIL import Image, ImageOps
 
 from sppsbl.inference.em.solve import solve
+from sppsbl.model.arguments import as_image_problem
 from sppsbl.model.basis import as_basis
 from sppsbl.model.operators import to_dense
-from sppsbl.model.problem import as_image_problem
 from sppsbl.validation.experiments import methods, paper
 from sppsbl.validation.experiments.base import CONDITIONS, Experiment, Setup
 from sppsbl.validation.experiments.tables import column, estimate, levels, markdown, where

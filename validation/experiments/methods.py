@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from sppsbl.inference.em.solve import solve
 from sppsbl.inference.result import Fit
+from sppsbl.model.arguments import as_problem
 from sppsbl.model.prior import Prior
-from sppsbl.model.problem import as_problem
 from sppsbl.validation import baselines
 from sppsbl.validation.baselines.greedy import least_squares
 from sppsbl.validation.experiments.base import CONDITIONS

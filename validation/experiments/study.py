@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from sppsbl.inference.em.solve import ConvergenceWarning, solve
-from sppsbl.model.problem import as_problem
+from sppsbl.model.arguments import as_problem
 from sppsbl.validation.experiments.base import Experiment, Setup
 from sppsbl.validation.experiments.tables import (
     column,

@@ -31,7 +31,7 @@ def heatmaps(result: Fit | Report, *, column: int = 0) -> Figure:
     maps = {"variance of x": {"EM": variance}}
     if one.sampled:
         maps["variance of x"]["posterior"] = one.draws("x").var(axis=0)
-    if fit.coupling == "spp" and fit.beta.size:
+    if fit.problem.coupling.learns_beta and fit.beta.size:
         betas = {"EM": one.of(fit.beta)} | (
             {"posterior": one.draws("beta").mean(axis=0)} if one.sampled else {}
         )

@@ -1,0 +1,73 @@
+"""The accelerations: the `Pace` of each step. None of them moves a fixed point.
+
+`benchmarks/schedule.py` measures what each one buys, and how its constant could be refitted.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sppsbl.inference.em.step import Pace, State
+from sppsbl.model.problem import Problem
+from sppsbl.model.types import PerSignal
+
+
+class Schedule(NamedTuple):
+    """The accelerations and their constants.
+
+    Attributes:
+        depth: The most updates of α for each E-step. They cost O(N), and save E-steps.
+        growth: Depth is gained at this rate for each step, and at half of it while the noise is
+            learned. Full depth at once would silence blocks that are still forming.
+        backoff: Depth is divided by this when a step undoes the last. On coherent columns the
+            cavities overlap, so deep steps overshoot.
+        noise_updates: Updates of the noise for each E-step. One alone creeps when most of the
+            measurements are spent on x.
+        onset: `a` rises to its full value over this many steps for each unit of N/M, since a wide
+            Φ learns less in a step. Full pressure at once silences blocks before they form.
+        longest_onset: A cap on that number of steps, for a very wide Φ.
+    """
+
+    depth: float = 8
+    growth: float = 1.0
+    backoff: float = 2.0
+    noise_updates: int = 4
+    onset: float = 3.3
+    longest_onset: float = 40
+
+
+SCHEDULE = Schedule()
+
+
+class Memory(NamedTuple):
+    """What the schedule carries from one step to the next."""
+
+    depth: PerSignal  # of the next step; its whole part counts
+    ceiling: PerSignal  # the depth that has not yet swung
+    move: NDArray  # of log λ in the last step, (N,)
+
+
+def begin(schedule: Schedule, state: State) -> Memory:
+    """The memory before the first step."""
+    ones = np.ones(np.shape(state.noise_variance))[()]
+    return Memory(ones, schedule.depth * ones, np.zeros_like(state.precision))
+
+
+def pace(schedule: Schedule, problem: Problem, depth: int, n_iter: PerSignal) -> Pace:
+    """The pace of the step that follows `n_iter` others."""
+    rows, columns = problem.shape
+    onset = max(min(schedule.onset * columns / rows, schedule.longest_onset), 1)
+    return Pace(depth, schedule.noise_updates, np.minimum((n_iter + 1) / onset, 1) ** 3)
+
+
+def remember(
+    schedule: Schedule, problem: Problem, memory: Memory, move: NDArray, refused: bool | NDArray
+) -> Memory:
+    """The memory after a step that moved log λ by `move`, or that was `refused` as too deep."""
+    swings = refused | (np.einsum("i...,i...->...", move, 2 * memory.move + move) < 0)
+    ceiling = memory.ceiling
+    if swings.any():
+        ceiling = np.where(swings, np.maximum(memory.depth / schedule.backoff, 1), ceiling)[()]
+    growth = schedule.growth / (2 if problem.noise_std is None else 1)
+    return Memory(np.minimum(memory.depth + growth, ceiling), ceiling, move)

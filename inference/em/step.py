@@ -1,0 +1,117 @@
+"""One step of EM, to be read beside `inference/algorithm_1.py`.
+
+At the plain `Pace` it is an iteration of Algorithm 1, except that γ is updated before the E-step
+and not after. Any other pace has the same fixed points, and reaches them in fewer E-steps.
+
+Shapes are given for one model. Separate signals add a last axis, over which all of it broadcasts.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sppsbl.inference.em.updates import Rule, noise_update
+from sppsbl.inference.linear.e_step import EStep
+from sppsbl.inference.linear.moments import Moments
+from sppsbl.model.prior import Hyper
+from sppsbl.model.problem import Problem
+from sppsbl.model.types import PerSignal
+
+
+class EM(NamedTuple):
+    """All that a step reads and never changes.
+
+    While the default prior is being found, b and h follow the noise: they are those of `prior`
+    plus σ² times `b_per_noise` and `h_per_noise`.
+    """
+
+    problem: Problem
+    e_step: EStep
+    rule: Rule
+    prior: Hyper
+    least_noise: PerSignal = 0.0  # a floor on σ²
+    b_per_noise: PerSignal = 0.0
+    h_per_noise: PerSignal = 0.0
+
+    def prior_at(self, noise_variance: PerSignal, pressure: PerSignal = 1.0) -> Hyper:
+        """The six numbers at this σ², with `pressure` times a."""
+        a, b, c, d, g, h = self.prior
+        b, h = b + self.b_per_noise * noise_variance, h + self.h_per_noise * noise_variance
+        return Hyper(a * pressure, b, c, d, g, h)
+
+
+class State(NamedTuple):
+    """Hyperparameters, and the moments of x that follow from them."""
+
+    alpha: NDArray  # (N,)
+    beta: NDArray  # (E,)
+    noise_variance: PerSignal  # σ² = 1/γ
+    precision: NDArray  # λ, (N,)
+    moments: Moments
+
+
+class Pace(NamedTuple):
+    """How much one step does. `schedule.py` chooses it; the defaults are the paper's."""
+
+    alpha_updates: int = 1
+    noise_updates: int = 1
+    pressure: PerSignal = 1.0  # the share of a that is in force
+
+
+PLAIN = Pace()
+
+
+def init(em: EM, alpha: NDArray, beta: NDArray, noise_variance: PerSignal) -> State:
+    """The E-step: λ = Tα (20), then μ and Σ (28)."""
+    precision = em.problem.coupling.precision(em.problem.graph, alpha, beta)
+    return State(alpha, beta, noise_variance, precision, em.e_step(precision, noise_variance))
+
+
+def step(em: EM, state: State, pace: Pace = PLAIN) -> State:
+    """An M-step, then an E-step."""
+    problem, rule = em.problem, em.rule
+    graph, k = problem.graph, problem.k
+    alpha, beta, noise_variance, _, moments = state
+    prior = em.prior_at(noise_variance, pace.pressure)
+
+    m = moments.power + moments.variance  # (35)
+    alpha = rule.alpha(graph, prior, k, alpha, beta, m)  # (44)
+    if pace.alpha_updates > 1:
+        cavity = Cavity.of(state)
+        for _ in range(pace.alpha_updates - 1):
+            m = cavity.second_moment(problem.coupling.precision(graph, alpha, beta))
+            alpha = rule.alpha(graph, prior, k, alpha, beta, m)
+
+    if rule.beta:
+        beta = rule.beta(graph, prior, k, alpha, beta, m)  # (46)
+
+    if problem.noise_std is None:
+        for _ in range(pace.noise_updates):
+            prior = em.prior_at(noise_variance)
+            noise_variance = noise_update(prior, k, problem.rows, noise_variance, moments)  # (55)
+        noise_variance = np.maximum(noise_variance, em.least_noise)
+
+    return init(em, alpha, beta, noise_variance)
+
+
+class Cavity(NamedTuple):
+    """What the data say of each x_i once its own prior is taken away: N(q_i/s_i, 1/s_i).
+
+    Holding it fixed gives new moments for a new λ in O(N), where an E-step costs O(M²N). That is
+    exact if only λ_i has changed.
+    """
+
+    s: NDArray  # 1/Σ_ii − λ_i, (N,)
+    q2: NDArray  # |q_i|² = |μ_i|²/Σ_ii², (N,)
+
+    @classmethod
+    def of(cls, state: State) -> "Cavity":
+        """Divide the prior out of the posterior."""
+        inverse = 1 / state.moments.variance
+        return cls(np.abs(inverse - state.precision), state.moments.power * inverse * inverse)
+
+    def second_moment(self, precision: NDArray) -> NDArray:
+        """|μ_i|² + Σ_ii under the prior precision λ."""
+        variance = 1 / (precision + self.s)
+        return variance * (1 + variance * self.q2)

@@ -1,0 +1,43 @@
+"""What an E-step returns, and what every solver of one offers.
+
+With Λ = diag(λ), and C = σ²I + ΦΛ⁻¹Φᴴ the covariance of y, equation (28) reads
+
+    Σ = (ΦᴴΦ/σ² + Λ)⁻¹,    μ = ΣΦᴴy/σ².
+"""
+
+from typing import NamedTuple, Protocol
+
+from numpy.typing import NDArray
+
+from sppsbl.model.scalars import abs2
+from sppsbl.model.types import PerSignal
+
+
+class Moments(NamedTuple):
+    """What an M-step needs. Sums over joint snapshots are divided by their number."""
+
+    mean: NDArray  # μ, (N, L)
+    power: NDArray  # |μ|², (N,)
+    variance: NDArray  # the diagonal of Σ, (N,)
+    residual: PerSignal  # ‖y − Φμ‖²
+    dof: PerSignal  # tr(ΦΣΦᴴ)/σ², the number of coefficients that the data determine
+    cost: PerSignal  # log det C + yᴴC⁻¹y; the log evidence is −k times it. Rough if matrix-free.
+
+
+class Solver(Protocol):
+    """The E-step for one block y (M, L) of measurements."""
+
+    solved: bool  # whether the last call reached its accuracy
+
+    def __call__(self, precision: NDArray, noise_variance: float) -> Moments:
+        """The moments of x, given λ (N,) and σ²."""
+
+
+def moments(mean: NDArray, variance: NDArray, residual: float, dof: float, cost: float) -> Moments:
+    """`Moments`, with |μ|² filled in."""
+    return Moments(mean, snapshot_mean(abs2(mean)), variance, residual, dof, cost)
+
+
+def snapshot_mean(values: NDArray) -> NDArray:
+    """The mean of each row of `values` (N, L); free when there is one snapshot."""
+    return values[:, 0] if values.shape[1] == 1 else values.mean(axis=1)

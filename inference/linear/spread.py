@@ -1,0 +1,55 @@
+"""The spread of x beyond the diagonal of Σ, at fixed λ and σ²."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sppsbl.inference.linear.e_step import blas_threads, exact_e_step, matrix_free_e_step
+from sppsbl.model.checks import require_memory
+from sppsbl.model.operators import to_dense
+from sppsbl.model.problem import Problem
+from sppsbl.model.scalars import abs2
+from sppsbl.model.types import PerSignal
+
+EXACT_SIGNAL_STD_UP_TO = 4096  # coefficients; past it, the basis is not formed
+SIGNAL_DRAWS, AT_ONCE = 128, 8
+
+
+def covariance(problem: Problem, precision: NDArray, noise_variance: PerSignal) -> NDArray:
+    """Σ: (N, N), or (N, N, L) if each column of y has its own."""
+    n, shared = problem.shape[1], problem.layout in ("single", "joint")
+    count = 1 if shared else problem.y.shape[1]
+    require_memory(problem.y.itemsize * n * n * (2 * count + 2), "The covariance", "Use `std`")
+    blocks = exact_e_step(problem).each(precision, noise_variance)
+    matrices = [solver.covariance(lam, noise) for solver, lam, noise in blocks]
+    return matrices[0] if shared else np.stack(matrices, axis=-1)
+
+
+def signal_variance(
+    problem: Problem, precision: NDArray, noise_variance: PerSignal, method: str, seed: int
+) -> NDArray:
+    """diag(BΣBᴴ) for the basis B: one row for each sample, and one column for each of y's.
+
+    It is exact if `has_exact_signal_variance`, and otherwise from draws of N(0, Σ).
+    """
+    basis = problem.basis
+    columns: list = []
+    assert basis is not None
+    if has_exact_signal_variance(problem, method):
+        with blas_threads(problem, method):
+            atoms = to_dense(basis)
+            for exact, lam, noise in exact_e_step(problem).each(precision, noise_variance):
+                columns.append(exact.variance_of(atoms, lam, noise))
+    else:
+        for free, lam, noise in matrix_free_e_step(problem, seed).each(precision, noise_variance):
+            draws = (free.deviations(lam, noise, AT_ONCE) for _ in range(SIGNAL_DRAWS // AT_ONCE))
+            total = sum(abs2(basis.forward(draw)).sum(axis=1) for draw in draws)
+            columns.append(total / SIGNAL_DRAWS)
+    variance = np.column_stack(columns)
+    if problem.layout == "image":
+        variance = variance @ abs2(to_dense(problem.row_basis)).T
+    return np.broadcast_to(variance, (len(variance), problem.observed.shape[1]))
+
+
+def has_exact_signal_variance(problem: Problem, method: str) -> bool:
+    """Whether `signal_variance` is exact, and costs about as much as an iteration."""
+    return method == "exact" and problem.shape[1] <= EXACT_SIGNAL_STD_UP_TO

@@ -1,0 +1,54 @@
+"""Results in words: rows of names and values, as plain text and as HTML."""
+
+import html
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sppsbl.model.prior import Hyper
+
+if TYPE_CHECKING:
+    from sppsbl.inference.result import Fit
+
+Rows = list[tuple[str, str]]
+
+
+def fit_rows(fit: "Fit") -> Rows:
+    """What a printed fit says."""
+    problem = fit.problem
+    several = {"single": "", "joint": "joint snapshots", "separate": "separate signals"}
+    kind = several.get(problem.layout, "image columns")
+    size = "{} measurements, {} coefficients".format(*problem.shape)
+    ending = "converged in" if fit.converged else "NOT converged after"
+    source = "learned" if problem.noise_std is None else "given"
+    prior = (f"{name}={span(getattr(fit.prior, name))}" for name in Hyper._fields)
+    return [
+        ("problem", size + (f", {problem.y.shape[1]} {kind}" if kind else "")),
+        ("EM", f"{ending} {fit.n_iter} iterations ({fit.coupling}, {fit.update} update)"),
+        ("support", f"{fit.support.sum()} of {fit.support.size} coefficients"),
+        ("noise std", f"{span(fit.noise_std)} ({source})"),
+        ("variances", "exact" if fit.method == "exact" else f"estimated ({fit.variances})"),
+        ("prior", ", ".join(prior)),
+    ]
+
+
+def text_table(title: str, rows: Rows, width: int = 10) -> str:
+    """A titled table, with names in a column of this `width`."""
+    return "\n".join([title, *(f"  {name:<{width}} {value}" for name, value in rows)])
+
+
+def html_table(title: str, rows: Rows) -> str:
+    """A titled table, with all its text escaped."""
+    cell = '<{0} style="text-align:left">{1}</{0}>'.format
+    body = "".join(
+        f"<tr>{cell('th', html.escape(name))}{cell('td', html.escape(value))}</tr>"
+        for name, value in rows
+    )
+    return f"<p><b>{html.escape(title)}</b></p><table>{body}</table>"
+
+
+def span(values: ArrayLike) -> str:
+    """One number, or the range of several."""
+    low, high = np.min(values), np.max(values)
+    return f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"

@@ -1,0 +1,30 @@
+"""Real and circular complex numbers on one footing."""
+
+from typing import cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sppsbl.model.types import AnyArray, Values
+
+
+def half(values: AnyArray) -> float:
+    """The ½ in a Gaussian's exponent, for `values` of this kind: half the reals that one holds.
+
+    The density of z is (half / πv)^half exp(−half |z|² / v), where v = E|z|².
+    """
+    return 1.0 if values.dtype.kind == "c" else 0.5
+
+
+def abs2(values: Values) -> Values:
+    """|values|², without a square root."""
+    return cast(
+        Values, values.real**2 + values.imag**2 if values.dtype.kind == "c" else values * values
+    )
+
+
+def standard_normal(rng: np.random.Generator, shape: tuple[int, ...], is_complex: bool) -> NDArray:
+    """Noise of unit variance, circular if complex."""
+    if is_complex:
+        return rng.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
+    return rng.standard_normal(shape)
