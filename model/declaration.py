@@ -1,127 +1,164 @@
-"""SPP-SBL, declared in NumPyro (Section III of the paper).
+"""SPP-SBL, declared in NumPyro. Numbers in brackets are the paper's equations.
 
-    α_i ~ Gamma(a, b)      β_e ~ Gamma(c, d)      γ ~ Gamma(g, h)
-    x_i ~ N(0, 1/λ_i)      λ = Tα                 y ~ N(Φx, I/γ)
+`spp_sbl` is the model, and the one place where its priors are stated. The public functions run
+it whole, or borrow some of its sites and declare the rest another way.
 
 `prior` must hold every number that is used: take `fit.prior`, or state them. These functions run
 at the caller's JAX precision; for inference, call them under `jax.enable_x64()`.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpyro
 from jax import Array
+from jax.typing import ArrayLike
+from numpyro import deterministic, handlers, plate, sample
 from numpyro.distributions import Gamma, Normal
 
-from sppsbl.model.coupling import as_coupling, require_continuous
+from sppsbl.model.coupling import Coupling, as_coupling, require_continuous
 from sppsbl.model.evidence import compress, log_evidence
-from sppsbl.model.graph import Graph, as_graph
+from sppsbl.model.graph import Graph, GraphLike, as_graph, chain
+from sppsbl.model.prior import Hyper, Prior
+
+
+def spp_sbl(
+    Phi: Array, y: Array | None, prior: Hyper, graph: Graph, T: Coupling, sigma: ArrayLike | None
+) -> tuple[Array, Array]:
+    """One real signal: Phi is (M, N), and y is (M,), or None to simulate it. Returns λ and σ."""
+    (M, N), E = Phi.shape, len(graph.edges)
+    coefficients = plate("coefficient", N)
+
+    with coefficients:
+        alpha = sample("alpha", Gamma(prior.a, prior.b))  # (23)
+    if T.learns_beta and E:
+        with plate("edge", E):
+            beta = sample("beta", Gamma(prior.c, prior.d))  # (24)
+    else:
+        beta = deterministic("beta", jnp.full(E, T.beta or 0.0))
+    precision = deterministic("precision", T.precision(graph, jnp.asarray(alpha), beta))  # λ = Tα
+    with coefficients:
+        x = sample("x", Normal(0, precision**-0.5))  # (22)
+
+    if sigma is None:
+        sigma = sample("gamma", Gamma(prior.g, prior.h)) ** -0.5  # (26)
+    sigma = deterministic("noise_std", jnp.asarray(sigma))
+    with plate("measurement", M):
+        sample("y", Normal(Phi @ x, sigma), obs=y)  # (25)
+    return precision, jnp.asarray(sigma)
 
 
 def generative(
-    Phi: Any,
-    y: Any = None,
+    Phi: ArrayLike,
+    y: ArrayLike | None = None,
     *,
-    prior: Any,
-    noise_std: Any = None,
-    graph: Any = None,
+    prior: Prior | Hyper,
+    noise_std: ArrayLike | None = None,
+    graph: GraphLike = None,
     snapshots: int | None = None,
-    **coupling: Any,
+    coupling: str = "spp",
+    beta: float | None = None,
 ) -> None:
-    """The whole model, with sites "alpha", "beta", "gamma", "noise_std", "x" and "y".
+    """The whole model, with sites "alpha", "beta", "precision", "x", "gamma", "noise_std" and "y".
 
     Args:
         Phi: (M, N).
         y: (M,), or (M, L) for joint snapshots. Leave it out to simulate with `Predictive`.
         prior: A complete `Prior`.
         noise_std: In units of y; None gives it its prior.
-        graph: As in `fit`; the chain by default.
+        graph, coupling, beta: As in `fit`.
         snapshots: L, when simulating joint snapshots.
-        coupling: `coupling=` and `beta=`, as in `fit`.
 
     If Phi or y is complex, the sites "x" and "y" have a last axis of real and imaginary parts.
     """
-    Phi, columns = _matrix(Phi, y), jnp.shape(y)[1:] if y is not None else (snapshots or ())
-    graph, is_complex = as_graph(graph, Phi.shape[1]), jnp.iscomplexobj(Phi)
-
-    x = space_power_prior(graph, prior, columns=columns, is_complex=is_complex, **coupling)
-    sigma = noise_prior(prior, noise_std)
-    _normal("y", Phi @ x, sigma, observed=y)
+    matrix, observed = _matrix(Phi, y), None if y is None else jnp.asarray(y)
+    graph, is_complex = as_graph(graph, matrix.shape[1]), jnp.iscomplexobj(matrix)
+    columns = (snapshots or ()) if observed is None else observed.shape[1:]
+    if not (is_complex or columns):
+        T = _continuous(coupling, beta)
+        numbers = _numbers(prior, "ab" + "cd" * T.learns_beta + "gh" * (noise_std is None))
+        spp_sbl(matrix, observed, numbers, graph, T, noise_std)
+        return
+    x = space_power_prior(
+        graph, prior, columns=columns, is_complex=is_complex, coupling=coupling, beta=beta
+    )
+    _normal("y", matrix @ x, noise_prior(prior, noise_std), observed)
 
 
 def collapsed(
-    Phi: Any,
-    y: Any,
+    Phi: ArrayLike,
+    y: ArrayLike,
     *,
-    prior: Any,
-    noise_std: Any = None,
-    graph: Any = None,
+    prior: Prior | Hyper,
+    noise_std: ArrayLike | None = None,
+    graph: GraphLike = None,
     rows: int | None = None,
-    **coupling: Any,
+    coupling: str = "spp",
+    beta: float | None = None,
 ) -> None:
     """The same model with x integrated out: y ~ N(0, I/γ + ΦΛ⁻¹Φᴴ). NUTS samples this one.
 
     Its arguments are those of `generative`. `rows` is M, if rows of zeros were dropped from both
     Phi and y.
     """
-    Phi = _matrix(Phi, y)
-    graph, rows = as_graph(graph, Phi.shape[1]), rows or len(Phi)
-    Phi, y = compress(Phi, jnp.asarray(y, Phi.dtype).reshape(len(Phi), -1))
+    matrix = _matrix(Phi, y)
+    graph, rows = as_graph(graph, matrix.shape[1]), rows or len(matrix)
+    matrix, observed = compress(matrix, jnp.asarray(y, matrix.dtype).reshape(len(matrix), -1))
 
-    precision = precision_prior(graph, prior, **coupling)
+    precision = precision_prior(graph, prior, coupling, beta)
     sigma = noise_prior(prior, noise_std)
-    numpyro.factor("y", log_evidence(Phi, y, 1 / precision, sigma**2, rows))
+    numpyro.factor("y", log_evidence(matrix, observed, 1 / precision, sigma**2, rows))
 
 
 def space_power_prior(
-    graph: Graph, prior: Any, *, columns: Any = (), is_complex: bool = False, **coupling: Any
+    graph: Graph,
+    prior: Prior | Hyper,
+    *,
+    columns: int | tuple[int, ...] = (),
+    is_complex: bool = False,
+    coupling: str = "spp",
+    beta: float | None = None,
 ) -> Array:
     """Sample "alpha", "beta" and "x" inside a NumPyro model of your own, and return x.
 
     x is (N,), or (N, L) with `columns=L`; its units are those of √`prior.b`. For two such
     vectors in one model, wrap each call in `numpyro.handlers.scope`.
     """
-    precision = precision_prior(graph, prior, **coupling)
+    precision = precision_prior(graph, prior, coupling, beta)
     zero = jnp.zeros((graph.n, *jnp.zeros(columns).shape), complex if is_complex else float)
     return _normal("x", zero, jnp.expand_dims(precision**-0.5, range(1, zero.ndim)))
 
 
-def precision_prior(graph: Graph, prior: Any, coupling: str = "spp", beta: Any = None) -> Array:
+def precision_prior(
+    graph: Graph, prior: Prior | Hyper, coupling: str = "spp", beta: float | None = None
+) -> Array:
     """Sample α and β, and return λ = Tα, (N,)."""
-    T = as_coupling(coupling, beta)
-    require_continuous(T)
-    alpha = numpyro.sample("alpha", _gamma(prior, "a", "b", graph.n))
-    if T.beta is None:
-        beta = numpyro.sample("beta", _gamma(prior, "c", "d", len(graph.edges)))
-    else:
-        beta = numpyro.deterministic("beta", jnp.full(len(graph.edges), T.beta))
-    return numpyro.deterministic("precision", T.precision(graph, jnp.asarray(alpha), beta))
+    T = _continuous(coupling, beta)
+    numbers = _numbers(prior, "ab" + "cd" * T.learns_beta)
+    return _without(["noise_std"], numbers, graph, T, 1.0)[0]
 
 
-def noise_prior(prior: Any, noise_std: Any = None) -> Array:
+def noise_prior(prior: Prior | Hyper, noise_std: ArrayLike | None = None) -> Array:
     """σ: as given, or γ^(−½) with γ sampled."""
-    if noise_std is None:
-        noise_std = numpyro.sample("gamma", _gamma(prior, "g", "h")) ** -0.5
-    return numpyro.deterministic("noise_std", jnp.asarray(noise_std))
+    numbers = _numbers(prior, "gh" * (noise_std is None))
+    hidden = ["coefficient", "alpha", "beta", "precision"]
+    return _without(hidden, numbers, chain(1), as_coupling("sbl"), noise_std)[1]
 
 
-def _gamma(prior: Any, shape: str, rate: str, *size: int) -> Any:
-    values = getattr(prior, shape), getattr(prior, rate)
-    if any(value is None or isinstance(value, tuple) for value in values):
-        raise ValueError(
-            f"The NumPyro model needs one number each for {shape} and {rate} of the prior. "
-            "State them, or pass `fit.prior` from a fit of one signal."
-        )
-    return Gamma(*values).expand(size).to_event()
+def _without(
+    hidden: list[str], prior: Hyper, graph: Graph, T: Coupling, sigma: ArrayLike | None
+) -> tuple[Array, Array]:
+    """Run `spp_sbl` without x, y and the `hidden` sites, which get values that go unused."""
+    hidden = [*hidden, "x", "measurement", "y"]
+    unused = {name: jnp.ones(graph.n) for name in ("alpha", "x") if name in hidden}
+    with handlers.block(hide=hidden), handlers.substitute(data=unused):
+        return spp_sbl(jnp.zeros((1, graph.n)), jnp.zeros(1), prior, graph, T, sigma)
 
 
-def _normal(name: str, mean: Array, std: Array, observed: Any = None) -> Array:
+def _normal(name: str, mean: Array, std: Array, observed: Array | None = None) -> Array:
     """A Gaussian site. NumPyro has no complex ones, so those are held as pairs of reals."""
     if not jnp.iscomplexobj(mean):
-        return jnp.asarray(numpyro.sample(name, Normal(mean, std).to_event(), obs=observed))
+        return jnp.asarray(sample(name, Normal(mean, std).to_event(), obs=observed))
 
-    def pair(values: Any) -> Array:
+    def pair(values: Array) -> Array:
         return jnp.stack([jnp.real(values), jnp.imag(values)], axis=-1)
 
     observed = None if observed is None else pair(observed)
@@ -129,7 +166,24 @@ def _normal(name: str, mean: Array, std: Array, observed: Any = None) -> Array:
     return parts[..., 0] + 1j * parts[..., 1]
 
 
-def _matrix(Phi: Any, y: Any) -> Array:
+def _continuous(coupling: str, beta: float | None) -> Coupling:
+    require_continuous(T := as_coupling(coupling, beta))
+    return T
+
+
+def _numbers(prior: Prior | Hyper, needed: str) -> Hyper:
+    """The `needed` letters of `prior`, each one number, and 1 for the rest."""
+    values = {name: getattr(prior, name) for name in needed}
+    for pair in ("ab", "cd", "gh"):
+        if any(isinstance(values.get(name, 1), tuple | None) for name in pair):
+            raise ValueError(
+                f"The NumPyro model needs one number each for {pair[0]} and {pair[1]} of the "
+                "prior. State them, or pass `fit.prior` from a fit of one signal."
+            )
+    return Hyper(*(values.get(name, 1.0) for name in Hyper._fields))
+
+
+def _matrix(Phi: ArrayLike, y: ArrayLike | None) -> Array:
     Phi = jnp.asarray(Phi)
     if Phi.ndim != 2 or (y is not None and jnp.shape(y)[:1] != Phi.shape[:1]):
         raise ValueError(f"Phi has shape {Phi.shape}; it must be (M, N), with M the length of y.")
