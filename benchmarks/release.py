@@ -1,0 +1,81 @@
+"""Today's `fit` and `sample` beside an earlier revision's, on the same problems and in turns.
+
+python benchmarks/release.py [--revision REV] [--no-sampling]
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import time
+import warnings
+from contextlib import ExitStack
+
+import numpy as np
+from checkout import RELEASE, package
+
+import sppsbl
+from sppsbl.validation import signals
+from sppsbl.validation.experiments.tables import markdown
+from sppsbl.validation.metrics import nmse
+
+SEED = 52  # no default was tuned on this stream
+FAMILIES = {"heteroscedastic": 300, "multi_pattern": 300, "markov_chain": 150}
+
+
+def measure(kind, family, trial):
+    """NMSE, seconds and whether it warned, under whichever `sppsbl` this process imported."""
+    Phi, y, x, noise_std = getattr(signals, family)((SEED, trial))
+    if kind == "50 separate":
+        x = np.column_stack([signals.heteroscedastic((SEED, trial, i)).x for i in range(50)])
+        y = signals.add_noise(Phi, x, 15, trial).y
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        start = time.perf_counter()
+        if kind == "sample":
+            draws = sppsbl.sample(Phi, y, draws=250, progress=False)
+            mean = draws.posterior["x"].mean(("chain", "draw")).values
+        else:
+            mean = sppsbl.fit(Phi, y, noise_std if kind == "noise given" else None).mean
+        seconds = time.perf_counter() - start
+    return nmse(mean, x), seconds, any(w.category.__module__[:6] == "sppsbl" for w in said)
+
+
+def ask(worker, *task):
+    print(json.dumps(task), file=worker.stdin, flush=True)
+    return json.loads(worker.stdout.readline())
+
+
+def main(options):
+    cases = [(kind, *f) for kind in ("noise learned", "noise given") for f in FAMILIES.items()]
+    cases += [("50 separate", "heteroscedastic", 10)]
+    cases += [("sample", "heteroscedastic", 10)] * (not options.no_sampling)
+    pipes, body = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}, []
+    with ExitStack() as stack:
+        environments = [stack.enter_context(package(rev))[1] for rev in (options.revision, None)]
+        command = [sys.executable, __file__, "--serve"]
+        workers = [
+            stack.enter_context(subprocess.Popen(command, env=env, **pipes)) for env in environments
+        ]
+        for kind, family, count in cases:
+            found = [[ask(w, kind, family, t) for w in workers] for t in [0, *range(count)]]
+            then, now = np.array(found[1:]).transpose(1, 2, 0)  # the first call warms up
+            ratio = now[0].mean() / then[0].mean()
+            error = np.std(now[0] - ratio * then[0]) / then[0].mean() / np.sqrt(count)
+            cells = f"{ratio:.3f} ± {error:.3f}", f"{now[1].sum() / then[1].sum():.2f}"
+            body.append([kind, family, count, *cells, f"{now[2].mean():.1%}"])
+    header = ["", "signal", "problems", "NMSE, now over then", "time, now over then", "warns now"]
+    print(markdown(header, body))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--revision", default=RELEASE)
+    parser.add_argument("--no-sampling", action="store_true")
+    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.serve:
+        for line in sys.stdin:
+            print(json.dumps(measure(*json.loads(line))), flush=True)
+    else:
+        main(options)
