@@ -4,12 +4,15 @@ Node values have shape (N, ...) and edge values (E, ...), in NumPy or in JAX.
 """
 
 import math
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import islice
 from typing import TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sppsbl.model.checks import as_count, is_sparse
+from sppsbl.model.checks import as_count, is_sparse, require_memory
 from sppsbl.model.types import AnyArray, Sparse, Values
 
 Index: TypeAlias = slice | NDArray
@@ -37,6 +40,15 @@ class Graph:
             (slice(0, n - 1), slice(1, n)) if is_chain else tuple(self.edges.T.copy())
         )
 
+    @cached_property
+    def _gathers(self) -> list[Sparse]:
+        """Two matrices (N, E), which sum edge values at their ends i and at their ends j."""
+        from scipy.sparse import csr_array
+
+        count = len(self.edges)
+        places = ((end, np.arange(count)) for end in self.edges.T)
+        return [csr_array((np.ones(count), place), (self.n, count)) for place in places]
+
     def __repr__(self) -> str:
         return f"Graph({self.n} nodes, {len(self.edges)} edges)"
 
@@ -49,23 +61,56 @@ class Graph:
         return hash((self.n, self.edges.tobytes()))
 
 
-def chain(n: int) -> Graph:
-    """`n` coefficients in a row, each tied to the next: the paper's graph, and the default."""
-    return Graph(n, _path(as_count(n, "The chain's n")))
+def chain(n: int, reach: int = 1) -> Graph:
+    """`n` coefficients in a row, each tied to those up to `reach` steps away.
+
+    At a reach of 1 it is the paper's graph, and the default.
+    """
+    return widened(Graph(n, _path(as_count(n, "The chain's n"))), reach)
 
 
-def ring(n: int) -> Graph:
+def ring(n: int, reach: int = 1) -> Graph:
     """A chain of `n` whose ends are tied too, for angles and frequencies."""
     path = _path(as_count(n, "The ring's n"))
-    return Graph(n, np.vstack([path, [n - 1, 0]]) if n > 2 else path)
+    return widened(Graph(n, np.vstack([path, [n - 1, 0]]) if n > 2 else path), reach)
 
 
-def grid(h: int, w: int) -> Graph:
-    """An `h` by `w` lattice, numbered row by row; the edges along rows come first."""
+def grid(h: int, w: int, reach: int = 1) -> Graph:
+    """An `h` by `w` lattice, numbered row by row; the edges along rows come first.
+
+    `reach` counts steps along rows and columns, so a diagonal neighbour is two away.
+    """
     index = np.arange(as_count(h, "The grid's h") * as_count(w, "The grid's w")).reshape(h, w)
     along = np.column_stack([index[:, :-1].ravel(), index[:, 1:].ravel()])
     down = np.column_stack([index[:-1].ravel(), index[1:].ravel()])
-    return Graph(h * w, np.vstack([along, down]), (h, w))
+    return widened(Graph(h * w, np.vstack([along, down]), (h, w)), reach)
+
+
+def widened(graph: Graph, reach: int) -> Graph:
+    """`graph` with an edge between any two nodes up to `reach` steps apart; its own come first."""
+    if as_count(reach, "reach") == 1:
+        return graph
+    farther = islice(edges_by_distance(graph), reach - 1)
+    return Graph(graph.n, np.vstack([graph.edges, *farther]), graph.shape)
+
+
+def edges_by_distance(graph: Graph) -> Iterator[NDArray]:
+    """The pairs (E, 2) of nodes that are 2 steps apart, then 3, and so on while there are any."""
+    from scipy.sparse import csr_array, eye_array
+
+    step = csr_array((np.ones(len(graph.edges), bool), graph.edges.T), (graph.n, graph.n))
+    step = front = step + step.T
+    near = step + eye_array(graph.n, dtype=bool)
+    while True:
+        most = min(np.diff(step.indptr)[front.indices].sum(), graph.n**2) + near.nnz
+        require_memory(48.0 * most, "A graph of this reach", "Use a shorter reach")
+        front = (front @ step) > near
+        if not front.nnz:
+            return
+        near = near + front
+        front.sort_indices()
+        pairs = np.column_stack(front.nonzero())
+        yield pairs[pairs[:, 0] < pairs[:, 1]]
 
 
 def as_graph(graph: GraphLike, n: int) -> Graph:
@@ -98,9 +143,14 @@ def collect(graph: Graph, own: Values, to_i: AnyArray, to_j: AnyArray) -> Values
     if not isinstance(own, np.ndarray):  # JAX arrays cannot be changed in place
         return cast(Values, own.at[i].add(to_i).at[j].add(to_j))
     total = own.copy()
+    if not len(graph.edges):
+        return total
     if isinstance(i, slice) or isinstance(j, slice):
         total[i] += to_i
         total[j] += to_j
+    elif own.ndim > 1:  # where `np.add.at` is slow
+        for gather, sent in zip(graph._gathers, (to_i, to_j), strict=True):
+            total += (gather @ sent.reshape(len(sent), -1)).reshape(own.shape)
     else:
         np.add.at(total, i, to_i)
         np.add.at(total, j, to_j)
