@@ -12,9 +12,10 @@ PATIENCE = 2.0  # seconds before a bar appears
 class Progress:
     """Call it after each unit of work, with a few words on how that went."""
 
-    def __init__(self, wanted: bool, title: str, total: int | None = None) -> None:
+    def __init__(self, wanted: bool, title: str) -> None:
         self.due = time.monotonic() + PATIENCE if wanted else float("inf")
-        self.title, self.total, self.count = title, total, 0
+        self.title, self.count = title, 0
+        self.total: int | None = None
         self.bar: tqdm | None = None
 
     def __call__(self, note: str) -> None:
@@ -26,6 +27,12 @@ class Progress:
         if self.bar is not None:
             self.bar.set_postfix_str(note, refresh=False)
             self.bar.update()
+
+    def expect(self, more: int) -> None:
+        """Say how many units are still to come."""
+        self.total = self.count + more
+        if self.bar is not None:
+            self.bar.total = self.total
 
     def __enter__(self) -> Self:
         return self

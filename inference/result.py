@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference import summary
+from sppsbl.inference import summary, support
+from sppsbl.inference.choice.selection import Selection
 from sppsbl.inference.linear import spread
 from sppsbl.model.graph import Graph
 from sppsbl.model.prior import Prior
@@ -15,16 +16,12 @@ from sppsbl.model.problem import Problem
 from sppsbl.model.scalars import abs2
 from sppsbl.model.types import PerSignal
 
-# A coefficient is in the support when its mean is this many std from zero. EM's std are about
-# 0.8 of the posterior's, so this stands for two of those.
-SUPPORT_Z = 2.5
-
 
 class History(NamedTuple):
     """One row for each iteration; one column for each signal, if they are separate.
 
     Attributes:
-        change: The size of the step, which `tol` bounds. No units.
+        change: How far EM had left to go, which `tol` bounds. No units.
         noise_std: In units of y.
         objective: The log posterior density of (log α, log β, log γ), less a constant, which
             `update="exact"` climbs. None for the paper's update, which has no objective.
@@ -56,6 +53,8 @@ class Fit:
         update: "paper" or "exact".
         variances: "exact"; or, where `std` is an estimate, its source: "shortcut" or "probes".
         seed: Of the matrix-free route's random probes.
+        warnings: What the fit's checks of itself found; each was raised as a `ModelWarning`.
+        selection: With `prior="auto"`, the candidates and their scores; otherwise None.
         problem: The checked data and model, for this package's own use.
     """
 
@@ -71,15 +70,18 @@ class Fit:
     update: str
     variances: str
     seed: int
+    warnings: tuple[str, ...] = ()
+    selection: Selection | None = None
     problem: Problem = field(kw_only=True)
 
-    @property
+    @cached_property
     def support(self) -> NDArray:
-        """Booleans shaped like `mean`: whether it is more than 2.5 `std` from zero.
+        """Booleans shaped like `mean`: which coefficients are clear of zero.
 
-        Joint snapshots share one support, decided by the root mean square over them.
+        That is more than 2.5 `std` for one signal. Joint snapshots share one support, which grows
+        surer with their number. A peak spread over columns that are alike is judged as a whole.
         """
-        return support_of(self.mean, self.std, self.problem, SUPPORT_Z)
+        return support.support_of(self)
 
     @property
     def adjusted_std(self) -> NDArray:
@@ -147,11 +149,3 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return summary.html_table("Fit", summary.fit_rows(self))
-
-
-def support_of(mean: NDArray, std: NDArray, problem: Problem, z: float) -> NDArray:
-    """The rule of `Fit.support`, for any mean and standard deviation."""
-    score = abs2(mean) / np.maximum(std**2, np.finfo(float).tiny)
-    if problem.layout == "joint":
-        score = np.broadcast_to(score.mean(axis=1, keepdims=True), score.shape)
-    return score > z**2

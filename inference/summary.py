@@ -1,6 +1,7 @@
 """Results in words: rows of names and values, as plain text and as HTML."""
 
 import html
+import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from sppsbl.model.prior import Hyper
 
 if TYPE_CHECKING:
+    from sppsbl.inference.choice.selection import Selection
     from sppsbl.inference.result import Fit
 
 Rows = list[tuple[str, str]]
@@ -20,6 +22,8 @@ def fit_rows(fit: "Fit") -> Rows:
     several = {"single": "", "joint": "joint snapshots", "separate": "separate signals"}
     kind = several.get(problem.layout, "image columns")
     size = "{} measurements, {} coefficients".format(*problem.shape)
+    if left_out := len(problem.y) - problem.shape[0]:
+        size += f" ({left_out} more rows carry no noise of their own)"
     ending = "converged in" if fit.converged else "NOT converged after"
     source = "learned" if problem.noise_std is None else "given"
     prior = (f"{name}={span(getattr(fit.prior, name))}" for name in Hyper._fields)
@@ -30,12 +34,19 @@ def fit_rows(fit: "Fit") -> Rows:
         ("noise std", f"{span(fit.noise_std)} ({source})"),
         ("variances", "exact" if fit.method == "exact" else f"estimated ({fit.variances})"),
         ("prior", ", ".join(prior)),
+        *([("chosen", _choice(fit.selection))] if fit.selection else []),
+        *(("warning", sentence) for sentence in fit.warnings),
     ]
 
 
 def text_table(title: str, rows: Rows, width: int = 10) -> str:
     """A titled table, with names in a column of this `width`."""
-    return "\n".join([title, *(f"  {name:<{width}} {value}" for name, value in rows)])
+    indent = " " * (width + 3)
+    lines = (
+        textwrap.fill(value, 100, initial_indent=f"  {name:<{width}} ", subsequent_indent=indent)
+        for name, value in rows
+    )
+    return "\n".join([title, *lines])
 
 
 def html_table(title: str, rows: Rows) -> str:
@@ -52,3 +63,14 @@ def span(values: ArrayLike) -> str:
     """One number, or the range of several."""
     low, high = np.min(values), np.max(values)
     return f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
+
+
+def _choice(selection: "Selection") -> str:
+    winner, default = selection.winner, selection[0]
+    if winner is default or not (winner.held_out_error and default.held_out_error):
+        return f"the default, of {len(selection)} candidates"
+    tied = f"reach {winner.reach}, β near {winner.beta:.2g}" if winner.reach else "no coupling"
+    return (
+        f"{tied}, of {len(selection)} candidates; its held-out error is "
+        f"{winner.held_out_error / default.held_out_error:.2g} of the default's"
+    )

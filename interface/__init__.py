@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 from sppsbl.api import compare, fit, fit_image, gibbs_kernel, sample, validate
 from sppsbl.files.results import load, save
 from sppsbl.inference.algorithm_1 import algorithm_1
-from sppsbl.inference.em.solve import ConvergenceWarning
 from sppsbl.inference.result import Fit
-from sppsbl.model.checks import TooLargeError
+from sppsbl.model.checks import ConvergenceWarning, ModelWarning, TooLargeError
 from sppsbl.model.graph import Graph, chain, grid, ring
 from sppsbl.model.prior import Prior
 from sppsbl.validation.report import Report
@@ -25,6 +24,7 @@ __all__ = [
     "ConvergenceWarning",
     "Fit",
     "Graph",
+    "ModelWarning",
     "Prior",
     "Report",
     "TooLargeError",

@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sppsbl.inference.em.solve import solve
-from sppsbl.inference.progress import Progress
+from sppsbl.inference.em.solve import as_settings
+from sppsbl.inference.fitting import fit_and_warn, fit_quietly, raise_warnings
 from sppsbl.inference.result import Fit
 from sppsbl.model.arguments import ModelOptions, as_image_problem, as_problem
-from sppsbl.model.prior import Prior, numbers
-from sppsbl.model.problem import Problem
+from sppsbl.model.prior import PriorLike, numbers
 from sppsbl.model.types import MatrixLike
 from sppsbl.signatures import spelled_out
 from sppsbl.validation.report import Report
@@ -27,11 +26,12 @@ def fit(
     y: ArrayLike,
     noise_std: ArrayLike | None = None,
     *,
-    prior: Prior | None = None,
+    prior: PriorLike = None,
     update: str = "paper",
     method: str = "auto",
     max_iter: int | None = None,
     tol: float | None = None,
+    start: Fit | None = None,
     seed: int = 0,
     progress: bool = True,
     **model: Unpack[ModelOptions],
@@ -44,16 +44,19 @@ def fit(
         y: (M,), or (M, L) for L signals.
         noise_std: In units of y; √E|noise|² for complex data. One number, or L for separate
             signals. None learns it. It is never taken below 1e-6 of y's root mean square.
-        prior: Any of the paper's six hyperparameters; the rest are set from the data.
+        prior: Any of the paper's six hyperparameters; the rest are set from the data. "auto"
+            chooses `a`, the level of β and the graph's reach by cross-validation, in the time of
+            some tens of fits; use it on data of your own.
         model: See `ModelOptions`.
         update: "paper" for Algorithm 1; "exact" for the posterior mode of log α, log β and log γ.
         method: "exact" factors a matrix; "matrix-free" needs only products with Phi, and
             estimates the variances; "auto" takes the cheaper.
-        max_iter: The most iterations; by default 500, or 5,000 for `update="exact"`. A pilot
-            that sets the default prior from a learned noise always runs to its own end.
-        tol: Stop when a step moves the mean by less than this many standard deviations, and the
+        max_iter: The most iterations; by default 500, or 5,000 for `update="exact"`. The search
+            for the noise, which sets the default prior, always runs to its own end.
+        tol: Stop when the mean has less than this many standard deviations left to move, and the
             error bars and the noise have settled too. By default 0.05, or 1e-6 for "exact".
-        seed: Of the matrix-free route's random probes.
+        start: An earlier `Fit` of as many coefficients, whose precisions and noise EM begins at.
+        seed: Of the folds of "auto", and of the matrix-free route's random probes.
         progress: Whether a fit that has run for two seconds shows a progress bar.
 
     Raises:
@@ -61,18 +64,11 @@ def fit(
 
     Warns:
         ConvergenceWarning: If `max_iter` is reached.
+        ModelWarning: If the model does not seem to suit the data; see `Fit.warnings`.
     """
     problem = as_problem(Phi, y, noise_std, **model)
-    return _solve(
-        problem,
-        prior,
-        update=update,
-        method=method,
-        max_iter=max_iter,
-        tol=tol,
-        seed=seed,
-        progress=progress,
-    )
+    settings = as_settings(problem, update, method, max_iter, tol, seed, start)
+    return fit_and_warn(problem, prior, settings, progress)
 
 
 def fit_image(
@@ -80,10 +76,12 @@ def fit_image(
     Y: ArrayLike,
     noise_std: ArrayLike | None = None,
     *,
-    prior: Prior | None = None,
+    prior: PriorLike = None,
     basis: str = "sym4",
     max_iter: int | None = None,
     tol: float | None = None,
+    start: Fit | None = None,
+    seed: int = 0,
     progress: bool = True,
 ) -> Fit:
     """Recover an image X (H, W) from Y = Phi @ X + noise, in a 2-D basis coupled on a grid.
@@ -94,14 +92,15 @@ def fit_image(
         noise_std: In units of Y: one number, or W of them, whose root mean square is used.
             None learns it.
         basis: An orthogonal wavelet's name, "dct" or "dft", applied along both axes.
-        prior, max_iter, tol, progress: As in `fit`.
+        prior, max_iter, tol, start, seed, progress: As in `fit`.
 
     Returns:
         A `Fit` whose `signal` is the image and `signal_std` each pixel's standard deviation.
         `mean` and `std` (H, W) are of the coefficients.
     """
     problem = as_image_problem(Phi, Y, noise_std=noise_std, basis=basis)
-    return _solve(problem, prior, method="exact", max_iter=max_iter, tol=tol, progress=progress)
+    settings = as_settings(problem, "paper", "exact", max_iter, tol, seed, start)
+    return fit_and_warn(problem, prior, settings, progress)
 
 
 @spelled_out
@@ -110,7 +109,7 @@ def sample(
     y: ArrayLike,
     noise_std: ArrayLike | None = None,
     *,
-    prior: Prior | None = None,
+    prior: PriorLike = None,
     sampler: str = "gibbs",
     chains: int = 4,
     warmup: int | None = None,
@@ -149,7 +148,9 @@ def sample(
 
     problem = as_problem(Phi, y, noise_std, **model)
     plan = as_plan(problem, sampler, chains, warmup, draws, max_draws, seed)
-    return run(problem, solve(problem, prior, quiet=True).prior, plan, progress)
+    fitted = fit_quietly(problem, prior, as_settings(problem, seed=seed), progress)
+    raise_warnings(fitted)
+    return run(fitted.problem, fitted.prior, plan, progress)
 
 
 def compare(fit: Fit, draws: Any) -> Report:
@@ -169,11 +170,12 @@ def validate(
     y: ArrayLike,
     noise_std: ArrayLike | None = None,
     *,
-    prior: Prior | None = None,
+    prior: PriorLike = None,
     update: str = "paper",
     method: str = "auto",
     max_iter: int | None = None,
     tol: float | None = None,
+    start: Fit | None = None,
     sampler: str = "gibbs",
     chains: int = 4,
     warmup: int | None = None,
@@ -186,7 +188,7 @@ def validate(
     """`fit`, `sample` and `compare` in one step.
 
     Args:
-        Phi, y, noise_std, prior, update, method, max_iter, tol: As in `fit`.
+        Phi, y, noise_std, prior, update, method, max_iter, tol, start: As in `fit`.
         model: See `ModelOptions`.
         sampler, chains, warmup, draws, max_draws, seed, progress: As in `sample`.
     """
@@ -194,17 +196,9 @@ def validate(
 
     problem = as_problem(Phi, y, noise_std, **model)
     plan = as_plan(problem, sampler, chains, warmup, draws, max_draws, seed)
-    fitted = _solve(
-        problem,
-        prior,
-        update=update,
-        method=method,
-        max_iter=max_iter,
-        tol=tol,
-        seed=seed,
-        progress=progress,
-    )
-    return compare(fitted, run(problem, fitted.prior, plan, progress))
+    settings = as_settings(problem, update, method, max_iter, tol, seed, start)
+    fitted = fit_and_warn(problem, prior, settings, progress)
+    return compare(fitted, run(fitted.problem, fitted.prior, plan, progress))
 
 
 @spelled_out
@@ -213,7 +207,7 @@ def gibbs_kernel(
     y: ArrayLike,
     *,
     noise_std: ArrayLike | None = None,
-    prior: Prior | None = None,
+    prior: PriorLike = None,
     **model: Unpack[ModelOptions],
 ) -> "Gibbs":
     """The Gibbs sampler as a kernel for `numpyro.infer.MCMC`, to be run under `jax.enable_x64()`.
@@ -231,13 +225,6 @@ def gibbs_kernel(
     problem = as_problem(Phi, y, noise_std, **model)
     if problem.batch:
         raise ValueError("A kernel samples one model: pass one column of y, or joint=True.")
-    fitted = solve(problem, prior, quiet=True)
+    fitted = fit_quietly(problem, prior, as_settings(problem))
     start = {"alpha": fitted.alpha, "beta": fitted.beta, "noise_std": np.float64(fitted.noise_std)}
-    return Gibbs(Target.of(problem, numbers(fitted.prior)), start)
-
-
-def _solve(problem: Problem, prior: Prior | None, progress: bool, **settings: Any) -> Fit:
-    with Progress(progress, "EM") as bar:
-        return solve(
-            problem, prior, listener=lambda change: bar(f"change {change:.3g}"), **settings
-        )
+    return Gibbs(Target.of(fitted.problem, numbers(fitted.prior)), start)

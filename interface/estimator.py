@@ -15,7 +15,7 @@ except ImportError as error:
 
 from sppsbl.api import fit
 from sppsbl.inference.linear.e_step import exact_e_step
-from sppsbl.model.prior import Prior
+from sppsbl.model.prior import PriorLike
 
 
 class SPPRegressor(RegressorMixin, BaseEstimator):
@@ -42,7 +42,7 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
         *,
         fit_intercept: bool = True,
         noise_std: float | None = None,
-        prior: Prior | None = None,
+        prior: PriorLike = None,
         graph: Any = None,
         coupling: str = "spp",
         beta: float | None = None,

@@ -17,7 +17,7 @@ from sppsbl.inference.linear.e_step import METHODS
 from sppsbl.model.checks import is_sparse
 from sppsbl.model.coupling import COUPLINGS
 from sppsbl.model.graph import grid, ring
-from sppsbl.model.prior import Hyper, Prior
+from sppsbl.model.prior import Hyper, Prior, PriorLike
 from sppsbl.validation.output import check_writable
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg")
@@ -58,7 +58,8 @@ PROBLEM = [
     click.option(
         "--prior",
         metavar="TEXT",
-        help="'paper', or numbers such as a=0.2,c=5.  [default: from the data]",
+        help="'auto' to choose it by cross-validation, 'paper', or numbers such as a=0.2,c=5.  "
+        "[default: the paper's chain, scaled to the data]",
     ),
     click.option(
         "--coupling",
@@ -175,9 +176,11 @@ def _noise(text: str | None, reader: Reader) -> Any:
         ) from None
 
 
-def _prior(text: str | None) -> Prior | None:
+def _prior(text: str | None) -> PriorLike:
     if text is None:
         return None
+    if text == "auto":
+        return "auto"
     if text == "paper":
         return Prior.paper()
     try:
@@ -187,7 +190,7 @@ def _prior(text: str | None) -> Prior | None:
         pairs, numbers = [], {}
     if not numbers or len(numbers) < len(pairs) or not numbers.keys() <= set(Hyper._fields):
         raise ValueError(
-            f"--prior {text!r}: give 'paper', or some of a, b, c, d, g, h as in a=0.2,c=5."
+            f"--prior {text!r}: give 'auto', 'paper', or some of a, b, c, d, g, h as in a=0.2,c=5."
         )
     return Prior(**numbers)
 

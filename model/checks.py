@@ -22,6 +22,14 @@ class TooLargeError(ValueError):
     """The input is past a stated limit of memory or cost. The message gives both figures."""
 
 
+class ConvergenceWarning(UserWarning):
+    """EM or a sampler stopped before it had converged. The message names the remedy."""
+
+
+class ModelWarning(UserWarning):
+    """The model does not seem to suit the data. The message names a likely cause and a remedy."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first line outside this package, however deep the call is."""
     frame, level = sys._getframe(), 1

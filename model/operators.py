@@ -53,8 +53,10 @@ def from_matrix(matrix: "NDArray | Sparse") -> Operator:
     return Operator(matrix.shape, False, by_parts(forward), by_parts(adjoint), matrix)
 
 
-def compose(outer: Operator, inner: Operator) -> Operator:
-    """`outer` after `inner`."""
+def compose(outer: Operator, inner: Operator | None) -> Operator:
+    """`outer` after `inner`, if there is one."""
+    if inner is None:
+        return outer
     return Operator(
         (outer.shape[0], inner.shape[1]),
         outer.is_complex or inner.is_complex,

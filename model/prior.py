@@ -1,7 +1,7 @@
 """The six hyperparameters of the Gamma priors on α, β and γ."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -63,6 +63,7 @@ class Prior:
 
 
 PAPER = Prior.paper()
+PriorLike: TypeAlias = Prior | Literal["auto"] | None
 
 
 def numbers(prior: Prior) -> Hyper:

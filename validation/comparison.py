@@ -1,15 +1,18 @@
 """EM against the posterior: can the draws be trusted, do the two agree, and how do they differ?"""
 
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sppsbl.inference.mcmc.arviz_compat import Draws
 from sppsbl.inference.mcmc.container import about, values_of
 from sppsbl.inference.mcmc.diagnostics import diagnose
-from sppsbl.inference.result import Fit, support_of
+from sppsbl.inference.result import Fit
+from sppsbl.inference.support import standing_alone
+from sppsbl.model.types import PerSignal
 from sppsbl.validation.metrics import srr
+from sppsbl.validation.model_check import check_model
 from sppsbl.validation.report import Report
 
 # EM must be as near the posterior mean as this share of the draws are.
@@ -20,7 +23,7 @@ MIN_INSIDE = 0.85
 MAX_BEYOND = 1.0
 
 
-def compare(fit: Fit, draws: Any) -> Report:
+def compare(fit: Fit, draws: Draws) -> Report:
     """Judge `fit` against `draws` of the same problem and prior."""
     if not isinstance(fit, Fit):
         raise ValueError("compare takes a Fit first, from sppsbl.fit, and then the draws.")
@@ -36,18 +39,39 @@ def compare(fit: Fit, draws: Any) -> Report:
     x = values_of(draws, "x")
     location, objections = locate(fit.mean, x, separate=bool(fit.problem.batch))
     figures |= location | _error_bars(fit, x) | _hyperparameters(fit, draws)
+    check = check_model(fit, draws)
+    figures |= check.figures
     if found.faults:
-        return Report("inconclusive", found.faults, figures, fit, draws)
+        return Report("inconclusive", found.faults, figures, fit, draws, check.warnings)
     if objections:
-        remedy = (
-            "EM may sit at a local optimum, or the posterior has several explanations of y: "
-            "report the posterior."
-            if fit.converged
-            else "EM had not converged: raise max_iter."
+        reasons: tuple[str, ...] = (*objections, _advice(fit, figures))
+        return Report("disagree", reasons, figures, fit, draws, check.warnings)
+    reasons = ("EM's estimate sits where the posterior's mass is.",)
+    return Report("agree", reasons, figures, fit, draws, check.warnings)
+
+
+def _advice(fit: Fit, figures: dict[str, float]) -> str:
+    """Which of two estimates that disagree to use: the one that predicts held-out rows better."""
+    if not fit.converged:
+        return "EM had not converged: raise max_iter."
+    ours, theirs = figures["held_out_em"], figures["held_out_posterior"]
+    if not ours > 0:
+        return "There are too few measurements to tell which predicts better. Trust neither."
+    if theirs <= ours and figures["high_noise_share"] <= 0.5:
+        return (
+            f"The posterior predicts held-out measurements with {theirs / ours:.2g} of EM's error, "
+            "so EM may sit at a local optimum: report the posterior."
         )
-        return Report("disagree", (*objections, remedy), figures, fit, draws)
-    return Report(
-        "agree", ("EM's estimate sits where the posterior's mass is.",), figures, fit, draws
+    choose = "" if fit.selection else " prior='auto' may bring the two together."
+    if theirs <= ours:
+        return (
+            "The posterior calls noise much that EM calls signal, and EM predicts held-out "
+            f"measurements no better. Trust neither until noise_std is given.{choose}"
+        )
+    why = ", which has called signal noise" if figures["high_noise_share"] > 0.5 else ""
+    return (
+        f"EM predicts held-out measurements with {ours / theirs:.2g} of the error of the "
+        f"posterior{why}: use EM's estimate, and not these draws.{choose}"
     )
 
 
@@ -96,7 +120,7 @@ def locate(
 
 def _error_bars(fit: Fit, x: NDArray) -> dict[str, float]:
     std = np.maximum(x.std(axis=0), 1e-150)
-    ours, theirs = fit.support, support_of(x.mean(axis=0), std, fit.problem, z=2.0)
+    ours, theirs = fit.support, standing_alone(fit.problem, x.mean(axis=0), std, z=2.0)
     ratio = fit.std / std
     return {
         "std_ratio_on": _median(ratio[ours]),
@@ -107,7 +131,7 @@ def _error_bars(fit: Fit, x: NDArray) -> dict[str, float]:
     }
 
 
-def _hyperparameters(fit: Fit, draws: Any) -> dict[str, float]:
+def _hyperparameters(fit: Fit, draws: Draws) -> dict[str, float]:
     noise_std, beta, precision = (
         values_of(draws, name) for name in ("noise_std", "beta", "precision")
     )
@@ -132,13 +156,14 @@ def _inside(estimate: NDArray, draws: NDArray) -> float:
     return float(np.mean((low <= estimate) & (estimate <= high)))
 
 
-def _median(values: Any) -> float:
+def _median(values: PerSignal) -> float:
     return float(np.median(values)) if np.size(values) else np.nan
 
 
-def _require_one_model(fit: Fit, draws: Any) -> None:
+def _require_one_model(fit: Fit, draws: Draws) -> None:
     recorded, ours = about(draws), fit.problem.fingerprints()
-    if differ := [name for name in ours if ours[name] != recorded["fingerprints"][name]]:
+    theirs = recorded["fingerprints"]
+    if differ := [name for name in ours | theirs if ours.get(name) != theirs.get(name)]:
         raise ValueError(
             f"The fit and the draws are of different data or models: "
             f"they differ in {', '.join(differ)}. "

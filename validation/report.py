@@ -36,6 +36,8 @@ class Report:
             others have none.
         fit: The `Fit`.
         posterior: The draws, in ArviZ's container.
+        warnings: What speaks against the model itself, whatever the verdict. None in a report
+            from a release that did not check.
     """
 
     verdict: Literal["agree", "disagree", "inconclusive"]
@@ -43,6 +45,7 @@ class Report:
     figures: dict[str, float]
     fit: Fit
     posterior: Any
+    warnings: tuple[str, ...] | None = None
 
     def plot(self, truth: ArrayLike | None = None, *, column: int = 0) -> "Figure":
         """EM's estimate over the posterior's band, and the two compared coefficient by coefficient.
@@ -132,12 +135,35 @@ class Report:
             ],
             "How does EM differ?"
             + ("" if trusted else " (From draws that are not trusted.)"): differences,
+        } | self._model_section()
+
+    def _model_section(self) -> dict[str, list[tuple[str, str]]]:
+        if self.warnings is None:
+            return {}
+        f = self.figures
+        errors = f"EM {f['held_out_em']:.2g}, posterior {f['held_out_posterior']:.2g}"
+        better = f["held_out_rival"] < f["held_out_em"]
+        return {
+            f"Does the model suit the data? {'No' if self.warnings else 'Yes'}.": [
+                ("held-out error", f"{errors} (shares of y's power)"),
+                ("with another prior", f"{f['held_out_rival']:.2g}" if better else "no better"),
+                ("largest residual", f"{f['largest_residual']:.1f} standard deviations, left out"),
+            ]
         }
 
+    def _model_check(self) -> str:
+        count = len(self.warnings or ())
+        if self.warnings is None:
+            return "not made"
+        return f"{count} warning{'s' * (count > 1)}" if count else "passed"
+
     def __repr__(self) -> str:
-        lines = [f"Verdict: {self.verdict}"]
-        for reason in self.reasons:
-            lines += textwrap.wrap(reason, 88, initial_indent="  ", subsequent_indent="  ")
+        def wrapped(sentences: tuple[str, ...], mark: str) -> list[str]:
+            indents: dict[str, Any] = {"initial_indent": mark, "subsequent_indent": " " * len(mark)}
+            return [textwrap.fill(sentence, 88, **indents) for sentence in sentences]
+
+        lines = [f"Verdict: {self.verdict}", *wrapped(self.reasons, "  ")]
+        lines += [f"Model check: {self._model_check()}", *wrapped(self.warnings or (), "  - ")]
         for heading, rows in self._sections().items():
             lines += ["", text_table(heading, rows, 22)]
         return "\n".join(lines)
@@ -145,7 +171,11 @@ class Report:
     def _repr_html_(self) -> str:
         tables = "".join(html_table(*section) for section in self._sections().items())
         reasons = html.escape(" ".join(self.reasons))
-        return f"<h2>Verdict: {html.escape(self.verdict)}</h2><p>{reasons}</p>{tables}"
+        warnings = "".join(f"<li>{html.escape(sentence)}</li>" for sentence in self.warnings or ())
+        return (
+            f"<h2>Verdict: {html.escape(self.verdict)}</h2><p>{reasons}</p>"
+            f"<h2>Model check: {self._model_check()}</h2><ul>{warnings}</ul>{tables}"
+        )
 
 
 def _bars(ratio: float) -> str:

@@ -10,7 +10,7 @@ from sppsbl.inference.em import schedule as accelerations
 from sppsbl.inference.em.schedule import SCHEDULE, Memory, Schedule
 from sppsbl.inference.em.separate import choose, put, take
 from sppsbl.inference.em.step import EM, State, step
-from sppsbl.inference.em.stopping import step_size, terminate
+from sppsbl.inference.em.stopping import distance_left, terminate
 from sppsbl.inference.em.updates import log_posterior
 from sppsbl.model.types import PerSignal
 
@@ -21,7 +21,7 @@ class Run(NamedTuple):
     state: State
     memory: Memory
     n_iter: PerSignal
-    change: PerSignal  # of the last step, as `tol` measures it
+    change: PerSignal  # the distance left, which `tol` bounds; never small under part pressure
 
 
 # After each step: the change, σ² and, if the rule is monotone, the objective.
@@ -39,7 +39,7 @@ def iterate(
     em: EM,
     run: Run,
     tol: float,
-    max_iter: int,
+    max_iter: PerSignal,
     schedule: Schedule = SCHEDULE,
     listener: Listener | None = None,
 ) -> tuple[Run, Trace]:
@@ -68,8 +68,7 @@ def advance(em: EM, run: Run, schedule: Schedule, depth: int) -> Run:
         new = choose(refused, step(em, old), new)  # a plain step always climbs
     memory = accelerations.remember(schedule, problem, run.memory, move, refused)
 
-    # A shallow step is small even when far from the end, and none is the last under part pressure.
-    change = step_size(problem, old, new) * np.maximum(memory.ceiling / run.memory.depth, 1)
+    change = distance_left(problem, old, new, run.memory.move)
     return Run(new, memory, run.n_iter + 1, np.maximum(change, 1 - pace.pressure))
 
 

@@ -1,47 +1,137 @@
-"""Finding the noise: a pilot EM in which b and h follow the noise estimate."""
+"""Finding the noise: a search among the fixed points of EM, with b and h following σ².
+
+EM can settle at a noise that is too high, and call weak signal noise; or too low, and fit the
+noise with x. Which it does depends on where it starts. So it starts low, and where the end looks
+doubtful it starts again from the other side. One score decides between any two ends.
+
+`benchmarks/constants.py` varies the constants.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from sppsbl.inference.em.defaults import flat_start
+from sppsbl.inference.em.defaults import flat_start, reopened
 from sppsbl.inference.em.loop import Listener, Run, Trace, iterate, start
-from sppsbl.inference.em.schedule import SCHEDULE
+from sppsbl.inference.em.schedule import SCHEDULE, Schedule, onset_steps
 from sppsbl.inference.em.separate import choose
-from sppsbl.inference.em.step import EM
+from sppsbl.inference.em.step import EM, State
+from sppsbl.inference.linear.e_step import has_spectrum
+from sppsbl.model.graph import ends
+from sppsbl.model.problem import Problem
 from sppsbl.model.types import PerSignal
 
-# The share of y's power at which a learned noise starts: first, and if that start overfits.
+# Where a run starts, as a share of the power that is still to be explained.
 LOW_NOISE, HIGH_NOISE = 0.01, 0.3
-# Nats of evidence that each degree of freedom must earn: to be above doubt, and to be preferred.
-CONVINCING, WORTHWHILE = 1.5, 1.0
+# A fit that determines less of min(M, N) than this has room for more signal: if its noise came
+# down to where it is, and so never tried lower; or else.
+ROOM_FROM_ABOVE, ROOM = 0.45, 0.25
+# The nats that fitting one more variance earns from noise alone.
+MARGIN = 0.5
 
 
-def pilot(em: EM, tol: float, max_iter: int, listener: Listener | None) -> tuple[Run, Trace]:
-    """A run that ends at a fixed point of the prior that it sets.
+class Path(NamedTuple):
+    """A run, and how it got there."""
 
-    From a low noise, x sometimes fits the noise itself. Such a run earns little evidence for its
-    degrees of freedom; a run from a high noise and under full pressure is then made too, and the
-    better is kept.
-    """
+    run: Run
+    trace: Trace
+
+
+def find_noise(
+    em: EM,
+    first: Run | None,
+    schedule: Schedule,
+    tol: float,
+    max_iter: int,
+    listener: Listener | None,
+) -> Path:
+    """The best fixed point found from `first`, or from a flat start at a low noise."""
     problem = em.problem
-    rows, columns = problem.shape
-    # What pure noise can earn; the more columns there are to pick from, the more.
-    by_chance = WORTHWHILE + 0.5 * np.log(max(columns / (2 * rows), 1))
 
-    def profit(run: Run, price: float) -> PerSignal:
-        all_noise, moments = problem.rows * (np.log(problem.power) + 1), run.state.moments
-        return all_noise - moments.cost - 2 * price * moments.dof
+    def run_from(state: State, wanted: NDArray, schedule: Schedule, steps: float) -> Path:
+        run = start(state)._replace(change=np.where(wanted, np.inf, 0)[()])
+        return Path(*iterate(em, run, tol, steps, schedule, listener))
 
-    first = start(flat_start(em, LOW_NOISE * problem.power))
-    low, low_trace = iterate(em, first, tol, max_iter, SCHEDULE, listener)
-    doubtful = profit(low, max(CONVINCING, by_chance)) < 0
-    if not np.any(doubtful):
-        return low, low_trace
-    second = start(flat_start(em, HIGH_NOISE * problem.power))
-    second = second._replace(change=np.where(doubtful, np.inf, 0)[()])
-    high, high_trace = iterate(em, second, tol, max_iter, SCHEDULE._replace(onset=0), listener)
-    only_noise = (profit(high, WORTHWHILE) < 0) & (profit(low, by_chance) < 0)
-    better = doubtful & (only_noise | (profit(high, WORTHWHILE) > profit(low, WORTHWHILE)))
-    length = max(len(low_trace), len(high_trace))
-    traces = [trace + trace[-1:] * (length - len(trace)) for trace in (high_trace, low_trace)]
-    best = choose(better, high, low)
-    return best, list(np.where(better, *np.array(traces)))[: int(np.max(best.n_iter))]
+    first = first or start(flat_start(em, first_noise(problem)))
+    best = Path(*iterate(em, first, tol, max_iter, schedule, listener))
+
+    # Too high? One strong coefficient can set the scale, and leave the rest for noise. Treat that
+    # noise as a new y. A trial that is not ahead once the prior has set in is dropped.
+    trial_steps = onset_steps(SCHEDULE, problem) + 2
+    going, lower = np.True_, first.state.noise_variance
+    while np.any(going := going & _has_room(problem, state := best.run.state, lower)):
+        lower = np.maximum(LOW_NOISE * state.noise_variance, problem.least_noise)
+        trial = run_from(reopened(em, state, lower), going, SCHEDULE, trial_steps)
+        if np.any(going := going & _explains_more(problem, trial.run.state, state)):
+            run, more = iterate(em, trial.run, tol, max_iter * going, SCHEDULE, listener)
+            going &= _explains_more(problem, run.state, state)
+            going &= run.state.noise_variance < state.noise_variance / 2  # and so another end
+            best = _choose(going, Path(run, trial.trace + more), best)
+
+    # Too low? Then it is not to be believed even against calling all of y noise.
+    low = best.run.state
+    all_noise = -problem.k * problem.rows * (np.log(problem.power) + 1)
+    if np.any(doubtful := score(problem, low) < all_noise):
+        state = flat_start(em, HIGH_NOISE * problem.power)
+        high = run_from(state, doubtful, SCHEDULE._replace(onset=0), max_iter)
+        best = _choose(doubtful & ~_explains_more(problem, low, high.run.state), high, best)
+    return best
+
+
+def score(problem: Problem, state: State) -> PerSignal:
+    """The log evidence, less the nats that it takes to say which coefficients are switched on.
+
+    They can be listed one by one, or by the places where their runs begin and end; the shorter
+    list counts. Without this price, picking columns to fit the noise would always pay.
+    """
+    graph, n = problem.graph, problem.graph.n
+    on = 1 - state.precision * state.moments.variance  # from 0 to 1
+    count = np.minimum(state.moments.dof, n - state.moments.dof)
+    if len(graph.edges):
+        at_i, at_j = ends(graph, on)
+        count = np.minimum(count, n * np.abs(at_i - at_j).mean(axis=0))
+    share = np.maximum(count / n, 1e-12)
+    entropy = -share * np.log(share) - (1 - share) * np.log1p(-share)
+    # A tall Φ leaves residuals that no choice of variances can fit.
+    margin = MARGIN * state.moments.dof * (problem.rows <= n)
+    return -problem.k * state.moments.cost - n * entropy - margin
+
+
+def first_noise(problem: Problem) -> PerSignal:
+    """A low share of y's power, and no more than y holds where Φ sees least.
+
+    For a tall Φ that bound is the residual of least squares.
+    """
+    low = LOW_NOISE * problem.power
+    if not has_spectrum(problem):
+        return low
+    U, gain, inside, outside = problem.spectrum
+    faint = gain < LOW_NOISE * gain.mean()
+    count = len(U) - np.sum(~faint)
+    if not count:
+        return low
+    bound = (inside[faint].sum(axis=0) + outside) / count
+    return np.maximum(
+        np.minimum(low, bound if problem.batch else bound.mean()), problem.least_noise
+    )
+
+
+def _has_room(problem: Problem, state: State, started_at: PerSignal) -> NDArray:
+    room = np.where(state.noise_variance < started_at, ROOM_FROM_ABOVE, ROOM)
+    few = state.moments.dof < room * min(problem.rows, problem.graph.n)
+    return np.logical_and(few, state.noise_variance > 2 * problem.least_noise)
+
+
+def _explains_more(problem: Problem, state: State, other: State) -> NDArray:
+    return np.greater(score(problem, state), score(problem, other))
+
+
+def _choose(condition: NDArray, chosen: Path, other: Path) -> Path:
+    """For each signal, one of two paths. The shorter trace repeats its last row."""
+    if not np.any(condition):
+        return other
+    length = max(len(chosen.trace), len(other.trace))
+    traces = [path.trace + path.trace[-1:] * (length - len(path.trace)) for path in (chosen, other)]
+    run = choose(condition, chosen.run, other.run)
+    return Path(run, list(np.where(condition, *np.array(traces)))[: int(np.max(run.n_iter))])

@@ -56,9 +56,14 @@ def begin(schedule: Schedule, state: State) -> Memory:
 
 def pace(schedule: Schedule, problem: Problem, depth: int, n_iter: PerSignal) -> Pace:
     """The pace of the step that follows `n_iter` others."""
+    pressure = np.minimum((n_iter + 1) / onset_steps(schedule, problem), 1) ** 3
+    return Pace(depth, schedule.noise_updates, pressure)
+
+
+def onset_steps(schedule: Schedule, problem: Problem) -> float:
+    """The number of steps until `a` has its full value."""
     rows, columns = problem.shape
-    onset = max(min(schedule.onset * columns / rows, schedule.longest_onset), 1)
-    return Pace(depth, schedule.noise_updates, np.minimum((n_iter + 1) / onset, 1) ** 3)
+    return max(min(schedule.onset * columns / rows, schedule.longest_onset), 1)
 
 
 def remember(

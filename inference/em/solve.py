@@ -1,12 +1,14 @@
-"""From a checked problem to a `Fit`: resolve the prior, run EM, and say how it ended."""
+"""From a checked problem to a `Fit`: resolve the prior, and run EM."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from sppsbl.inference.em.defaults import default_em, flat_start, stated_numbers, warn_if_uneven
-from sppsbl.inference.em.loop import Listener, Run, Trace, iterate, start
-from sppsbl.inference.em.noise import LOW_NOISE, pilot
+from sppsbl.inference.em.defaults import default_em, flat_start, start_from, stated_numbers
+from sppsbl.inference.em.loop import Listener, iterate, start
+from sppsbl.inference.em.noise import Path, find_noise, first_noise
 from sppsbl.inference.em.schedule import SCHEDULE
-from sppsbl.inference.em.step import EM
+from sppsbl.inference.em.step import EM, State, init
 from sppsbl.inference.em.updates import rule_for
 from sppsbl.inference.linear.e_step import (
     EStep,
@@ -16,7 +18,7 @@ from sppsbl.inference.linear.e_step import (
     matrix_free_e_step,
 )
 from sppsbl.inference.result import Fit, History
-from sppsbl.model.checks import as_count, as_number, warn
+from sppsbl.model.checks import as_count, as_number
 from sppsbl.model.prior import Prior
 from sppsbl.model.problem import Problem
 from sppsbl.model.types import PerSignal
@@ -25,106 +27,148 @@ TOLERANCES = {"paper": 0.05, "exact": 1e-6}
 MAX_ITER = {"paper": 500, "exact": 5000}
 
 
-class ConvergenceWarning(UserWarning):
-    """EM or a sampler stopped before it had converged. The message names the remedy."""
+class Settings(NamedTuple):
+    """The checked arguments of `sppsbl.fit` that say how to solve, and not what."""
+
+    update: str
+    method: str
+    max_iter: int
+    tol: float
+    seed: int
+    start: Fit | None
+    # For a quick trial: one run from this σ², within `max_iter`, in place of the search for it.
+    trial_noise: PerSignal | None = None
 
 
-def solve(
+class Solution(NamedTuple):
+    """A fit, and EM as it stood at the end."""
+
+    fit: Fit
+    em: EM
+    state: State
+
+
+def as_settings(
     problem: Problem,
-    prior: Prior | None = None,
-    *,
     update: str = "paper",
     method: str = "auto",
     max_iter: int | None = None,
     tol: float | None = None,
     seed: int = 0,
-    listener: Listener | None = None,
-    quiet: bool = False,
-) -> Fit:
-    """Run EM. The arguments are those of `sppsbl.fit`; `quiet` holds back its warnings."""
+    start: Fit | None = None,
+) -> Settings:
+    """Check them, and fill in their defaults."""
     rule_for(problem.coupling, update)
     max_iter = MAX_ITER[update] if max_iter is None else as_count(max_iter, "max_iter")
     tol = TOLERANCES[update] if tol is None else as_number(tol, "tol")
-    method = "exact" if (update, method) == ("exact", "auto") else method
-    method, seed = choose_method(problem, method), as_count(seed, "seed", 0)
+    method = choose_method(problem, "exact" if (update, method) == ("exact", "auto") else method)
     if update == "exact" and method != "exact":
         raise ValueError(
             "update='exact' needs exact variances to be monotone. Pass method='exact', or use "
             "update='paper' on the matrix-free route."
         )
-
-    stated = stated_numbers(problem, prior)
-
-    def attempt(e_step: EStep) -> tuple[EM, Run, Trace]:
-        return _run(problem, e_step, stated, update, max_iter, tol, listener)
-
-    with blas_threads(problem, method):
-        if method == "exact":
-            em, run, trace = attempt(exact_e_step(problem))
-        else:
-            from sppsbl.inference.linear.matrix_free import ShortcutFailed
-
-            try:
-                em, run, trace = attempt(e_step := matrix_free_e_step(problem, seed))
-                for solver, lam, noise in e_step.each(
-                    run.state.precision, run.state.noise_variance
-                ):
-                    solver.verify(lam, noise)
-            except ShortcutFailed:
-                em, run, trace = attempt(matrix_free_e_step(problem, seed, probes=True))
-
-    fit = _as_fit(em, run, trace, update, tol, seed)
-    if not quiet:
-        warn_if_uneven(em.e_step.column_power)
-        if not fit.converged:
-            remedy = (
-                "Raise max_iter, loosen tol, or give noise_std if it is known."
-                if np.any(run.change >= tol)
-                else "Its conjugate gradients stalled: pass method='exact', or a larger noise_std."
-            )
-            warn(
-                f"EM did not converge in {fit.n_iter} iterations: its last change was "
-                f"{np.max(run.change):.3g}, and tol is {tol:g}. {remedy}",
-                ConvergenceWarning,
-            )
-    return fit
+    if start is not None and not isinstance(start, Fit):
+        raise ValueError(f"start is a {type(start).__name__}; give an earlier Fit.")
+    if start and start.alpha.shape != (shape := (problem.graph.n, *problem.batch)):
+        raise ValueError(
+            f"start has precisions of shape {start.alpha.shape}, but this problem's are {shape}. "
+            "Start from a fit of as many coefficients and separate signals."
+        )
+    return Settings(update, method, max_iter, tol, as_count(seed, "seed", 0), start)
 
 
-def _run(
+def solve(
+    problem: Problem,
+    prior: Prior | None = None,
+    settings: Settings | None = None,
+    listener: Listener | None = None,
+) -> Fit:
+    """Run EM. It neither checks the fit nor warns."""
+    return solution_of(problem, prior, settings or as_settings(problem), listener).fit
+
+
+def solution_of(
+    problem: Problem, prior: Prior | None, settings: Settings, listener: Listener | None = None
+) -> Solution:
+    """Run EM, by the route that `settings` names."""
+    with blas_threads(problem, settings.method):
+        if settings.method == "exact":
+            return _solve(problem, exact_e_step(problem), prior, settings, listener)
+
+        from sppsbl.inference.linear.matrix_free import ShortcutFailed
+
+        try:
+            e_step = matrix_free_e_step(problem, settings.seed)
+            found = _solve(problem, e_step, prior, settings, listener)
+            for solver, lam, noise in e_step.each(
+                found.state.precision, found.state.noise_variance
+            ):
+                solver.verify(lam, noise)
+        except ShortcutFailed:
+            e_step = matrix_free_e_step(problem, settings.seed, probes=True)
+            found = _solve(problem, e_step, prior, settings, listener)
+        return found
+
+
+def _solve(
     problem: Problem,
     e_step: EStep,
-    stated: dict[str, PerSignal],
-    update: str,
-    max_iter: int,
-    tol: float,
+    prior: Prior | None,
+    settings: Settings,
     listener: Listener | None,
-) -> tuple[EM, Run, Trace]:
+) -> Solution:
+    stated, earlier = stated_numbers(problem, prior), settings.start
     em = default_em(problem, e_step, stated)
-    noise_variance, run, trace = problem.noise_variance, None, []
+    sudden = SCHEDULE._replace(onset=0)
+    schedule = sudden if earlier and earlier.converged else SCHEDULE
+
+    noise_variance, path = problem.noise_variance, None
     if noise_variance is None and not stated.keys() >= {"b", "h"}:
-        # The pilot ignores update, max_iter and tol, so the prior depends on the data alone.
-        first, its_trace = pilot(em, TOLERANCES["paper"], MAX_ITER["paper"], listener)
-        noise_variance = first.state.noise_variance
-        if update == "paper" and np.all(first.n_iter <= max_iter):
-            run, trace = first, its_trace
+        if settings.trial_noise is None:
+            # The search ignores update, max_iter and tol, so the prior depends on the data alone.
+            first = start(_resumed(em, earlier)) if earlier else None
+            found = find_noise(
+                em, first, schedule, TOLERANCES["paper"], MAX_ITER["paper"], listener
+            )
+        else:
+            first = start(flat_start(em, settings.trial_noise))
+            found = Path(*iterate(em, first, settings.tol, settings.max_iter))
+        noise_variance = found.run.state.noise_variance
+        if settings.update == "paper" and np.all(found.run.n_iter <= settings.max_iter):
+            path, schedule = found, sudden
     elif noise_variance is None:
         g, h = em.prior.g, em.prior.h
-        noise_variance = np.where(g >= 1, h / g, LOW_NOISE * problem.power)[()]
-    rule = rule_for(problem.coupling, update)
+        noise_variance = np.where(g >= 1, h / g, first_noise(problem))[()]
+
+    rule = rule_for(problem.coupling, settings.update)
     em = EM(problem, e_step, rule, em.prior_at(noise_variance), problem.least_noise)
-    schedule = SCHEDULE._replace(onset=0) if run or rule.monotone else SCHEDULE
-    run = run or start(flat_start(em, noise_variance))
-    run, more = iterate(em, run, tol, max_iter, schedule, listener)
-    return em, run, trace + more
+    if path is None:
+        path = Path(start(_resumed(em, earlier) if earlier else flat_start(em, noise_variance)), [])
+    schedule = sudden if rule.monotone else schedule
+    run, more = iterate(em, path.run, settings.tol, settings.max_iter, schedule, listener)
+    return Solution(_as_fit(em, Path(run, path.trace + more), settings), em, run.state)
 
 
-def _as_fit(em: EM, run: Run, trace: Trace, update: str, tol: float, seed: int) -> Fit:
-    problem, e_step, prior = em.problem, em.e_step, em.prior
+def _resumed(em: EM, earlier: Fit) -> State:
+    """The state in which `earlier` ended, or the nearest that this model has."""
+    problem = em.problem
+    given = problem.noise_variance
+    noise_variance = (
+        np.maximum(earlier.noise_std**2, problem.least_noise) if given is None else given
+    )
+    noise_variance = noise_variance + np.zeros(problem.batch)
+    if (earlier.graph, earlier.problem.coupling) == (problem.graph, problem.coupling):
+        return init(em, earlier.alpha, earlier.beta, noise_variance)
+    return start_from(em, earlier.precision, noise_variance)
+
+
+def _as_fit(em: EM, path: Path, settings: Settings) -> Fit:
+    problem, run = em.problem, path.run
     state, shape = run.state, (problem.shape[1], *problem.y.shape[1:])
     std = np.sqrt(state.moments.variance)
     std = np.repeat(std, shape[1]) if problem.layout == "joint" else std
-    change, noise_variance, *objective = np.array(trace).swapaxes(0, 1)
-    solved = all(solver.solved for solver in e_step.solvers)
+    change, noise_variance, *objective = np.array(path.trace).swapaxes(0, 1)
+    solved = all(solver.solved for solver in em.e_step.solvers)
     noise_std = np.sqrt(state.noise_variance)
     return Fit(
         mean=state.moments.mean.reshape(shape),
@@ -132,12 +176,12 @@ def _as_fit(em: EM, run: Run, trace: Trace, update: str, tol: float, seed: int) 
         alpha=state.alpha,
         beta=state.beta,
         noise_std=noise_std if problem.batch else float(noise_std),
-        prior=Prior(*(np.asarray(value).tolist() for value in prior)),
+        prior=Prior(*(np.asarray(value).tolist() for value in em.prior)),
         n_iter=int(np.max(run.n_iter)),
-        converged=bool(np.all(run.change < tol)) and solved,
+        converged=bool(np.all(run.change < settings.tol)) and solved,
         history=History(change, np.sqrt(noise_variance), *objective),
-        update=update,
-        variances=e_step.variances,
-        seed=seed,
+        update=settings.update,
+        variances=em.e_step.variances,
+        seed=settings.seed,
         problem=problem,
     )

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sppsbl.inference.linear.exact import Exact, exact_solvers
 from sppsbl.inference.linear.moments import Moments, Solver
 from sppsbl.inference.threads import one_blas_thread
-from sppsbl.model.checks import check_choice, require_memory
+from sppsbl.model.checks import check_choice, memory_limit, require_memory
 from sppsbl.model.problem import Layout, Problem
 from sppsbl.model.types import PerSignal
 
@@ -69,9 +69,8 @@ class EStep(Generic[Route]):
 
 def exact_e_step(problem: Problem) -> EStep[Exact]:
     """By a Cholesky factor."""
-    (m, n), y = problem.shape, problem.observed
-    size = y.itemsize * (3 * m * n + 3 * min(m, n) ** 2 + 40 * n * y.shape[1])
-    require_memory(size, f"An exact fit at {m} x {n}", "Use method='matrix-free'")
+    m, n = problem.shape
+    require_memory(exact_bytes(problem), f"An exact fit at {m} x {n}", "Use method='matrix-free'")
     power = np.einsum("ij,ij->j", problem.matrix, problem.matrix.conj()).real
     return EStep(exact_solvers(problem.matrix, _blocks(problem)), problem.layout, power, "exact")
 
@@ -94,14 +93,30 @@ def exact_work(problem: Problem) -> float:
     return float(min(problem.shape)) ** 2 * problem.shape[1]
 
 
+def exact_bytes(problem: Problem) -> float:
+    """The memory that an exact fit needs."""
+    (m, n), y = problem.shape, problem.observed
+    return y.itemsize * (3 * m * n + 3 * min(m, n) ** 2 + 40 * n * y.shape[1])
+
+
+def has_spectrum(problem: Problem) -> bool:
+    """Whether `problem.spectrum` is cheap to have, on either route."""
+    return can_factor(problem) and exact_bytes(problem) <= memory_limit()
+
+
 def choose_method(problem: Problem, method: str) -> str:
     """The route asked for, "exact" or "matrix-free"; or for "auto" the cheaper."""
     check_choice(method, "method", METHODS)
     if method != "auto":
         return method
+    return "exact" if can_factor(problem) else "matrix-free"
+
+
+def can_factor(problem: Problem) -> bool:
+    """Whether the problem is small enough to form its matrix and factor it."""
     m, n = problem.shape
     fits = isinstance(problem.Phi.source, np.ndarray) or m * n <= DENSE_UP_TO
-    return "exact" if fits and exact_work(problem) <= EXACT_UP_TO else "matrix-free"
+    return fits and exact_work(problem) <= EXACT_UP_TO
 
 
 def blas_threads(problem: Problem, method: str) -> AbstractContextManager[None]:

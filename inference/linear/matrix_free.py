@@ -109,7 +109,7 @@ class MatrixFree:
 
     def verify(self, precision: NDArray, noise_variance: float) -> None:
         """Raise `ShortcutFailed` if probes contradict the shortcut at these hyperparameters."""
-        seen = self.survey.column_power > 0
+        seen, self.calls = self.survey.column_power > 0, max(self.calls, CHECK_AT)
         if self.probes or not seen.any():
             return
         count = int(np.clip(2**14 // min(self.Phi.shape), 2, 32))

@@ -1,5 +1,9 @@
 """The spread of x beyond the diagonal of Σ, at fixed λ and σ²."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,6 +13,9 @@ from sppsbl.model.operators import to_dense
 from sppsbl.model.problem import Problem
 from sppsbl.model.scalars import abs2
 from sppsbl.model.types import PerSignal
+
+if TYPE_CHECKING:
+    from sppsbl.inference.linear.matrix_free import MatrixFree
 
 EXACT_SIGNAL_STD_UP_TO = 4096  # coefficients; past it, the basis is not formed
 SIGNAL_DRAWS, AT_ONCE = 128, 8
@@ -50,6 +57,29 @@ def signal_variance(
     return np.broadcast_to(variance, (len(variance), problem.observed.shape[1]))
 
 
+def variances_of(
+    problem: Problem, precision: NDArray, noise_variance: PerSignal, method: str, seed: int
+) -> tuple[NDArray, list[Callable[[NDArray], NDArray]]]:
+    """‖φ_i‖² (N,); and for each block of y with its own λ, the function A (K, N) ↦ diag(AΣAᴴ)."""
+    if method == "exact":
+        exact = exact_e_step(problem)
+        return exact.column_power, [
+            partial(solver.variance_of, precision=lam, noise_variance=noise)
+            for solver, lam, noise in exact.each(precision, noise_variance)
+        ]
+    free = matrix_free_e_step(problem, seed)
+    return free.column_power, [
+        partial(_from_draws, *block) for block in free.each(precision, noise_variance)
+    ]
+
+
 def has_exact_signal_variance(problem: Problem, method: str) -> bool:
     """Whether `signal_variance` is exact, and costs about as much as an iteration."""
     return method == "exact" and problem.shape[1] <= EXACT_SIGNAL_STD_UP_TO
+
+
+def _from_draws(
+    solver: "MatrixFree", precision: NDArray, noise_variance: float, A: NDArray
+) -> NDArray:
+    draws = (solver.deviations(precision, noise_variance, AT_ONCE) for _ in range(4))
+    return np.mean([abs2(A @ draw).mean(axis=1) for draw in draws], axis=0)

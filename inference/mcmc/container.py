@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from sppsbl.inference.em.updates import log_posterior
 from sppsbl.inference.linear.exact import exact_solvers
+from sppsbl.inference.linear.held_out import in_users_rows
 from sppsbl.inference.mcmc.arviz_compat import Draws, container
 from sppsbl.model.prior import Hyper
 from sppsbl.model.problem import Problem
@@ -43,18 +44,23 @@ def derive(
     noise_variance, k = draws["noise_std"] ** 2, half(y)
 
     solver = exact_solvers(problem.matrix, [y])[0]
-    log_likelihood, cost = np.empty(lead + y.shape), np.empty(lead)
+    shape = (len(problem.row_numbers), y.shape[1])
+    log_likelihood, cost = np.empty(lead + shape), np.empty(lead)
     for at in np.ndindex(lead):
         solved, diagonal, cost[at] = solver.held_out(precision[at], noise_variance[at])
+        solved, diagonal = in_users_rows(
+            problem, solver, precision[at], noise_variance[at], solved, diagonal
+        )
         diagonal = diagonal[:, None]
         log_likelihood[at] = k * (np.log(k * diagonal / np.pi) - abs2(solved) / diagonal)
 
     noise = draws["noise_std"][..., None, None] * standard_normal(
         rng, lead + y.shape, problem.is_complex
     )
+    replicates = np.moveaxis(np.tensordot(problem.matrix, x, 1), 0, 2) + noise
     derived = {
         "precision": precision,
-        "y": np.moveaxis(np.tensordot(problem.matrix, x, 1), 0, 2) + noise,
+        "y": replicates if problem.span is None else problem.span.conj().T @ replicates,
         "log_likelihood": log_likelihood,
         "lp": log_posterior(problem, prior, alpha, beta, noise_variance, cost),
     }
@@ -75,7 +81,7 @@ def to_container(
 ) -> Draws:
     """The container for the derived draws of each of `problem.models()`."""
     groups: dict[str, dict[str, tuple[list[str], NDArray]]] = {
-        "observed_data": {"y": _variable(problem.y, ["measurement"])}
+        "observed_data": {"y": _variable(problem.y[problem.row_numbers], ["measurement"])}
     }
     for name in models[0]:
         values = (
@@ -92,6 +98,7 @@ def to_container(
             dim: ["real", "imag"] if dim == "part" else np.arange(size)
             for dim, size in data.sizes.items()
         }
+        coords |= {"measurement": problem.row_numbers} if "measurement" in coords else {}
         datasets[group] = data.assign_coords(coords)
     about = about | {"fingerprints": problem.fingerprints()}
     datasets["posterior"].attrs["sppsbl"] = json.dumps(about)

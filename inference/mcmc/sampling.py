@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from sppsbl.inference.em.solve import ConvergenceWarning, solve
+from sppsbl.inference.em.solve import as_settings, solve
 from sppsbl.inference.linear.e_step import exact_work
 from sppsbl.inference.mcmc.arviz_compat import Draws
 from sppsbl.inference.mcmc.chains import CHAINS, Draw
@@ -21,6 +21,7 @@ from sppsbl.inference.mcmc.gibbs import THIN
 from sppsbl.inference.mcmc.target import Target
 from sppsbl.inference.threads import cores, one_blas_thread
 from sppsbl.model.checks import (
+    ConvergenceWarning,
     TooLargeError,
     as_count,
     check_choice,
@@ -89,13 +90,12 @@ def as_plan(
 
 def starts(problem: Problem, prior: Prior, rngs: list[np.random.Generator]) -> list[Draw]:
     """A starting point for each chain, spread more widely than one mode of the posterior."""
-    first = solve(problem, prior, method="exact", quiet=True)
+    settings = as_settings(problem, method="exact")
+    first = solve(problem, prior, settings)
     found = []
     for index, rng in enumerate(rngs):
         noise_std = first.noise_std * START_NOISE[index % len(START_NOISE)]
-        fit = solve(
-            replace(problem, noise_std=np.float64(noise_std)), prior, method="exact", quiet=True
-        )
+        fit = solve(replace(problem, noise_std=np.float64(noise_std)), prior, settings)
         noise_std = noise_std if problem.noise_std is None else first.noise_std
         alpha = fit.alpha * np.exp(0.5 * rng.standard_normal(len(fit.alpha)))
         found.append({"alpha": alpha, "beta": fit.beta, "noise_std": np.float64(noise_std)})

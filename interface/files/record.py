@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sppsbl.inference.choice.selection import Candidate, Selection
 from sppsbl.inference.linear.spread import has_exact_signal_variance
 from sppsbl.inference.result import Fit, History
 from sppsbl.model.basis import as_basis
@@ -45,7 +46,10 @@ def fit_to_record(fit: Fit) -> tuple[Header, Arrays]:
     values |= {f"prior_{name}": value for name, value in asdict(fit.prior).items()}
     values |= {f"history_{name}": value for name, value in fit.history._asdict().items()}
     values |= {"y": problem.y, "edges": fit.graph.edges, "given_noise_std": problem.noise_std}
+    values |= {"kept_rows": problem.kept, "row_span": problem.span}
     header = {
+        "warnings": fit.warnings,
+        "selection": fit.selection and [candidate._asdict() for candidate in fit.selection],
         "seed": fit.seed,
         "update": fit.update,
         "variances": fit.variances,
@@ -69,6 +73,8 @@ def fit_from_record(header: Header, arrays: Arrays) -> Fit:
         graph=Graph(len(arrays["alpha"]), arrays["edges"], header["graph_shape"]),
         coupling=as_coupling(*header["coupling"]),
         basis=header["basis"] and _restore(header["basis"], "basis", arrays),
+        kept=arrays.get("kept_rows"),
+        span=arrays.get("row_span"),
     )
     fit = Fit(
         mean=arrays["mean"],
@@ -85,9 +91,12 @@ def fit_from_record(header: Header, arrays: Arrays) -> Fit:
         update=header["update"],
         variances=header["variances"],
         seed=header["seed"],
+        warnings=tuple(header["warnings"]),
+        selection=header["selection"] and Selection(Candidate(**c) for c in header["selection"]),
         problem=problem,
     )
-    vars(fit).update({name: arrays[name] for name in ("signal", "signal_std") if name in arrays})
+    known = ("support", "signal", "signal_std")
+    vars(fit).update({name: arrays[name] for name in known if name in arrays})
     return fit
 
 

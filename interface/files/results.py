@@ -15,7 +15,8 @@ from sppsbl.model.checks import require_memory
 from sppsbl.validation.output import PathLike, atomic, check_writable, write_csv
 from sppsbl.validation.report import Report
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+REPORT_FIELDS = ("verdict", "reasons", "figures", "warnings")
 SUFFIXES = {
     "fit": (".npz", ".mat", ".nc", ".csv"),
     "report": (".nc", ".npz", ".mat", ".csv", ".html"),
@@ -59,9 +60,7 @@ def save(result: Any, path: PathLike) -> None:
 
         groups = groups_of(result.posterior if kind == "report" else result)
     if kind == "report":
-        header["report"] = {
-            name: getattr(result, name) for name in ("verdict", "reasons", "figures")
-        }
+        header["report"] = {name: getattr(result, name) for name in REPORT_FIELDS}
     if groups and suffix != ".nc":
         header["draws"], more = record.draws_to_record(groups)
         arrays |= more
@@ -100,6 +99,7 @@ def load(path: PathLike) -> Any:
                 f"it is of format version {header['format_version']}, and this release reads up "
                 f"to {FORMAT_VERSION}. Upgrade sppsbl."
             )
+        header = _upgraded(header)
         arrays = {name: _as_saved(stored[name](), *form) for name, form in header["arrays"].items()}
         if header["kind"] == "fit":
             return record.fit_from_record(header["fit"], arrays)
@@ -108,12 +108,18 @@ def load(path: PathLike) -> Any:
         draws = container(groups or record.draws_from_record(header["draws"], arrays))
         if header["kind"] == "draws":
             return draws
-        verdict, reasons, figures = (
-            header["report"][name] for name in ("verdict", "reasons", "figures")
-        )
-        return Report(
-            verdict, tuple(reasons), figures, record.fit_from_record(header["fit"], arrays), draws
-        )
+        verdict, reasons, figures, warnings = (header["report"][name] for name in REPORT_FIELDS)
+        fit = record.fit_from_record(header["fit"], arrays)
+        warnings = None if warnings is None else tuple(warnings)
+        return Report(verdict, tuple(reasons), figures, fit, draws, warnings)
+
+
+def _upgraded(header: Header) -> Header:
+    """`header` in today's format."""
+    if header["format_version"] == 1:  # before fits and reports checked the model
+        header.get("fit", {}).update(warnings=[], selection=None)
+        header.get("report", {}).update(warnings=None)
+    return header
 
 
 def _read(path: Path) -> tuple[Header, dict[str, Any], dict[str, Any]]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.em.solve import solve
+from sppsbl.inference.em.solve import as_settings, solve
 from sppsbl.inference.result import Fit
 from sppsbl.model.arguments import as_problem
 from sppsbl.model.prior import Prior
@@ -67,7 +67,8 @@ def fit_with(options: dict[str, Any], Phi: NDArray, y: NDArray, noise_std: Any) 
     """`fit`, with these of its arguments and no warnings."""
     options = dict(options)
     model = {name: options.pop(name) for name in ("coupling", "beta") if name in options}
-    return solve(as_problem(Phi, y, noise_std=noise_std, **model), quiet=True, **options)
+    problem, prior = as_problem(Phi, y, noise_std, **model), options.pop("prior", None)
+    return solve(problem, prior, as_settings(problem, **options))
 
 
 def run_peer(

@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from sppsbl.inference.em.solve import ConvergenceWarning, solve
+from sppsbl.inference.em.solve import solve
 from sppsbl.model.arguments import as_problem
+from sppsbl.model.checks import ConvergenceWarning
 from sppsbl.validation.experiments.base import Experiment, Setup
 from sppsbl.validation.experiments.tables import (
     column,
@@ -47,7 +48,7 @@ def study_trial(setup: Setup, task: Task) -> list[Row]:
     size = {"m": 20, "n": 40, "nonzeros": 8, "blocks": 2} if setup.quick else {}
     Phi, y, truth, noise_std = heteroscedastic(rng, snr=task["snr"], **size)
     problem = as_problem(Phi, y)
-    fit = solve(problem, quiet=True)
+    fit = solve(problem)
     plan = as_plan(
         problem, "gibbs", 4, None, None, 500 if setup.quick else None, int(rng.integers(2**31))
     )

@@ -74,7 +74,8 @@ def overview(report: Report, truth: ArrayLike | None = None, *, column: int = 0)
     figure, (top, bottom) = panels(2, height=2.9, height_ratios=[3, 2])
     _band(top, one, truth, in_basis=False, label="signal")
     _offsets(bottom, one)
-    top.set_title(f"Verdict: {report.verdict}", loc="left", fontweight="bold")
+    doubt = "; model in doubt" if report.warnings else ""
+    top.set_title(f"Verdict: {report.verdict}{doubt}", loc="left", fontweight="bold")
     return figure
 
 

@@ -1,0 +1,102 @@
+"""The ways in which residuals can be unlike white noise.
+
+Each test takes standard residuals `z` (M, L), and `free`, the measurements in each column that
+were not spent on x. It returns a sentence if the residuals fail.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sppsbl.inference.chance import normal_limit, variance_limit
+from sppsbl.model.scalars import abs2, half
+from sppsbl.model.spectrum import Spectrum
+
+FALSE_ALARM = 1e-3  # the chance with which white noise fails each test
+# Over very many rows any flaw is significant. Smaller ones than these do no harm.
+LEAST_CORRELATION, LEAST_WILD = 0.3, 3.0
+LISTED = 5  # rows that a sentence names
+
+
+def unlike_noise(z: NDArray, free: float, rows: NDArray) -> dict[str, str]:
+    """What the three tests find, by test. `rows` are the user's numbers for z's rows."""
+    if free < 3 or not z.any():
+        return {}
+    found = {
+        "wild rows": wild_rows(z, rows),
+        "offset": offset(z, free),
+        "correlation": serial_correlation(z, free),
+    }
+    return {name: sentence for name, sentence in found.items() if sentence}
+
+
+def wild_rows(z: NDArray, rows: NDArray) -> str | None:
+    """Whether a few rows dwarf the rest."""
+    power, parts = abs2(z).mean(axis=1), 2 * half(z) * z.shape[1]
+    typical = np.partition(power, len(z) // 2)[len(z) // 2] / variance_limit(0.5, parts)
+    if typical == 0 or power.max() < LEAST_WILD**2 * typical:
+        return None
+    # The median estimates a variance about as well as a third of the values would.
+    limit = variance_limit(FALSE_ALARM / len(z), parts, parts * len(z) / 3)
+    wild = np.flatnonzero(power > max(limit, LEAST_WILD**2) * typical)
+    if not len(wild):
+        return None
+    return (
+        f"y is up to {math.sqrt(power.max() / typical):.0f} times farther from its prediction than "
+        f"usual in {listed('row', rows[wild[np.argsort(-power[wild])]])}. For outliers or noisier "
+        "sensors pass robust=True; if each row's noise is known, pass noise_cov."
+    )
+
+
+def offset(z: NDArray, free: float) -> str | None:
+    """Whether the residuals are off centre."""
+    share, parts = abs2(z.mean(axis=0)).sum() * len(z) / abs2(z).sum(), 2 * half(z) * z.shape[1]
+    limit = variance_limit(FALSE_ALARM, parts, parts * (free - 1))
+    if share < LEAST_CORRELATION**2 or share * (free - 1) < limit * (1 - share):
+        return None
+    return (
+        f"A constant makes up {share:.0%} of the residuals. If y has a baseline, pass "
+        "intercept=True."
+    )
+
+
+def serial_correlation(z: NDArray, free: float) -> str | None:
+    """Whether each residual is like the next."""
+    centred = z - z.mean(axis=0)
+    correlation = np.vdot(centred[:-1], centred[1:]).real / abs2(z).sum()
+    by_chance = normal_limit(FALSE_ALARM) / math.sqrt(2 * half(z) * z.shape[1] * free)
+    if correlation < max(LEAST_CORRELATION, by_chance):
+        return None
+    return (
+        f"Neighbouring residuals have a correlation of {correlation:.2f}, so they are not white "
+        "noise. If y was filtered or its noise is correlated, pass noise_cov; if it drifts, pass "
+        "covariates."
+    )
+
+
+def coloured(spectrum: Spectrum, columns: slice, noise_variance: float) -> str | None:
+    """Whether these `columns` of y hold far less than the noise where Φ sees least.
+
+    White noise is as strong there as anywhere, and signal can only add to it.
+    """
+    U, gain, inside, outside = spectrum
+    weakest = len(gain) // 4
+    count, energy = weakest + len(U) - len(gain), inside[:weakest].sum(axis=0) + outside
+    if not count:
+        return None
+    share, parts = energy[columns].mean() / (count * noise_variance), 2 * half(U) * count
+    parts *= len(energy[columns])
+    if share > min(LEAST_WILD**-2, variance_limit(1 - FALSE_ALARM, parts)):
+        return None
+    return (
+        f"Where Phi sees least, y holds only {share:.1g} of the noise's power, so the noise is not "
+        "white, or signal has been called noise. If y was filtered, pass noise_cov."
+    )
+
+
+def listed(noun: str, numbers: NDArray) -> str:
+    """For example "rows 4, 31": the first few of `numbers`, in rising order."""
+    unique = list(dict.fromkeys(numbers.tolist()))
+    more = f" and {len(unique) - LISTED} more" if len(unique) > LISTED else ""
+    return f"{noun}{'s' * (len(unique) > 1)} {', '.join(map(str, sorted(unique[:LISTED])))}{more}"

@@ -1,0 +1,101 @@
+"""The contest between one model and its rivals: a quick heat by evidence, then a final.
+
+The evidence alone flatters flexible models, and held-out error alone is noisy when there are few
+rows. So the evidence picks a few finalists, and both decide among them.
+`benchmarks/constants.py` varies the constants.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sppsbl.inference.choice.candidates import Model, as_model, rivals
+from sppsbl.inference.choice.folds import folds_of, held_out_error
+from sppsbl.inference.choice.selection import Candidate, Selection
+from sppsbl.inference.em import noise
+from sppsbl.inference.em.schedule import SCHEDULE, onset_steps
+from sppsbl.inference.em.solve import TOLERANCES, Settings, Solution, solution_of
+from sppsbl.inference.em.stopping import SPENT
+from sppsbl.inference.progress import Progress
+from sppsbl.model.prior import Prior
+
+# Nats for each free variance. No one price suits all data, so the leaders at a low, the middle and
+# a high one all reach the final.
+PRICES = (1.5, 2.5, 3.0)
+EVIDENCE_WEIGHT = 0.5
+# A rival must win by these nats, since the best of several is partly lucky; and by this share of
+# the error, since the rows that a fold lacks cost a sparse model most.
+LUCK, FOLD_BIAS = 4.0, 0.1
+FEWEST_STEPS, MOST_STEPS = 25, 125  # within these, a rival gets as many as the first model took
+FEWEST_ROWS = 4  # with fewer, nothing can be held out
+
+
+class Outcome(NamedTuple):
+    """The winner, how far it has been solved, and the table of all."""
+
+    model: Model
+    solution: Solution
+    selection: Selection
+
+
+def contest(first: Solution, prior: Prior | None, bar: Progress) -> Outcome:
+    """Try `first`, which was solved under `prior`, against other priors for the same data."""
+    problem, steps = first.fit.problem, _steps(first)
+    models, found = [as_model(problem, prior)], [first]
+    if problem.shape[0] >= FEWEST_ROWS:
+        models += rivals(problem, first.em.e_step.column_power)
+
+    # A rival starts no higher than the noise already found, unless that has collapsed.
+    lowest = np.where(
+        first.state.moments.dof < SPENT * problem.rows, first.state.noise_variance, np.inf
+    )
+    start_noise = np.minimum(noise.first_noise(problem), lowest)[()]
+    heat = Settings(
+        "paper", first.fit.method, steps, TOLERANCES["paper"], first.fit.seed, None, start_noise
+    )
+    for model in models[1:]:
+        found.append(solution_of(model.problem, model.prior, heat))
+        bar("evidence")
+
+    fits = -problem.k * np.array([np.sum(one.state.moments.cost) for one in found])
+    free = np.array(
+        [np.sum(f.state.moments.dof) / m.pooled for f, m in zip(found, models, strict=True)]
+    )
+    evidence = fits - PRICES[1] * free
+    finalists = {
+        0,
+        *np.argsort(-evidence)[:2],
+        *(np.argmax(fits - price * free) for price in PRICES),
+    }
+    finalists.add(np.argmax([np.sum(noise.score(f.fit.problem, f.state)) for f in found]))
+
+    folds = folds_of(problem.shape[0], first.fit.seed) if len(models) > 1 else []
+    bar.expect(len(finalists) * len(folds))
+    handicap = LUCK + FOLD_BIAS * problem.k * problem.rows * np.prod(problem.batch)
+    errors, scores = {}, {0: 0.0}
+    for index in sorted(map(int, finalists)) if folds else ():
+        errors[index] = held_out_error(found[index].fit, folds, steps, lambda: bar("folds"))
+        predicted = -problem.k * problem.rows * np.log(errors[index] / errors[0]).sum()
+        lead = predicted + EVIDENCE_WEIGHT * (evidence[index] - evidence[0])
+        scores[index] = float(lead - handicap * (index > 0))
+
+    best = max(scores, key=scores.__getitem__)
+    table = (
+        Candidate(
+            model.problem.coupling.name,
+            model.reach,
+            model.beta,
+            float(np.mean(one.em.prior.a)),
+            float(evidence[index] - evidence[0]),
+            float(np.mean(errors[index] / problem.power)) if index in errors else None,
+            scores.get(index),
+            bool(index == best),
+        )
+        for index, (model, one) in enumerate(zip(models, found, strict=True))
+    )
+    return Outcome(models[best], found[best], Selection(table))
+
+
+def _steps(first: Solution) -> int:
+    onset = onset_steps(SCHEDULE, first.fit.problem)
+    return int(min(max(first.fit.n_iter, onset + 10, FEWEST_STEPS), MOST_STEPS))

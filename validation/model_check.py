@@ -1,0 +1,110 @@
+"""Does the model suit the data? EM and the posterior can agree, and both be wrong."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sppsbl.inference.checks.residuals import listed, unlike_noise
+from sppsbl.inference.choice.contest import contest
+from sppsbl.inference.choice.selection import Selection
+from sppsbl.inference.em.solve import as_settings, solution_of
+from sppsbl.inference.linear.exact import exact_solvers
+from sppsbl.inference.linear.held_out import held_out
+from sppsbl.inference.mcmc.arviz_compat import Draws
+from sppsbl.inference.mcmc.container import values_of
+from sppsbl.inference.progress import Progress
+from sppsbl.inference.result import Fit
+from sppsbl.inference.threads import one_blas_thread
+from sppsbl.model.problem import Problem
+from sppsbl.model.scalars import abs2, half
+
+CLEARLY_BETTER = 0.7  # a rival's held-out error over the fit's
+DRAWS_USED = 200
+
+
+class ModelCheck(NamedTuple):
+    """What speaks against the model, and the figures behind it."""
+
+    warnings: tuple[str, ...]
+    figures: dict[str, float]
+
+
+def check_model(fit: Fit, draws: Draws) -> ModelCheck:
+    """The fit's own warnings, the posterior's leave-one-out residuals, and rival priors."""
+    sentences, figures = list(fit.warnings), _predictions(fit, draws)
+    found: dict[str, tuple[str, list[int]]] = {}
+    largest = 0.0
+    for number, (model, precision, noise_std) in enumerate(_models(fit.problem, draws)):
+        missed, variance = leave_one_out(model, precision, noise_std)
+        z = missed / np.sqrt(variance)[:, None]
+        free = np.sum(np.median(noise_std) ** 2 / variance) if model.span is None else len(z) / 2
+        for name, sentence in unlike_noise(z, free, model.row_numbers).items():
+            found.setdefault(name, (sentence, []))[1].append(number)
+        largest = max(largest, np.abs(z).max())
+    for sentence, numbers in found.values():
+        remedy = sentence.split(". ", 1)[1]
+        if not any(remedy in said for said in sentences):
+            where = f"In {listed('column', np.array(numbers))} of y: " * bool(fit.problem.batch)
+            sentences.append(where + sentence)
+
+    if figures["held_out_rival"] < CLEARLY_BETTER * figures["held_out_em"]:
+        ratio = figures["held_out_rival"] / figures["held_out_em"]
+        sentences.append(
+            f"Another prior predicts held-out measurements with {ratio:.2g} of this one's error. "
+            "Pass prior='auto'."
+        )
+    return ModelCheck(tuple(sentences), figures | {"largest_residual": float(largest)})
+
+
+def leave_one_out(
+    problem: Problem, precision: NDArray, noise_std: NDArray
+) -> tuple[NDArray, NDArray]:
+    """Each y less its prediction from the others (M, L), and that prediction's variance (M,).
+
+    `precision` (S, N) and `noise_std` (S,) are draws given all of y. Weights of 1/p(y_m | the
+    others, the draw) make them draws given the others; the largest are capped (Ionides 2008).
+    """
+    (solver,), k = exact_solvers(problem.matrix, [problem.observed]), half(problem.observed)
+    with one_blas_thread():
+        pairs = zip(precision, noise_std**2, strict=True)
+        each = [held_out(problem, lam, noise, solver) for lam, noise in pairs]
+    solved, diagonal = (np.array(part) for part in zip(*each, strict=True))
+    missed = solved / diagonal[..., None]
+    surprise = k * (abs2(missed) * diagonal[..., None] - np.log(diagonal)[..., None]).sum(axis=2)
+    weights = np.exp(surprise - surprise.max(axis=0))
+    weights = np.minimum(weights, weights.mean(axis=0) * np.sqrt(len(weights)))
+    weights /= weights.sum(axis=0)
+    mean = np.einsum("sm,sml->ml", weights, missed)
+    return mean, np.sum(weights * (1 / diagonal + abs2(missed - mean).mean(axis=2)), axis=0)
+
+
+def _predictions(fit: Fit, draws: Draws) -> dict[str, float]:
+    """Mean square errors on held-out rows over y's power: EM's, a rival's and the posterior's."""
+    problem, selection = fit.problem, fit.selection or _rivals(fit)
+    errors = [
+        abs2(leave_one_out(*model)[0]).mean() / model[0].power
+        for model in _models(problem.standard(), draws)
+    ]
+    ours = selection.winner if fit.selection else selection[0]
+    return {
+        "held_out_em": ours.held_out_error or np.nan,
+        "held_out_rival": selection.winner.held_out_error or np.nan,
+        "held_out_posterior": float(np.mean(errors)),
+    }
+
+
+def _rivals(fit: Fit) -> Selection:
+    settings = as_settings(fit.problem, method=fit.method, seed=fit.seed)
+    own = solution_of(fit.problem, fit.prior, settings)
+    return contest(own, fit.prior, Progress(False, "")).selection
+
+
+def _models(problem: Problem, draws: Draws) -> list[tuple[Problem, NDArray, NDArray]]:
+    """Each separate signal, with evenly spaced draws of its λ (S, N) and noise (S,)."""
+    precision, noise_std = values_of(draws, "precision"), values_of(draws, "noise_std")
+    used = np.flatnonzero(np.isfinite(precision.reshape(len(precision), -1)).all(axis=1))
+    used = used[:: -(-len(used) // DRAWS_USED) or 1]
+    precision = precision[used].reshape(len(used), problem.graph.n, -1)
+    noise_std = noise_std[used].reshape(len(used), -1)
+    return [(model, precision[..., i], noise_std[:, i]) for i, model in enumerate(problem.models())]
