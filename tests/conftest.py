@@ -1,3 +1,9 @@
+import os
+
+# Each worker has one core. This must precede NumPy's import.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import numpy as np
 import pytest
 

@@ -8,7 +8,9 @@ import pytest
 import sppsbl
 from sppsbl.inference.mcmc.container import values_of
 from sppsbl.inference.mcmc.diagnostics import diagnose
+from sppsbl.validation import comparison
 from sppsbl.validation.comparison import locate
+from sppsbl.validation.model_check import ModelCheck, leave_one_out
 
 DRAWS = np.random.default_rng(0).standard_normal((20_000, 100))
 
@@ -93,3 +95,35 @@ def test_a_reports_figures_equal_direct_ones(report):
     lowered = sppsbl.compare(replace(fit, noise_std=middle / 2), report.posterior)
     assert lowered.figures["high_noise_share"] == pytest.approx(0.5, abs=0.01)
     assert "second mode" in repr(lowered)
+
+
+@pytest.mark.parametrize(
+    ("em", "posterior", "called_noise", "words"),
+    [
+        (0.2, 0.1, 0, "report the posterior"),
+        (0.1, 0.2, 0, "use EM's estimate"),
+        (0.1, 0.8, 1, "has called signal noise: use EM's"),
+        (0.2, 0.1, 1, "Trust neither"),
+    ],
+)
+def test_advice_follows_held_out_prediction(
+    report, monkeypatch, em, posterior, called_noise, words
+):
+    figures = {"held_out_em": em, "held_out_posterior": posterior, "high_noise_share": called_noise}
+    monkeypatch.setattr(comparison, "check_model", lambda *_: ModelCheck((), figures))
+    judged = sppsbl.compare(replace(report.fit, mean=0.5 * report.fit.mean), report.posterior)
+    assert judged.verdict == "disagree"
+    assert words in judged.reasons[-1]
+
+
+def test_leave_one_out_equals_sampling_without_that_row(base, report):
+    precision, noise = (values_of(report.posterior, name) for name in ("precision", "noise_std"))
+    missed, variance = leave_one_out(report.fit.problem, precision, noise)
+    for row in (0, 1):
+        rest = np.delete(base.Phi, row, 0), np.delete(base.y, row)
+        draws = sppsbl.sample(*rest, prior=report.fit.prior, draws=250, progress=False)
+        predicted = values_of(draws, "x") @ base.Phi[row]
+        spread = np.sqrt(predicted.var() + np.mean(values_of(draws, "noise_std") ** 2))
+        # Each side has about 400 effective draws.
+        assert missed[row, 0] == pytest.approx(base.y[row] - predicted.mean(), abs=0.25 * spread)
+        assert np.sqrt(variance[row]) == pytest.approx(spread, rel=0.2)

@@ -1,0 +1,163 @@
+"""`prior="auto"`, and the graphs that it chooses among."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import pywt.data
+from dense import relative
+from problems import blocks, fading, line_array
+from scipy.sparse import coo_array, csgraph
+from scipy.sparse.linalg import aslinearoperator
+
+import sppsbl
+from sppsbl.inference.choice.folds import folds_of, held_out_error
+from sppsbl.validation.metrics import nmse
+
+
+def errors(example, **options):
+    Phi, y, x, _ = example
+    fits = (sppsbl.fit(Phi, y, prior=prior, **options) for prior in ("auto", None))
+    return [nmse(fit.signal, x) for fit in fits]
+
+
+@pytest.mark.parametrize("reach", [1, 2, 5, 40])
+@pytest.mark.parametrize(("make", "size"), [("chain", [9]), ("ring", [8]), ("grid", [3, 4])])
+def test_reach_ties_nodes_up_to_that_many_steps_apart(make, size, reach):
+    near, far = getattr(sppsbl, make)(*size), getattr(sppsbl, make)(*size, reach=reach)
+    adjacency = coo_array((np.ones(len(near.edges)), near.edges.T), (near.n, near.n)).toarray()
+    steps = csgraph.shortest_path(adjacency, directed=False)
+    assert sorted(np.sort(far.edges).tolist()) == np.argwhere(np.triu(steps <= reach, 1)).tolist()
+    assert far.shape == near.shape
+
+
+@pytest.mark.parametrize("reach", [0, 1.5])
+def test_a_bad_reach_is_refused(reach):
+    with pytest.raises(ValueError, match="reach"):
+        sppsbl.chain(5, reach=reach)
+
+
+def test_blocks_keep_the_default(base):
+    for seed in range(3):
+        Phi, y, _, _ = blocks(seed, noise=0.1)
+        fit, plain = sppsbl.fit(Phi, y, prior="auto"), sppsbl.fit(Phi, y)
+        assert fit.selection[0].chosen
+        np.testing.assert_array_equal(fit.mean, plain.mean)
+    assert plain.selection is None
+
+
+def test_weak_point_sources_are_found_with_no_coupling():
+    Phi, y, x, _ = line_array(0, 20, -3)
+    fit = sppsbl.fit(Phi, y, joint=True, prior="auto")
+    assert (fit.coupling, fit.selection.winner.reach) == ("sbl", 0)
+    assert set(np.argsort(abs(fit.mean).sum(axis=1))[-2:]) == {18, 41}
+    assert nmse(fit.mean, x) < 0.3
+
+
+@pytest.mark.parametrize("options", [{}, {"noise_std": 0.05}, {"method": "matrix-free"}], ids=str)
+def test_a_fading_signal_does_better(options):
+    ours, default = np.mean([errors(fading(seed), **options) for seed in range(3)], axis=0)
+    assert ours < 0.85 * default
+
+
+def test_a_dense_x_does_as_well_as_under_its_true_prior():
+    found = []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        Phi, x = rng.standard_normal((80, 60)), rng.standard_normal(60)
+        y = Phi @ x + 3 * rng.standard_normal(80)
+        best = np.linalg.solve(Phi.T @ Phi + 9 * np.eye(60), Phi.T @ y)
+        found.append(nmse(sppsbl.fit(Phi, y, prior="auto").mean, x) / nmse(best, x))
+    assert np.median(found) < 1.2
+
+
+@pytest.fixture(scope="module")
+def chosen():
+    return sppsbl.fit(*fading(0)[:2], prior="auto", seed=3)
+
+
+def test_it_ends_in_one_model_that_can_be_stated(chosen):
+    Phi, y, _, _ = fading(0)
+    winner = chosen.selection.winner
+    assert chosen.graph == sppsbl.chain(96, reach=winner.reach) != sppsbl.chain(96)
+    assert (chosen.coupling, chosen.prior.a) == (winner.coupling, winner.a)
+    assert winner.score == max(c.score for c in chosen.selection if c.score is not None)
+    assert len(chosen.history.change) == chosen.n_iter > 5
+    stated = sppsbl.fit(Phi, y, prior=chosen.prior, graph=chosen.graph, coupling=chosen.coupling)
+    assert relative(stated.mean, chosen.mean) < 0.02
+
+
+def test_sample_and_validate_use_the_same_choice(chosen):
+    options = {"prior": "auto", "seed": 3, "draws": 20, "progress": False}
+    report = sppsbl.validate(*fading(0)[:2], **options)
+    assert report.fit.selection == chosen.selection
+    assert sppsbl.compare(
+        chosen, sppsbl.sample(*fading(0)[:2], **options)
+    ).figures == pytest.approx(report.figures, nan_ok=True)
+
+
+def test_the_selection_is_shown_and_saved(chosen, tmp_path):
+    assert "held-out error is" in " ".join(repr(chosen).split())
+    assert (
+        repr(chosen.selection).count("chosen")
+        == chosen.selection._repr_html_().count("chosen")
+        == 1
+    )
+    assert pd.DataFrame(list(chosen.selection))["chosen"].sum() == 1
+    for suffix in (".npz", ".mat", ".nc"):
+        sppsbl.save(chosen, tmp_path / f"fit{suffix}")
+        opened = sppsbl.load(tmp_path / f"fit{suffix}")
+        assert (opened.selection, opened.graph) == (chosen.selection, chosen.graph)
+
+
+def test_held_out_errors_are_those_of_real_refits():
+    Phi, y, _, _ = blocks(0)
+    fit, folds, missed = sppsbl.fit(Phi, y), folds_of(50, 0), []
+    for held in folds:
+        rest = np.delete(Phi, held, 0), np.delete(y, held)
+        missed += list(y[held] - Phi[held] @ sppsbl.fit(*rest, fit.noise_std, prior=fit.prior).mean)
+    assert sorted(np.concatenate(folds)) == list(range(50))
+    assert held_out_error(fit, folds, 100) == pytest.approx(np.mean(np.square(missed)), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"basis": "dft"},
+        {"graph": sppsbl.grid(5, 8)},
+        {"graph": [(0, 1), (5, 9)]},
+        {"graph": []},
+        {"coupling": "a-ebsbl", "beta": 0.5},
+        {"coupling": "burst"},
+        {"update": "exact", "tol": 1e-3},
+    ],
+    ids=str,
+)
+def test_it_works_with_every_kind_of_model(base, options):
+    basis = np.fft.ifft(np.eye(40), norm="ortho") if "basis" in options else np.eye(40)
+    X = basis @ np.c_[base.x, np.roll(base.x, 9)]
+    Y = base.Phi @ X + 0.01 * np.random.default_rng(1).standard_normal((20, 2))
+    fit = sppsbl.fit(aslinearoperator(base.Phi), Y, prior="auto", **options)
+    assert nmse(fit.signal, X) < 0.01
+    assert fit.coupling == options.get("coupling", fit.coupling)
+
+
+def test_it_works_on_an_image():
+    rng, X = np.random.default_rng(2), pywt.data.camera()[::16, ::16].astype(float)
+    Phi = rng.standard_normal((20, 32))
+    Y = Phi @ X + 20 * rng.standard_normal((20, 32))
+    fit = sppsbl.fit_image(Phi, Y, prior="auto")
+    assert len(fit.selection) > 3
+    assert nmse(fit.signal, X) < 1.1 * nmse(sppsbl.fit_image(Phi, Y).signal, X)
+
+
+@pytest.mark.parametrize(("rows", "factor"), [(1, 1), (3, 1), (5, 1), (20, 0)])
+def test_degenerate_problems_stay_finite(base, rows, factor):
+    fit = sppsbl.fit(base.Phi[:rows], factor * base.y[:rows], prior="auto")
+    assert np.isfinite(fit.mean).all()
+    assert "chosen" in repr(fit)
+
+
+def test_a_slow_choice_shows_progress(base, monkeypatch, capsys):
+    monkeypatch.setattr("sppsbl.inference.progress.PATIENCE", -1)
+    sppsbl.fit(base.Phi, base.y, prior="auto")
+    assert "Choosing the prior" in capsys.readouterr().err

@@ -1,0 +1,140 @@
+"""A fit says so when the model does not suit the data, and is quiet when it does."""
+
+import warnings
+
+import numpy as np
+import pytest
+from problems import blocks, events, fading, line_array
+from scipy import stats
+from scipy.ndimage import gaussian_filter1d
+
+import sppsbl
+from sppsbl.inference.chance import variance_limit
+from sppsbl.inference.checks.residuals import FALSE_ALARM, unlike_noise
+from sppsbl.validation import signals
+
+
+def said(*arguments, **options):
+    return " ".join(sppsbl.fit(*arguments, **options).warnings)
+
+
+def test_ordinary_problems_raise_few_warnings():
+    makers = (signals.heteroscedastic, signals.multi_pattern, signals.channel, blocks, events)
+    warned = [bool(said(*make(seed)[:2])) for make in makers for seed in range(20)]
+    assert sum(warned) <= 7  # 3% of 100, and two and a half standard errors
+
+
+def test_white_noise_fails_the_tests_of_residuals_as_seldom_as_is_claimed():
+    draws = np.random.default_rng(0).standard_normal((4000, 40, 1))
+    expected = 3 * FALSE_ALARM * len(draws)
+    failed = sum(len(unlike_noise(z, 40, np.arange(40))) for z in draws)
+    assert failed < expected + 3 * np.sqrt(expected)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_filter_or_a_baseline_is_named(seed):
+    Phi, y, _, _ = events(seed)
+    smooth = gaussian_filter1d(np.eye(150), 1.0, axis=0)
+    assert "noise_cov" in said(Phi, smooth @ y)
+    assert "noise_cov" in said(smooth @ Phi, smooth @ y)
+    assert "intercept=True" in said(Phi, y + 1)
+    Phi, y, _, _ = blocks(seed, 70)
+    assert "intercept=True" in said(Phi, y + 0.3)
+
+
+def test_correlated_residuals_are_named():
+    Phi, _, x, _ = blocks(0, 300)
+    assert "correlation of" in said(Phi, Phi @ x + 0.05 * np.sin(np.arange(300) / 9))
+
+
+@pytest.mark.parametrize("method", ["exact", "matrix-free"])
+def test_wild_readings_are_named_by_the_users_rows(method):
+    Phi, y, _, _ = blocks(0, 90)
+    y[[4, 31]] += 3, -3
+    found = said(np.vstack([0 * Phi[:1], Phi]), np.r_[0, y], method=method)
+    assert "rows 5, 32. For outliers or noisier sensors pass robust=True" in found
+
+
+def test_a_collapsed_or_misjudged_noise_is_named():
+    Phi, y, _, _ = blocks(0)
+    assert "collapsed" in said(*signals.heteroscedastic(0)[:2], prior=sppsbl.Prior.paper())
+    assert "too few measurements" in said(Phi, y, 1e-5)
+    assert "all of y is called noise" in said(Phi, y, 30)
+    assert "as large as noise_std allows" in said(*blocks(0, 300)[:2], 0.003)
+
+
+def test_a_dense_x_is_named():
+    rng = np.random.default_rng(1)
+    Phi = rng.standard_normal((60, 40))
+    assert "does not look sparse" in said(Phi, Phi.sum(axis=1) + rng.standard_normal(60))
+    y = Phi @ rng.standard_normal(40) + rng.standard_normal(60)
+    assert "Ridge regression predicts" in said(Phi, y, prior=sppsbl.Prior(a=2))
+
+
+def test_point_sources_lead_to_auto():
+    Phi, _, _, _ = blocks(0)
+    assert "isolated points" in said(
+        Phi, Phi[:, 5::20].sum(axis=1) + 0.01 * np.cos(np.arange(50) ** 2)
+    )
+    for seed in range(3):
+        assert "prior='auto'" in said(*line_array(seed, 20, -3)[:2], joint=True)
+
+
+@pytest.mark.parametrize("factor", [1 / 40, 1e3])
+def test_a_column_in_other_units_is_named(factor):
+    Phi, y, _, _ = blocks(0)
+    assert "Column 13 of Phi" in said(Phi * np.where(np.arange(96) == 13, factor, 1), y)
+
+
+def test_error_bars_that_rest_on_switching_off_like_columns_are_disowned():
+    at = np.arange(80)
+    Phi, x = 1 / (1 + (np.subtract.outer(at, at) / 8) ** 2), 1.0 * (abs(at - 40) < 2)
+    fit = sppsbl.fit(*signals.add_noise(Phi, x, 30, 0)[:2])
+    assert "coherent" in " ".join(fit.warnings)
+
+
+def test_separate_signals_are_named(base):
+    noise = np.random.default_rng(2).standard_normal(20)
+    (sentence,) = sppsbl.fit(
+        base.Phi, np.c_[base.y, noise, base.y, 0 * noise], [0.01, 9, 0.01, 1]
+    ).warnings
+    assert sentence.startswith("In column 1 of y: No coefficient")
+
+
+def test_warnings_are_raised_kept_shown_and_saved(tmp_path):
+    Phi, y, _, _ = events(0)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = sppsbl.fit(Phi, y + 1)
+    assert fit.warnings == tuple(str(warning.message) for warning in caught) != ()
+    assert {(w.category, w.filename) for w in caught} == {(sppsbl.ModelWarning, __file__)}
+    assert fit.warnings[0] in " ".join(repr(fit).split())
+    assert "does not look sparse" in fit._repr_html_()
+    for suffix in (".npz", ".mat", ".nc"):
+        sppsbl.save(fit, tmp_path / f"fit{suffix}")
+        assert sppsbl.load(tmp_path / f"fit{suffix}").warnings == fit.warnings
+
+
+def test_a_report_says_whether_the_model_suits(report):
+    assert report.warnings == ()
+    assert "Model check: passed" in repr(report)
+    Phi, y, _, _ = blocks(1, 60)
+    y[[4, 31]] += 5, -5
+    wild = sppsbl.validate(Phi, y, draws=100, progress=False)
+    assert " ".join(wild.warnings).count("robust=True") == 1
+    assert "Does the model suit the data? No." in repr(wild)
+    assert "robust=True" in wild._repr_html_()
+
+
+def test_a_report_names_a_better_prior_and_favours_what_predicts():
+    Phi, y, _, _ = fading(0)
+    report = sppsbl.validate(Phi, y, prior=sppsbl.Prior(a=0.5), draws=100, progress=False)
+    assert "Another prior predicts" in " ".join(report.warnings)
+    assert report.figures["held_out_rival"] < 0.7 * report.figures["held_out_em"]
+
+
+@pytest.mark.parametrize("tail", [1e-4, 1e-2, 0.5])
+@pytest.mark.parametrize("dof", [1, 4, 60])
+def test_limits_of_chance_are_near_the_exact_ones(dof, tail):
+    assert variance_limit(tail, dof) == pytest.approx(stats.chi2.isf(tail, dof) / dof, rel=0.08)
+    assert variance_limit(tail, dof, 30) == pytest.approx(stats.f.isf(tail, dof, 30), rel=0.08)
