@@ -36,12 +36,12 @@ def test_a_bad_reach_is_refused(reach):
         sppsbl.chain(5, reach=reach)
 
 
-def test_blocks_keep_the_default(base):
+def test_blocks_keep_the_chain():
     for seed in range(3):
-        Phi, y, _, _ = blocks(seed, noise=0.1)
+        Phi, y, x, _ = blocks(seed, noise=0.1)
         fit, plain = sppsbl.fit(Phi, y, prior="auto"), sppsbl.fit(Phi, y)
-        assert fit.selection[0].chosen
-        np.testing.assert_array_equal(fit.mean, plain.mean)
+        assert fit.graph == plain.graph
+        assert nmse(fit.mean, x) < 1.3 * nmse(plain.mean, x)
     assert plain.selection is None
 
 

@@ -19,7 +19,7 @@ from sppsbl.model.types import PerSignal
 LADDER = (
     (0, 0.0, 0.22),  # point sources
     (2, 0.1, 0.22),  # points and short runs
-    (2, 1.0, 0.15),  # short runs
+    (2, 1.0, 0.18),  # short runs
     (4, 1.0, 0.1),
     (8, 1.0, 0.07),  # long runs, and peaks with skirts
     (10, 1.0, 0.01),  # signals that fade

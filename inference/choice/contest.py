@@ -23,9 +23,10 @@ from sppsbl.model.prior import Prior
 # a high one all reach the final.
 PRICES = (1.5, 2.5, 3.0)
 EVIDENCE_WEIGHT = 0.5
-# A rival must win by these nats, since the best of several is partly lucky; and by this share of
-# the error, since the rows that a fold lacks cost a sparse model most.
-LUCK, FOLD_BIAS = 4.0, 0.1
+# A rival of another reach can be far worse, so it must win by these nats, since the best of several
+# is partly lucky; and by these for each coefficient that the first model determines, since the
+# rows that a fold lacks cost that model most.
+LUCK, FOLD_BIAS = 4.0, 0.22
 FEWEST_STEPS, MOST_STEPS = 25, 125  # within these, a rival gets as many as the first model took
 FEWEST_ROWS = 4  # with fewer, nothing can be held out
 
@@ -40,7 +41,7 @@ class Outcome(NamedTuple):
 
 def contest(first: Solution, prior: Prior | None, bar: Progress) -> Outcome:
     """Try `first`, which was solved under `prior`, against other priors for the same data."""
-    problem, steps = first.fit.problem, _steps(first)
+    problem, steps = first.em.problem, _steps(first)  # with the weights of a robust fit held
     models, found = [as_model(problem, prior)], [first]
     if problem.shape[0] >= FEWEST_ROWS:
         models += rivals(problem, first.em.e_step.column_power)
@@ -71,13 +72,13 @@ def contest(first: Solution, prior: Prior | None, bar: Progress) -> Outcome:
 
     folds = folds_of(problem.shape[0], first.fit.seed) if len(models) > 1 else []
     bar.expect(len(finalists) * len(folds))
-    handicap = LUCK + FOLD_BIAS * problem.k * problem.rows * np.prod(problem.batch)
+    handicap = LUCK + FOLD_BIAS * problem.k * np.sum(first.state.moments.dof)
     errors, scores = {}, {0: 0.0}
     for index in sorted(map(int, finalists)) if folds else ():
         errors[index] = held_out_error(found[index].fit, folds, steps, lambda: bar("folds"))
         predicted = -problem.k * problem.rows * np.log(errors[index] / errors[0]).sum()
         lead = predicted + EVIDENCE_WEIGHT * (evidence[index] - evidence[0])
-        scores[index] = float(lead - handicap * (index > 0))
+        scores[index] = float(lead - handicap * (models[index].reach != models[0].reach))
 
     best = max(scores, key=scores.__getitem__)
     table = (
