@@ -25,7 +25,10 @@ def fit_quietly(
         usual = as_settings(problem, "paper", settings.method, seed=settings.seed)
         with Progress(progress, "Choosing the prior") as bar:
             model, found, selection = contest(solution_of(problem, None, usual), None, bar)
-        problem, prior = model.problem, model.prior
+        problem, prior = (
+            problem.coupled_by(model.problem.graph, model.problem.coupling),
+            model.prior,
+        )
         if not (selection[0].chosen or settings.start):
             trial = replace(found.fit, converged=True)  # so that EM goes on at full pressure
             settings = settings._replace(start=trial)

@@ -5,16 +5,17 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from sppsbl.inference import summary, support
+from sppsbl.inference import prediction, summary, support
 from sppsbl.inference.choice.selection import Selection
 from sppsbl.inference.linear import spread
 from sppsbl.model.graph import Graph
 from sppsbl.model.prior import Prior
 from sppsbl.model.problem import Problem
 from sppsbl.model.scalars import abs2
-from sppsbl.model.types import PerSignal
+from sppsbl.model.types import MatrixLike, PerSignal
+from sppsbl.model.weights import chance_bad
 
 
 class History(NamedTuple):
@@ -42,10 +43,10 @@ class Fit:
         mean: (N,) or (N, L), in units of x.
         std: Shaped like `mean`; √E|x − mean|² for complex x. It takes α, β and the noise as
             known, so it is narrower than the full posterior's.
-        alpha: (N,), in units of 1/x².
+        alpha: (N,), in units of 1/x²; under `standardize`, of x times its column's norm.
         beta: (E,), one for each of `graph.edges`; no units. For "burst" it is (2E,), and for
             "rcs-sbl" (N,): the chances of their switches.
-        noise_std: As given or as learned, in units of y.
+        noise_std: As given or as learned: in units of y, or as a factor on √`noise_cov`.
         prior: All six numbers, as resolved.
         n_iter: The iterations taken.
         converged: Whether the last change was below `tol`.
@@ -105,7 +106,8 @@ class Fit:
     @property
     def precision(self) -> NDArray:
         """λ, the prior precision of x that α and β make; shaped like `alpha`, in units of 1/x²."""
-        return self.problem.coupling.precision(self.graph, self.alpha, self.beta)
+        standard = self.problem.coupling.precision(self.graph, self.alpha, self.beta)
+        return self.problem.in_units(standard, -2)
 
     @property
     def graph(self) -> Graph:
@@ -139,6 +141,72 @@ class Fit:
         at = self.problem, self.precision, self.noise_std**2
         variance = spread.signal_variance(*at, self.method, self.seed)
         return np.sqrt(variance).reshape(self.signal.shape)
+
+    @property
+    def intercept(self) -> "PerSignal | complex":
+        """The baseline of y, or (L,) of its columns; 0 without `intercept=True`."""
+        return self.effects[0][0] if self.problem.intercept else 0.0
+
+    @property
+    def intercept_std(self) -> PerSignal:
+        """Its standard deviation, with the same caveat as `std`."""
+        return self.effects[1][0] if self.problem.intercept else 0.0
+
+    @property
+    def covariate_mean(self) -> NDArray:
+        """The effect of each covariate, (K,) or (K, L)."""
+        return self.effects[0][int(self.problem.intercept) :]
+
+    @property
+    def covariate_std(self) -> NDArray:
+        """Their standard deviations, with the same caveat as `std`."""
+        return self.effects[1][int(self.problem.intercept) :]
+
+    @cached_property
+    def effects(self) -> tuple[NDArray, NDArray]:
+        """The means and the standard deviations of the intercept and the covariates together."""
+        none = np.zeros((0, *self.mean.shape[1:]))
+        return (none, none) if self.problem.nuisance is None else prediction.effects_of(self)
+
+    @property
+    def weights(self) -> NDArray:
+        """(M,): under `robust=True`, each row's noise is `noise_std`/√weight; otherwise ones.
+
+        A row that was left out has 0. With `real=True` it is the lower of its two parts' weights.
+        """
+        problem = self.problem
+        weights = np.full(len(problem.y), np.inf)
+        np.minimum.at(
+            weights, problem.row_numbers, 1 if problem.weights is None else problem.weights
+        )
+        return np.where(np.isinf(weights), 0, weights)
+
+    @property
+    def doubtful(self) -> NDArray:
+        """(M,) booleans: the rows whose weight is more likely a bad row's than a sound one's."""
+        weights = self.weights
+        return chance_bad(np.where(weights > 0, np.minimum(weights, 1), 1)) > 0.5
+
+    @property
+    def residuals(self) -> NDArray:
+        """y less `predict()`; NaN where y is missing."""
+        return self.problem.y - self.predict()
+
+    def predict(
+        self,
+        Phi_new: "MatrixLike | None" = None,
+        return_std: bool = False,
+        *,
+        covariates: ArrayLike | None = None,
+    ) -> NDArray | tuple[NDArray, NDArray]:
+        """The mean of y at new rows, (K,) or (K, L), and if asked its standard deviation.
+
+        Args:
+            Phi_new: (K, N), like Phi. By default Phi itself, with the rows that were left out.
+            return_std: It includes the noise; for new rows, that of `noise_cov`'s mean variance.
+            covariates: Those of the new rows, if the fit has any.
+        """
+        return prediction.predict(self, Phi_new, covariates, return_std)
 
     def covariance(self) -> NDArray:
         """Σ = (ΦᴴΦ/σ² + Λ)⁻¹, in units of x²: (N, N), or (N, N, L) if each column has its own."""

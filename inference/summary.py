@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sppsbl.inference.checks.residuals import listed
 from sppsbl.model.prior import Hyper
 
 if TYPE_CHECKING:
@@ -21,14 +22,13 @@ def fit_rows(fit: "Fit") -> Rows:
     problem = fit.problem
     several = {"single": "", "joint": "joint snapshots", "separate": "separate signals"}
     kind = several.get(problem.layout, "image columns")
-    size = "{} measurements, {} coefficients".format(*problem.shape)
-    if left_out := len(problem.y) - problem.shape[0]:
-        size += f" ({left_out} more rows carry no noise of their own)"
+    size = f"{len(problem.y)} measurements, {problem.shape[1]} coefficients"
     ending = "converged in" if fit.converged else "NOT converged after"
     source = "learned" if problem.noise_std is None else "given"
     prior = (f"{name}={span(getattr(fit.prior, name))}" for name in Hyper._fields)
     return [
         ("problem", size + (f", {problem.y.shape[1]} {kind}" if kind else "")),
+        *_options(fit),
         ("EM", f"{ending} {fit.n_iter} iterations ({fit.coupling}, {fit.update} update)"),
         ("support", f"{fit.support.sum()} of {fit.support.size} coefficients"),
         ("noise std", f"{span(fit.noise_std)} ({source})"),
@@ -74,3 +74,30 @@ def _choice(selection: "Selection") -> str:
         f"{tied}, of {len(selection)} candidates; its held-out error is "
         f"{winner.held_out_error / default.held_out_error:.2g} of the default's"
     )
+
+
+def _options(fit: "Fit") -> Rows:
+    problem, rows = fit.problem, []
+    missing = int(np.isnan(problem.y.reshape(len(problem.y), -1)[:, 0]).sum())
+    idle = len(problem.user_y) - problem.row_map.white_rows - missing * (1 + problem.real)
+    unit = "real or imaginary parts" if problem.real else "rows"
+    left_out = [f"{missing} missing rows"] * bool(missing)
+    left_out += [f"{idle} {unit} with no noise of their own"] * bool(idle)
+    flags = [name for name in ("real", "standardize") if getattr(problem, name)]
+    flags += ["noise_cov"] * (problem.noise_cov is not None)
+    rows += [("left out", ", ".join(left_out))] * bool(left_out)
+    rows += [("options", ", ".join(flags))] * bool(flags)
+    if problem.robust:
+        doubtful = np.flatnonzero(fit.doubtful)
+        rows.append(("doubtful", listed("row", doubtful) if len(doubtful) else "no row"))
+    if problem.intercept:
+        baseline = fit.intercept if np.ndim(fit.intercept) == 0 else None
+        shown = (
+            "one for each column"
+            if baseline is None
+            else f"{baseline:.3g} ± {fit.intercept_std:.2g}"
+        )
+        rows.append(("intercept", shown))
+    if problem.covariates is not None:
+        rows.append(("covariates", str(problem.covariates.shape[1])))
+    return rows

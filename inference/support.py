@@ -32,8 +32,10 @@ def support_of(fit: "Fit") -> NDArray:
         return found
     noise_variance = fit.noise_std**2
     with blas_threads(problem, fit.method):
-        power, spreads = variances_of(problem, fit.precision, noise_variance, fit.method, fit.seed)
-        means = np.hsplit(fit.mean.reshape(len(fit.mean), -1), len(spreads))
+        power, spreads = variances_of(
+            problem, problem.in_units(fit.precision, 2), noise_variance, fit.method, fit.seed
+        )
+        means = np.hsplit(problem.in_units(fit.mean, -1).reshape(len(fit.mean), -1), len(spreads))
         blocks = zip(means, np.broadcast_to(noise_variance, len(spreads)), spreads, strict=True)
         peaks = [standing_together(problem, m, power, noise, f) for m, noise, f in blocks]
     return found | (peaks[0] if found.ndim == 1 else np.column_stack(peaks))

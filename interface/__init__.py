@@ -9,7 +9,7 @@ from sppsbl.files.results import load, save
 from sppsbl.inference.algorithm_1 import algorithm_1
 from sppsbl.inference.result import Fit
 from sppsbl.model.checks import ConvergenceWarning, ModelWarning, TooLargeError
-from sppsbl.model.graph import Graph, chain, grid, ring
+from sppsbl.model.graph import Graph, chain, grid, groups, ring
 from sppsbl.model.prior import Prior
 from sppsbl.validation.report import Report
 
@@ -35,6 +35,7 @@ __all__ = [
     "fit_image",
     "gibbs_kernel",
     "grid",
+    "groups",
     "load",
     "ring",
     "sample",

@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING, Any, Unpack
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from sppsbl.inference.em.solve import as_settings
@@ -135,8 +134,9 @@ def sample(
 
     Returns:
         ArviZ's container. Its `posterior` has x (in units of x), alpha, beta, precision,
-        noise_std and, with a basis, signal; complex values have a last dimension "part". It also
-        has `sample_stats`, `observed_data`, `posterior_predictive` and `log_likelihood`.
+        noise_std and, where they apply, signal, intercept, covariate and weights; complex values
+        have a last dimension "part". It also has `sample_stats`, `observed_data`,
+        `posterior_predictive` and `log_likelihood`.
 
     Raises:
         TooLargeError: If min(M, N)² N is above 2e9, or the draws would not fit in memory.
@@ -212,19 +212,20 @@ def gibbs_kernel(
 ) -> "Gibbs":
     """The Gibbs sampler as a kernel for `numpyro.infer.MCMC`, to be run under `jax.enable_x64()`.
 
-    The chain starts from EM's estimate. Its samples are "x" (N, L), "alpha", "beta" and
-    "noise_std".
+    The chain starts from EM's estimate. Its samples are "x" (N, L), "alpha", "beta",
+    "noise_std" and, if it is robust, "weights".
 
     Args:
         Phi, y, noise_std, prior: As in `fit`.
         model: See `ModelOptions`.
     """
     from sppsbl.inference.mcmc.gibbs import Gibbs
+    from sppsbl.inference.mcmc.sampling import position_of
     from sppsbl.inference.mcmc.target import Target
 
     problem = as_problem(Phi, y, noise_std, **model)
     if problem.batch:
         raise ValueError("A kernel samples one model: pass one column of y, or joint=True.")
     fitted = fit_quietly(problem, prior, as_settings(problem))
-    start = {"alpha": fitted.alpha, "beta": fitted.beta, "noise_std": np.float64(fitted.noise_std)}
-    return Gibbs(Target.of(fitted.problem, numbers(fitted.prior)), start)
+    target = Target.of(fitted.problem, numbers(fitted.prior))
+    return Gibbs(target, position_of(fitted), fitted.problem.units)

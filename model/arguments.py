@@ -7,13 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sppsbl.model.basis import as_basis, wavelet_tree
-from sppsbl.model.checks import as_amount, as_array, as_count, check_magnitude, require_memory
+from sppsbl.model.checks import as_array, as_count, as_flag, check_choice, require_memory
 from sppsbl.model.coupling import as_coupling
 from sppsbl.model.graph import Graph, GraphLike, as_graph, grid
+from sppsbl.model.measurements import as_covariates, as_measurements, as_noise, as_noise_cov
 from sppsbl.model.operators import as_operator, from_matrix, to_dense
 from sppsbl.model.prior import PAPER, Prior
 from sppsbl.model.problem import Layout, Problem
-from sppsbl.model.types import MatrixLike, PerSignal
+from sppsbl.model.row_map import variances_in
+from sppsbl.model.types import MatrixLike
 
 
 class ModelOptions(TypedDict, total=False):
@@ -25,8 +27,8 @@ class ModelOptions(TypedDict, total=False):
     graph: Annotated[
         GraphLike,
         None,
-        "Which coefficients are neighbours: `chain`, `ring`, `grid`, (E, 2) pairs or a SciPy "
-        "adjacency matrix. The default is the chain.",
+        "Which coefficients are neighbours: `chain`, `ring`, `grid`, `groups`, (E, 2) pairs or a "
+        "SciPy adjacency matrix. The default is the chain.",
     ]
     basis: Annotated[
         "str | MatrixLike | None",
@@ -38,6 +40,29 @@ class ModelOptions(TypedDict, total=False):
     ]
     coupling: Annotated[str, "spp", "'spp', 'sbl', 'pc-sbl', 'a-ebsbl', 'burst' or 'rcs-sbl'."]
     beta: Annotated[float | None, None, "The fixed β of 'pc-sbl' and 'a-ebsbl'; 1 by default."]
+    noise_cov: Annotated[
+        ArrayLike | None,
+        None,
+        "(M, M), or (M,) variances: the noise is N(0, noise_std² noise_cov). Pass noise_std=1 if "
+        "it is known in full. Directions in which it is singular are left out.",
+    ]
+    robust: Annotated[
+        bool, False, "Whether a few rows are far noisier than the rest; the fit finds which."
+    ]
+    intercept: Annotated[
+        bool, False, "Whether each column of y has a baseline, under a flat prior."
+    ]
+    covariates: Annotated[
+        ArrayLike | None, None, "(M, K) further columns, whose effects have a flat prior."
+    ]
+    real: Annotated[bool, False, "Whether x is real although Phi or y is complex."]
+    missing: Annotated[str, "raise", "'drop' leaves out the rows where y is NaN or masked."]
+    standardize: Annotated[
+        bool,
+        False,
+        "Whether the prior applies to x times each column's norm, for columns in different "
+        "units. Results are still in yours.",
+    ]
 
 
 OPTIONS = {name: get_args(hint) for name, hint in ModelOptions.__annotations__.items()}
@@ -54,16 +79,66 @@ def as_problem(
             f"{', '.join(OPTIONS)}."
         )
     model = cast(ModelOptions, DEFAULTS | given)
-    operator = as_operator(Phi, "Phi")
-    y = _measurements(as_array(y, "y"), operator.shape)
+    real, intercept, standardize, robust = (
+        as_flag(given.get(name, False), name)
+        for name in ("real", "intercept", "standardize", "robust")
+    )
+    check_choice(model["missing"], "missing", ("raise", "drop"))
+
+    operator = as_operator(Phi, "Phi", real)
+    y = as_measurements(y, operator.shape, getattr(Phi, "dimsd", None), model["missing"] == "drop")
     basis = None if model["basis"] is None else as_basis(model["basis"], operator.shape[1])
-    if operator.is_complex or (basis and basis.is_complex):
+    covariates = None if model["covariates"] is None else as_covariates(model["covariates"], len(y))
+    if (
+        operator.is_complex
+        or (basis and basis.is_complex)
+        or (covariates is not None and np.iscomplexobj(covariates))
+    ):
         y = y.astype(complex)
+    noise_cov = None if model["noise_cov"] is None else as_noise_cov(model["noise_cov"], y)
     layout: Layout = "single" if y.ndim == 1 else "joint" if model["joint"] else "separate"
-    noise = _noise(noise_std, y.shape[1] if layout == "separate" else 1)
-    graph = as_graph(model["graph"], (basis or operator).shape[1])
-    coupling = as_coupling(model["coupling"], model["beta"])
-    return Problem(operator, y, layout, noise, graph, coupling, basis)
+    real = real and y.dtype.kind == "c"
+
+    counts = ~np.isnan(y.reshape(len(y), -1)[:, 0])
+    counts &= True if noise_cov is None else variances_in(noise_cov) > 0
+    if not counts.any():
+        raise ValueError("Every row of y is missing or has a variance of 0 in noise_cov.")
+    problem = Problem(
+        operator,
+        y,
+        layout,
+        as_noise(noise_std, y.shape[1] if layout == "separate" else 1),
+        as_graph(model["graph"], (basis or operator).shape[1]),
+        as_coupling(model["coupling"], model["beta"]),
+        basis,
+        noise_cov,
+        intercept,
+        covariates,
+        real,
+        standardize,
+        robust,
+        kept=None if counts.all() else np.flatnonzero(np.tile(counts, 1 + real)),
+    )
+    _refuse_what_cannot_combine(problem)
+    return problem
+
+
+def _refuse_what_cannot_combine(problem: Problem) -> None:
+    if problem.real and problem.basis and problem.basis.is_complex:
+        raise ValueError(
+            "real=True cannot be combined with a complex basis, in which a real signal has complex "
+            "coefficients. Use a real basis, such as 'dct'."
+        )
+    if problem.robust and np.ndim(problem.noise_cov) == 2:  # type: ignore[arg-type]
+        raise ValueError(
+            "robust=True cannot be combined with a noise_cov that correlates rows, since it weighs "
+            "each row on its own. Give its diagonal, or leave out one of the two."
+        )
+    if problem.robust and problem.batch:
+        raise ValueError(
+            "robust=True cannot be combined with separate signals, each of which would need its "
+            "own weights. Pass joint=True to share them, or fit the columns in turn."
+        )
 
 
 def as_paper_problem(
@@ -102,7 +177,7 @@ def as_image_problem(
     probe = np.cos(np.arange(height)[:, None] ** 2.0)
     if not np.allclose(columns.adjoint(columns.forward(probe)), probe):
         raise ValueError(f"basis {basis!r} is not orthogonal; use one that is, such as 'sym4'.")
-    if (noise := _noise(noise_std, width)) is not None:
+    if (noise := as_noise(noise_std, width)) is not None:
         noise = np.sqrt(np.mean(noise**2))  # the transform mixes the columns' noise
     Y = Y.astype(complex) if operator.is_complex or columns.is_complex else Y
     graph = _image_graph(basis.lower(), height, width)
@@ -115,35 +190,3 @@ def _image_graph(basis: str, height: int, width: int) -> Graph:
     down = index.T[:, wavelet_tree(basis, height)].reshape(-1, 2)
     along = index[:, wavelet_tree(basis, width)].reshape(-1, 2)
     return Graph(index.size, np.vstack([grid(height, width).edges, down, along]), index.shape)
-
-
-def _measurements(y: NDArray, shape: tuple[int, int]) -> NDArray:
-    m, n = shape
-    if y.ndim > 2:
-        raise ValueError(f"y has shape {y.shape}; give (M,), or (M, L) for L signals.")
-    if y.size == m and (y.ndim < 2 or 1 in y.shape):
-        return y.reshape(m)
-    y = np.atleast_1d(y)
-    if len(y) == m:
-        return y
-    if len(y) == n or y.shape == (1, n):
-        remedy = "Phi looks transposed: pass Phi.T."
-    elif y.shape[-1] == m:
-        remedy = "y looks transposed: pass y.T, with one signal in each column."
-    else:
-        remedy = "Phi needs one row for each measurement."
-    raise ValueError(f"Phi has shape {shape}, but y has shape {y.shape}. {remedy}")
-
-
-def _noise(noise_std: ArrayLike | None, signals: int) -> PerSignal | None:
-    if noise_std is None:
-        return None
-    values = as_amount(noise_std, "noise_std").ravel()
-    if len(values) not in (1, signals):
-        each = f", or one for each of the {signals} columns" if signals > 1 else ""
-        raise ValueError(
-            f"noise_std has {len(values)} values; give one{each}. If the noise differs from row "
-            "to row, divide each row of Phi and y by its own, and give 1."
-        )
-    check_magnitude(values.max(), "noise_std")
-    return values[0] if len(values) == 1 else values

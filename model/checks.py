@@ -16,6 +16,7 @@ from sppsbl.model.types import Sparse
 
 # Variances are squares of ratios of y to Phi, and the updates multiply two of those.
 LARGEST, SMALLEST = 1e30, 1e-30
+REPLACE = "Replace it, or drop that row from Phi and y."
 
 
 class TooLargeError(ValueError):
@@ -44,14 +45,20 @@ def is_sparse(value: object) -> TypeGuard[Sparse]:
     return sparse is not None and sparse.issparse(value)
 
 
-def as_array(value: object, name: str) -> NDArray:
-    """A finite, non-empty copy of `value` in float64 or complex128."""
+def as_array(
+    value: object, name: str, gaps: bool = False, gap_remedy: str = REPLACE, squared: bool = False
+) -> NDArray:
+    """A finite, non-empty copy of `value` in float64 or complex128.
+
+    If it may have `gaps`, whatever is masked or missing comes back as NaN. If it holds `squared`
+    quantities, their roots are held to the limits of size.
+    """
     if is_sparse(value):
         require_memory(16 * value.shape[0] * value.shape[-1], f"{name} as a dense array")
         value = value.toarray()
-    if np.ma.is_masked(value):
-        place = _place(name, np.argwhere(np.ma.getmask(cast(NDArray, value)))[0])
-        raise ValueError(f"{place} is masked. Fill it in, or drop that row from Phi and y.")
+    mask = np.ma.getmask(cast(NDArray, value))
+    if np.ma.is_masked(value) and not gaps:
+        raise ValueError(f"{_place(name, np.argwhere(mask)[0])} is masked. {gap_remedy}")
     try:
         array = np.asarray(value)
     except ValueError:
@@ -59,6 +66,10 @@ def as_array(value: object, name: str) -> NDArray:
     if array.size == 0:
         raise ValueError(f"{name} is empty (shape {array.shape}); give at least one value.")
     require_memory(8 * array.size, f"A copy of {name}")
+    if gaps and array.dtype.kind in "biufcO":
+        if array.dtype.kind == "O":  # None, or pandas' NA
+            mask = mask | np.vectorize(lambda cell: str(cell) in ("None", "<NA>"))(array)
+        array = np.where(mask, np.nan, array)
     if array.dtype.kind not in "biufc":
         for index, cell in np.ndenumerate(array):
             if array.dtype.kind != "O" or not isinstance(cell, numbers.Number | np.bool_):
@@ -69,20 +80,28 @@ def as_array(value: object, name: str) -> NDArray:
         array = array.astype(complex)
         array = array if array.imag.any() else array.real
     array = np.array(array, dtype=complex if array.dtype.kind == "c" else float, order="C")
-    largest = np.abs(array).max() if array.dtype.kind == "c" else max(array.max(), -array.min())
+    there = np.where(np.isnan(array), 0, array) if gaps else array
+    largest = np.abs(there).max() if array.dtype.kind == "c" else max(there.max(), -there.min())
     if not np.isfinite(largest):
-        index = tuple(np.argwhere(~np.isfinite(array))[0])
-        raise not_finite(name, index, array[index])
-    check_magnitude(largest, name)
+        index = tuple(np.argwhere(~np.isfinite(there))[0])
+        raise not_finite(name, index, there[index], gap_remedy)
+    check_magnitude(largest ** (0.5 if squared else 1), f"the root of {name}" if squared else name)
     return array
 
 
-def not_finite(name: str, index: Sequence[int], value: complex | NDArray) -> ValueError:
+def not_finite(
+    name: str, index: Sequence[int], value: complex | NDArray, gap_remedy: str = REPLACE
+) -> ValueError:
     """The error for a NaN or an infinity at `index`."""
-    return ValueError(
-        f"{_place(name, index)} is {'NaN' if np.isnan(value) else 'infinite'}; every value must "
-        "be finite. Replace it, or drop that row from Phi and y."
-    )
+    kind, remedy = ("NaN", gap_remedy) if np.isnan(value) else ("infinite", REPLACE)
+    return ValueError(f"{_place(name, index)} is {kind}; every value must be finite. {remedy}")
+
+
+def as_flag(value: object, name: str) -> bool:
+    """`value` as True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} is {str(value)[:40]!r}; give True or False.")
+    return bool(value)
 
 
 def check_magnitude(largest: float, name: str) -> None:

@@ -12,10 +12,11 @@ import numpyro
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro import deterministic, handlers, plate, sample
-from numpyro.distributions import Gamma, Normal
+from numpyro.distributions import Categorical, Gamma, MixtureSameFamily, Normal
 
+from sppsbl.model import weights
 from sppsbl.model.coupling import Coupling, as_coupling, require_continuous
-from sppsbl.model.evidence import compress, log_evidence
+from sppsbl.model.evidence import compress, log_evidence, whiten
 from sppsbl.model.graph import Graph, GraphLike, as_graph, chain
 from sppsbl.model.prior import Hyper, Prior
 
@@ -56,6 +57,7 @@ def generative(
     snapshots: int | None = None,
     coupling: str = "spp",
     beta: float | None = None,
+    robust: bool = False,
 ) -> None:
     """The whole model, with sites "alpha", "beta", "precision", "x", "gamma", "noise_std" and "y".
 
@@ -64,7 +66,7 @@ def generative(
         y: (M,), or (M, L) for joint snapshots. Leave it out to simulate with `Predictive`.
         prior: A complete `Prior`.
         noise_std: In units of y; None gives it its prior.
-        graph, coupling, beta: As in `fit`.
+        graph, coupling, beta, robust: As in `fit`. A robust model adds the site "weights".
         snapshots: L, when simulating joint snapshots.
 
     If Phi or y is complex, the sites "x" and "y" have a last axis of real and imaginary parts.
@@ -72,7 +74,7 @@ def generative(
     matrix, observed = _matrix(Phi, y), None if y is None else jnp.asarray(y)
     graph, is_complex = as_graph(graph, matrix.shape[1]), jnp.iscomplexobj(matrix)
     columns = (snapshots or ()) if observed is None else observed.shape[1:]
-    if not (is_complex or columns):
+    if not (is_complex or columns or robust):
         T = _continuous(coupling, beta)
         numbers = _numbers(prior, "ab" + "cd" * T.learns_beta + "gh" * (noise_std is None))
         spp_sbl(matrix, observed, numbers, graph, T, noise_std)
@@ -80,7 +82,10 @@ def generative(
     x = space_power_prior(
         graph, prior, columns=columns, is_complex=is_complex, coupling=coupling, beta=beta
     )
-    _normal("y", matrix @ x, noise_prior(prior, noise_std), observed)
+    sigma = noise_prior(prior, noise_std)
+    if robust:
+        sigma = jnp.expand_dims(sigma / jnp.sqrt(weight_prior(len(matrix))), range(1, x.ndim))
+    _normal("y", matrix @ x, sigma, observed)
 
 
 def collapsed(
@@ -93,19 +98,31 @@ def collapsed(
     rows: int | None = None,
     coupling: str = "spp",
     beta: float | None = None,
+    robust: bool = False,
+    covariates: ArrayLike | None = None,
 ) -> None:
     """The same model with x integrated out: y ~ N(0, I/γ + ΦΛ⁻¹Φᴴ). NUTS samples this one.
 
     Its arguments are those of `generative`. `rows` is M, if rows of zeros were dropped from both
-    Phi and y.
+    Phi and y. The effects of `covariates` (M, K) have a flat prior, and are integrated out too.
     """
     matrix = _matrix(Phi, y)
     graph, rows = as_graph(graph, matrix.shape[1]), rows or len(matrix)
-    matrix, observed = compress(matrix, jnp.asarray(y, matrix.dtype).reshape(len(matrix), -1))
+    observed = jnp.asarray(y, matrix.dtype).reshape(len(matrix), -1)
+    nuisance = (
+        None
+        if covariates is None
+        else jnp.asarray(covariates, matrix.dtype).reshape(len(matrix), -1)
+    )
 
     precision = precision_prior(graph, prior, coupling, beta)
     sigma = noise_prior(prior, noise_std)
-    numpyro.factor("y", log_evidence(matrix, observed, 1 / precision, sigma**2, rows))
+    row_weights = weight_prior(len(matrix)) if robust else None
+
+    matrix, observed, spent, log_jacobian = whiten(matrix, observed, row_weights, nuisance)
+    matrix, observed = compress(matrix, observed, empty=spent)
+    evidence = log_evidence(matrix, observed, 1 / precision, sigma**2, rows - spent)
+    numpyro.factor("y", evidence + log_jacobian)
 
 
 def space_power_prior(
@@ -141,6 +158,15 @@ def noise_prior(prior: Prior | Hyper, noise_std: ArrayLike | None = None) -> Arr
     numbers = _numbers(prior, "gh" * (noise_std is None))
     hidden = ["coefficient", "alpha", "beta", "precision"]
     return _without(hidden, numbers, chain(1), as_coupling("sbl"), noise_std)[1]
+
+
+def weight_prior(rows: int) -> Array:
+    """Sample "weights", (M,): row m of a robust model has the noise σ/√w_m."""
+    parts = Gamma(jnp.asarray(weights.SHAPES), jnp.asarray(weights.RATES))
+    with plate("row", rows):
+        return jnp.asarray(
+            sample("weights", MixtureSameFamily(Categorical(jnp.asarray(weights.SHARES)), parts))
+        )
 
 
 def _without(

@@ -17,13 +17,39 @@ from sppsbl.model.scalars import abs2, half
 from sppsbl.model.types import AnyArray, Values
 
 
-def compress(Phi: Values, y: Values, qr: Callable = jnp.linalg.qr) -> tuple[Values, Values]:
-    """Rotate a tall problem, and drop the rows that are then zero in both Phi and y."""
+def compress(
+    Phi: Values, y: Values, qr: Callable = jnp.linalg.qr, empty: int = 0
+) -> tuple[Values, Values]:
+    """Rotate a tall problem, and drop the rows that are then zero in both Phi and y.
+
+    `empty` directions are zero already; they must not count, or the factor has no gradient.
+    """
     n = Phi.shape[1]
-    if len(Phi) <= n + y.shape[1]:
+    if len(Phi) - empty <= n + y.shape[1]:
         return Phi, y
     R = qr(Phi.__array_namespace__().concat([Phi, y], axis=1), mode="r")
     return R[:, :n], R[:, n:]
+
+
+def whiten(
+    Phi: AnyArray, y: AnyArray, weights: Array | None, covariates: "AnyArray | None"
+) -> tuple[Array, Array, int, ArrayLike]:
+    """Weigh the rows, and project out the covariates (M, P), as `RowMap` does in NumPy.
+
+    Returns Phi and y, which are now zero in P directions; P; and what this adds to y's log density.
+    """
+    Phi, y, log_det = jnp.asarray(Phi), jnp.asarray(y), jnp.zeros(())
+    if weights is not None:
+        root = jnp.sqrt(weights)[:, None]
+        Phi, y, log_det = root * Phi, root * y, -jnp.log(weights).sum()
+        covariates = None if covariates is None else root * covariates
+    if covariates is None:
+        return Phi, y, 0, -half(y) * y.shape[1] * log_det
+
+    Q, R = jnp.linalg.qr(covariates)
+    Phi, y = (values - Q @ (Q.conj().T @ values) for values in (Phi, y))
+    log_det += jnp.log(abs2(R.diagonal())).sum()
+    return Phi, y, len(R), -half(y) * y.shape[1] * log_det
 
 
 def log_evidence(

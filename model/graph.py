@@ -5,7 +5,7 @@ Node values have shape (N, ...) and edge values (E, ...), in NumPy or in JAX.
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import islice
 from typing import TypeAlias, cast
 
@@ -84,6 +84,23 @@ def grid(h: int, w: int, reach: int = 1) -> Graph:
     along = np.column_stack([index[:, :-1].ravel(), index[:, 1:].ravel()])
     down = np.column_stack([index[:-1].ravel(), index[1:].ravel()])
     return widened(Graph(h * w, np.vstack([along, down]), (h, w)), reach)
+
+
+def groups(labels: ArrayLike) -> Graph:
+    """One coefficient for each of `labels`, tied to all others that have the same label."""
+    names = np.asarray(labels, dtype=object)
+    if names.ndim != 1 or not names.size:
+        raise ValueError(f"labels has shape {names.shape}; give one label for each coefficient.")
+    members: dict[object, list[int]] = {}
+    for node, name in enumerate(names.tolist()):
+        if str(name) in ("None", "nan", "<NA>", "NaT") and not isinstance(name, str):
+            raise ValueError(f"labels[{node}] is missing. A coefficient alone needs its own label.")
+        members.setdefault(name, []).append(node)
+    pairs = sum(len(nodes) * (len(nodes) - 1) / 2 for nodes in members.values())
+    require_memory(64 * pairs, "A graph of such large groups", "Split the groups")
+    within = cache(lambda size: np.column_stack(np.triu_indices(size, 1)))
+    edges = [np.array(nodes)[within(len(nodes))] for nodes in members.values()]
+    return Graph(len(names), np.vstack(edges))
 
 
 def widened(graph: Graph, reach: int) -> Graph:

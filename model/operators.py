@@ -15,7 +15,7 @@ from sppsbl.model.checks import (
     not_finite,
     require_memory,
 )
-from sppsbl.model.scalars import standard_normal
+from sppsbl.model.scalars import stacked, standard_normal, unstacked
 from sppsbl.model.types import LinearMap, MatrixLike, Sparse
 
 Map = Callable[[NDArray], NDArray]
@@ -32,10 +32,13 @@ class Operator(NamedTuple):
     source: "NDArray | Sparse | str | None" = None
 
 
-def as_operator(value: MatrixLike, name: str) -> Operator:
-    """Check an array, a SciPy sparse matrix or `LinearOperator`, or a PyLops operator."""
+def as_operator(value: MatrixLike, name: str, real: bool = False) -> Operator:
+    """Check an array, a SciPy sparse matrix or `LinearOperator`, or a PyLops operator.
+
+    If it is to act on `real` vectors alone, an operator need only be linear over the reals.
+    """
     if hasattr(value, "matvec"):
-        return _from_functions(cast(LinearMap, value), name)
+        return _from_functions(cast(LinearMap, value), name, real)
     matrix = _checked_sparse(value, name) if is_sparse(value) else as_array(value, name)
     if matrix.ndim != 2:
         raise ValueError(
@@ -63,6 +66,19 @@ def compose(outer: Operator, inner: Operator | None) -> Operator:
         partial(_in_turn, inner.forward, outer.forward),
         partial(_in_turn, outer.adjoint, inner.adjoint),
     )
+
+
+def diagonal(factors: NDArray) -> Operator:
+    """Multiplying row i by the real `factors[i]`."""
+    scale = partial(np.multiply, factors[:, None])
+    return Operator((len(factors), len(factors)), False, scale, scale)
+
+
+def for_real_x(operator: Operator) -> Operator:
+    """The real (2M, N) map from a real x to `stacked(operator @ x)`."""
+    (m, n), back = operator.shape, partial(_in_turn, operator.adjoint, np.real)
+    adjoint = partial(_in_turn, partial(_in_turn, unstacked, partial(np.multiply, 2)), back)
+    return Operator((2 * m, n), False, partial(_in_turn, operator.forward, stacked), adjoint)
 
 
 def to_dense(operator: Operator) -> NDArray:
@@ -121,7 +137,16 @@ def _checked_sparse(value: Sparse, name: str) -> Sparse:
     return matrix
 
 
-def _from_functions(value: LinearMap, name: str) -> Operator:
+def _complex_adjoint(real_adjoint: Map, y: NDArray) -> NDArray:
+    """Φᴴy, from a map that gives only its real part."""
+    return real_adjoint(y).real + 1j * real_adjoint(-1j * y).real
+
+
+def _complex_forward(real_forward: Map, x: NDArray) -> NDArray:
+    return real_forward(x.real) + (1j * real_forward(x.imag) if x.imag.any() else 0j)
+
+
+def _from_functions(value: LinearMap, name: str, real: bool) -> Operator:
     m, n = map(int, value.shape)
     if not m or not n:
         raise ValueError(f"{name} is empty (shape {(m, n)}); give at least one value.")
@@ -130,6 +155,9 @@ def _from_functions(value: LinearMap, name: str) -> Operator:
     is_complex = is_complex or np.iscomplexobj(value.matvec(np.ones(n)))
     dtype, rng = complex if is_complex else float, np.random.default_rng(0)
     forward, adjoint = (partial(_by_columns, value, name, dtype) for name in ("matvec", "rmatvec"))
+    if real and is_complex:
+        forward = partial(_complex_forward, partial(_by_columns, value, "matvec", float))
+        adjoint = partial(_complex_adjoint, adjoint)
     x, y = standard_normal(rng, (n, 2), is_complex), standard_normal(rng, (m, 2), is_complex)
     try:
         image, back = forward(x), adjoint(y)
@@ -141,6 +169,10 @@ def _from_functions(value: LinearMap, name: str) -> Operator:
     left, right = (y.conj() * image).sum(axis=0), (back.conj() * x).sum(axis=0)
     # Loose enough for an operator that works in single precision.
     if np.linalg.norm(left - right) > 1e-4 * np.linalg.norm(image):
+        if is_complex and not real and _is_real_linear(value, name):
+            raise ValueError(
+                f"The operator {name} and its adjoint are right for a real x only. Pass real=True."
+            )
         raise ValueError(
             f"The adjoint of the operator {name} is wrong: for random u and v, <v, {name} u> is "
             f"{left[0]:.6g} but <{name}^H v, u> is {right[0]:.6g}. `rmatvec` must be the "
@@ -149,3 +181,11 @@ def _from_functions(value: LinearMap, name: str) -> Operator:
     if is_complex:
         return Operator((m, n), True, forward, adjoint)
     return Operator((m, n), False, by_parts(forward), by_parts(adjoint))
+
+
+def _is_real_linear(value: LinearMap, name: str) -> bool:
+    try:
+        _from_functions(value, name, real=True)
+    except ValueError:
+        return False
+    return True

@@ -13,14 +13,15 @@ from sppsbl.model.basis import as_basis
 from sppsbl.model.checks import require_memory
 from sppsbl.model.coupling import Coupling
 from sppsbl.model.graph import Graph
-from sppsbl.model.operators import Operator, compose, from_matrix, to_dense
-from sppsbl.model.rows import selection
-from sppsbl.model.scalars import abs2, half
+from sppsbl.model.operators import Operator, compose, diagonal, for_real_x, from_matrix, to_dense
+from sppsbl.model.row_map import RowMap
+from sppsbl.model.scalars import abs2, as_real_matrix, half, stacked
 from sppsbl.model.spectrum import Spectrum, spectrum_of
 from sppsbl.model.types import PerSignal
 
 # The least noise, as a share of y's root mean square. Much below it, rounding swamps the variances.
 NOISE_FLOOR = 1e-6
+ROUNDED_AWAY = 1e-13  # the share of a column's norm that is all rounding, once covariates are out
 
 Layout = Literal["single", "joint", "separate", "image"]
 
@@ -29,36 +30,71 @@ Layout = Literal["single", "joint", "separate", "image"]
 class Problem:
     """Data and structure: all that defines the model except its `Prior`.
 
+    The first fields are as the user gave them. EM and the samplers work on the *standard problem*,
+    `observed` = `matrix` @ x + white noise, to which `row_map` and `units` lead. With `real`, a row
+    means its real or its imaginary part, so that there are 2M.
+
     What is learned for each of several separate signals carries a last axis of length L. Joint
     snapshots and the columns of an image make one model, so there only x has that axis.
-
-    The fields are as the user gave them. EM and the samplers work on the *standard problem*,
-    `observed` = `matrix` @ x + white noise, to which the linear map `row_map` leads.
     """
 
     Phi: Operator
-    y: NDArray  # (M,) or (M, L)
+    y: NDArray  # (M,) or (M, L); NaN where it is missing
     layout: Layout
     noise_std: PerSignal | None  # None if it is learned
     graph: Graph
     coupling: Coupling
     basis: Operator | None
+    noise_cov: NDArray | None = None  # (M,) or (M, M)
+    intercept: bool = False
+    covariates: NDArray | None = None  # (M, K)
+    real: bool = False  # whether x is real although y is complex
+    standardize: bool = False
+    robust: bool = False
+
     kept: NDArray | None = None  # the numbers of the rows that are measurements, if not all are
     span: NDArray | None = None  # orthonormal rows over those, if directions were projected out
+    weights: NDArray | None = None  # of those rows, where a robust model holds them fixed
+    units: NDArray | None = None  # (N,): the user's x over the standard one, if standardized
+
+    # The standard problem.
+
+    @cached_property
+    def operator(self) -> Operator:
+        """(M, N), never formed."""
+        whole = compose(self.user_operator, None if self.units is None else diagonal(self.units))
+        return compose(self.row_map.operator, whole) if self.row_map.operator else whole
+
+    @cached_property
+    def matrix(self) -> NDArray:
+        """`operator` as a dense array."""
+        matrix = self.user_matrix if self.units is None else self.user_matrix * self.units
+        return self._standard_rows(matrix)
+
+    @cached_property
+    def observed(self) -> NDArray:
+        """(M, L), equal to `matrix @ x` plus white noise.
+
+        For an image, Y = Phi X and X = B x Rᵀ give Y R = (Phi B) x: in the 2-D basis the
+        columns are still separate linear problems.
+        """
+        y = self._standard_rows(self.user_y)
+        return self.row_basis.adjoint(y.T).T if self.layout == "image" and self.basis else y
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """Of `matrix` and `observed`."""
+        return spectrum_of(self.matrix, self.observed)
 
     @property
     def is_complex(self) -> bool:
-        return self.y.dtype.kind == "c"
+        """Whether x is."""
+        return self.y.dtype.kind == "c" and not self.real
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int]:
-        """(M, N) of the standard problem: from one column of x to one column of y."""
+        """(M, N) of the map from one column of x to one column of `observed`."""
         return self.operator.shape
-
-    @property
-    def row_numbers(self) -> NDArray:
-        """The user's numbers for the rows that are kept."""
-        return np.arange(len(self.y)) if self.kept is None else self.kept
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -78,7 +114,7 @@ class Problem:
     @cached_property
     def k(self) -> float:
         """The paper's ½: half the number of real values that share one precision."""
-        return self.snapshots * half(self.y)
+        return self.snapshots * half(self.observed)
 
     @cached_property
     def power(self) -> PerSignal:
@@ -99,37 +135,52 @@ class Problem:
         """The floor on σ²."""
         return NOISE_FLOOR**2 * self.power
 
-    @cached_property
-    def row_map(self) -> Operator | None:
-        """W, from the user's rows to the standard ones; None if they are the same."""
-        W = None if self.kept is None else selection(self.kept, len(self.y))
-        return W if self.span is None else compose(from_matrix(self.span), W)
+    # The user's rows and units, and the way between.
 
     @cached_property
-    def operator(self) -> Operator:
-        """W @ Phi @ basis, never formed."""
+    def user_operator(self) -> Operator:
+        """Phi @ basis."""
         whole = compose(self.Phi, self.basis)
-        return compose(self.row_map, whole) if self.row_map else whole
+        return for_real_x(whole) if self.real else whole
 
     @cached_property
     def user_matrix(self) -> NDArray:
-        """Phi @ basis as a dense array, in the user's rows."""
+        """`user_operator` as a dense array."""
         matrix = to_dense(self.Phi)
         if self.basis:
-            require_memory(32 * len(matrix) * self.shape[1], "Phi @ basis")
+            require_memory(32 * len(matrix) * self.basis.shape[1], "Phi @ basis")
             matrix = self.basis.adjoint(matrix.conj().T).conj().T
-        return np.ascontiguousarray(matrix, dtype=self.y.dtype)
+        return stacked(matrix) if self.real else np.ascontiguousarray(matrix, dtype=self.y.dtype)
 
     @cached_property
-    def matrix(self) -> NDArray:
-        """`operator` as a dense (M, N) array."""
-        W, matrix = self.row_map, self.user_matrix
-        return np.ascontiguousarray(W.forward(matrix)) if W else matrix
+    def user_y(self) -> NDArray:
+        """y in columns, with the rows of `user_operator`."""
+        y = self.y.reshape(len(self.y), -1)
+        return stacked(y) if self.real else y
 
     @cached_property
-    def spectrum(self) -> Spectrum:
-        """Of `matrix` and `observed`."""
-        return spectrum_of(self.matrix, self.observed)
+    def nuisance(self) -> NDArray | None:
+        """The intercept's column and the covariates, with the rows of `user_operator`."""
+        parts = [np.ones((len(self.y), 1))] * self.intercept
+        parts += [] if self.covariates is None else [self.covariates]
+        if not parts:
+            return None
+        return (
+            as_real_matrix(np.hstack(parts)) if self.real else np.hstack(parts, dtype=self.y.dtype)
+        )
+
+    @cached_property
+    def row_map(self) -> RowMap:
+        """From the rows of `user_operator` to the standard ones."""
+        cov = self.noise_cov
+        if self.real and cov is not None:
+            cov = np.tile(cov, 2) if cov.ndim == 1 else as_real_matrix(cov)
+        return RowMap(len(self.user_y), self.kept, cov, self.span, self.weights, self.nuisance)
+
+    @property
+    def row_numbers(self) -> NDArray:
+        """The user's number for each row that is kept."""
+        return self.row_map.rows % len(self.y)
 
     @cached_property
     def row_basis(self) -> Operator:
@@ -137,27 +188,26 @@ class Problem:
         assert self.basis is not None
         return as_basis(self.basis.source, self.y.shape[1])
 
-    @cached_property
-    def observed(self) -> NDArray:
-        """(M, L), equal to `matrix @ x` plus white noise.
+    def in_units(self, values: NDArray, power: int = 1) -> NDArray:
+        """Standard `values` (N, ...) in the user's units, if theirs are x to this `power`.
 
-        For an image, Y = Phi X and X = B x Rᵀ give Y R = (Phi B) x: in the 2-D basis the
-        columns are still separate linear problems.
+        The opposite power leads back.
         """
-        y = self.y.reshape(len(self.y), -1)
-        y = self.row_map.forward(y) if self.row_map else y
-        return self.row_basis.adjoint(y.T).T if self.layout == "image" and self.basis else y
+        return values if self.units is None else (values.T * self.units**power).T
 
     def synthesize(self, x: NDArray) -> NDArray:
-        """The signal whose coefficients are `x` (N, ...)."""
+        """The signal whose coefficients, in the user's units, are `x` (N, ...)."""
         if not self.basis:
             return x
         signal = self.basis.forward(x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
         return self.row_basis.forward(signal.T).T if self.layout == "image" else signal
 
+    # Related problems.
+
     def standard(self) -> "Problem":
         """The standard problem, as one that a user might have given."""
-        Phi = from_matrix(self.matrix) if "matrix" in vars(self) else self.operator
+        formed = "matrix" in vars(self) or isinstance(self.Phi.source, np.ndarray)
+        Phi = from_matrix(self.matrix) if formed else self.operator
         y = self.observed[:, 0] if self.layout == "single" else self.observed
         return Problem(Phi, y, self.layout, self.noise_std, self.graph, self.coupling, None)
 
@@ -165,6 +215,12 @@ class Problem:
         """The same data under another graph and coupling, with all that is cached of them."""
         other = copy(self)
         vars(other).update(graph=graph, coupling=coupling)
+        return other
+
+    def weighted(self, weights: NDArray | None, robust: bool = False) -> "Problem":
+        """The same data, with these `weights` of the rows that are kept."""
+        other = replace(self, weights=weights, robust=robust)
+        vars(other).update({name: value for name, value in vars(self).items() if "user_" in name})
         return other
 
     def models(self) -> list["Problem"]:
@@ -192,9 +248,23 @@ class Problem:
             "joint": self.layout,
             "coupling": f"{self.coupling.name} {self.coupling.beta}",
         }
-        if self.row_map:
+        # The rest are listed only where they are used, so that older draws still compare.
+        for name in ("noise_cov", "intercept", "covariates", "real", "standardize", "robust"):
+            if (value := getattr(self, name)) is not None and value is not False:
+                parts[name] = value
+        if self.kept is not None or self.span is not None:
             parts["rows that count"] = str(self.shape[0])
         return {name: _digest(part) for name, part in parts.items()}
+
+    def _standard_rows(self, values: NDArray) -> NDArray:
+        rows = self.row_map
+        if not rows.operator:
+            return values
+        standard = np.ascontiguousarray(rows.operator.forward(values))
+        if rows.covariates is not None:
+            before = abs2(rows.whitened(values[rows.rows])).sum(axis=0)
+            standard *= abs2(standard).sum(axis=0) > ROUNDED_AWAY**2 * before
+        return standard
 
 
 def _digest(part: str | PerSignal) -> str:

@@ -19,28 +19,43 @@ ROUNDING = 1e-12  # the relative difference below which two results of one sum a
 UNSEEN = 1e-12  # the share of Φ's largest gain below which it does not see a direction
 
 
-def own_rows(Phi: Operator, y: NDArray) -> NDArray:
+def own_rows(Phi: Operator, y: NDArray, covariates: NDArray | None) -> NDArray:
     """The numbers of the rows of Phi and y (M, L) that are neither 0 = 0 nor a copy of another.
 
-    If two equal rows of Phi anywhere have different y, the rows are true replicates, and those
-    that happen to agree are kept too. The same goes for rows of zeros.
+    If any row of zeros in Phi has a y, such rows measure the noise, and all of them are kept.
     """
-    everything, size = np.arange(len(y)), np.abs(y).sum(axis=1)
-    ordered = np.sort(size)
-    if ordered[0] > 0 and (np.diff(ordered) > ROUNDING * ordered[1:]).all():
+    everything, sizes = np.arange(len(y)), np.sort(np.abs(y).sum(axis=1))
+    if sizes[0] > 0 and (np.diff(sizes) > ROUNDING * sizes[1:]).all():
         return everything
+    marks = row_marks(Phi)
+    empty = abs2(marks).sum(axis=1) == 0
+    rows = everything if y[empty].any() else everything[~empty]
+    if covariates is not None:
+        marks = np.hstack([marks, covariates])
+    rows = rows[originals(marks[rows], y[rows]) == np.arange(len(rows))]
+    return rows if len(rows) else everything
 
-    # Rows of Phi are equal when their products with random vectors are.
-    marks = Phi.forward(np.random.default_rng(0).standard_normal((Phi.shape[1], 3)))
-    empty: NDArray = abs2(marks).sum(axis=1) == 0
-    order = np.argsort(marks[:, 0].real + marks[:, 0].imag, kind="stable")
-    order = order[~empty[order]]
+
+def row_marks(Phi: Operator) -> NDArray:
+    """(M, 3) products with random vectors, which are equal where rows of Phi are."""
+    return Phi.forward(np.random.default_rng(0).standard_normal((Phi.shape[1], 3)))
+
+
+def originals(marks: NDArray, y: NDArray) -> NDArray:
+    """For each row, the number of the first of which it is a copy, in `marks` and in y (M, L).
+
+    If two rows with equal marks anywhere have different y, the rows are true replicates, and
+    those that happen to agree are no copies either.
+    """
+    first = np.arange(len(y))
+    marks = marks / np.maximum(np.abs(marks).max(axis=0, initial=0), np.finfo(float).tiny)
+    mixed = marks @ np.cos(np.arange(marks.shape[1]))
+    order = np.argsort(mixed.real + mixed.imag, kind="stable")
     repeats = _equal(marks[order[1:]], marks[order[:-1]])
-    keep = ~empty | y[empty].any()
     if repeats.any() and _equal(y[order[1:]], y[order[:-1]])[repeats].all():
-        keep[order] = False
-        keep[np.minimum.reduceat(order, np.flatnonzero(np.r_[True, ~repeats]))] = True
-    return everything[keep] if keep.any() else everything
+        starts = np.r_[True, ~repeats]
+        first[order] = np.minimum.reduceat(order, np.flatnonzero(starts))[np.cumsum(starts) - 1]
+    return first
 
 
 def remaining_directions(spectrum: Spectrum, least_noise: float) -> NDArray | None:

@@ -28,3 +28,19 @@ def standard_normal(rng: np.random.Generator, shape: tuple[int, ...], is_complex
     if is_complex:
         return rng.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
     return rng.standard_normal(shape)
+
+
+def stacked(values: NDArray) -> NDArray:
+    """Real parts above imaginary ones, times √2 so that circular noise keeps its variance."""
+    return np.sqrt(2) * np.concatenate([values.real, values.imag])
+
+
+def unstacked(values: NDArray) -> NDArray:
+    """The inverse of `stacked`."""
+    real, imag = np.split(values, 2)
+    return (real + 1j * imag) / np.sqrt(2)
+
+
+def as_real_matrix(matrix: NDArray) -> NDArray:
+    """The real matrix that does to `stacked` vectors what `matrix` does to complex ones."""
+    return np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])

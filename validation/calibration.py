@@ -105,6 +105,8 @@ def calibrate(
     coupling: str = "spp",
     snapshots: int = 1,
     is_complex: bool = False,
+    robust: bool = False,
+    covariates: int = 0,
     seed: int = 0,
     executor: Executor | None = None,
     journal: PathLike | None = None,
@@ -121,6 +123,8 @@ def calibrate(
         graph, coupling: As in `fit`.
         snapshots: The number of joint snapshots.
         is_complex: Whether Phi, x and y are complex.
+        robust: As in `fit`.
+        covariates: How many Gaussian ones to add. Under their flat prior any true effect will do.
         seed: Of all randomness.
         executor: Where the replicates run; by default, in this process.
         journal: A file that keeps finished replicates, so that a rerun resumes.
@@ -141,6 +145,9 @@ def calibrate(
         "is_complex": is_complex,
         "seed": seed,
     }
+    # Only where they are used, so that the journal of an earlier release still resumes.
+    settings |= {"robust": True} if robust else {}
+    settings |= {"covariates": covariates} if as_count(covariates, "covariates", 0) else {}
     tasks = [{"trial": index} for index in range(as_count(replicates, "replicates"))]
     path = None if journal is None else Path(journal)
     rows = run_trials(
@@ -165,6 +172,7 @@ def _replicate(settings: dict[str, Any], task: Task) -> list[Row]:
     (m, n), sampler = settings["shape"], settings["sampler"]
     Phi = standard_normal(rng, (m, n), settings["is_complex"]) / np.sqrt(m)
     model = {"graph": settings["edges"], "coupling": settings["coupling"]}
+    model["robust"] = settings.get("robust", False)
     with jax.enable_x64(True):
         simulate = Predictive(generative, num_samples=1)
         key = jax.random.key(rng.integers(2**31))
@@ -174,9 +182,12 @@ def _replicate(settings: dict[str, Any], task: Task) -> list[Row]:
         truth = {name: np.asarray(value) for name, value in sites.items()}
     if settings["is_complex"]:
         truth |= {name: truth[name] @ [1, 1j] for name in ("x", "y")}
-    y = truth["y"][0]
+    y, count = truth["y"][0], settings.get("covariates", 0)
+    Z = standard_normal(rng, (m, count), settings["is_complex"]) if count else None
+    truth["covariate"] = np.ones((1, count, settings["snapshots"]))
+    y = y if Z is None else y + Z @ truth["covariate"][0]
 
-    problem = as_problem(Phi, y, joint=True, **model)
+    problem = as_problem(Phi, y, joint=True, covariates=Z, **model)
     plan = as_plan(
         problem, sampler, 1, WARMUP[sampler], RANKS * THIN, None, int(rng.integers(2**31))
     )
@@ -185,12 +196,15 @@ def _replicate(settings: dict[str, Any], task: Task) -> list[Row]:
     def quantities(value: Any) -> dict[str, NDArray]:
         sigma, log_precision = value("noise_std"), np.log(value("precision"))
         x = value("x").reshape(len(sigma), n, -1)
-        misfit = (np.abs(y - Phi @ x) ** 2).mean(axis=(1, 2))
+        effects = value("covariate").reshape(len(sigma), count, -1) if count else np.zeros(0)
+        misfit = (np.abs(y - Phi @ x - (0 if Z is None else Z @ effects)) ** 2).mean(axis=(1, 2))
         found = {"x[0]": x[:, 0, 0].real, f"x[{n // 2}]": x[:, n // 2, 0].real}
         found |= {"log λ[0]": log_precision[:, 0], f"log λ[{n // 2}]": log_precision[:, n // 2]}
         found["mean log λ"] = log_precision.mean(axis=1)
         if problem.coupling.learns_beta and settings["edges"]:
             found["β[0]"] = value("beta")[:, 0]
+        found |= {"log w[0]": np.log(value("weights")[:, 0])} if problem.robust else {}
+        found |= {"effect[0]": effects[:, 0, 0].real} if count else {}
         return found | {
             "noise std": sigma,
             "log-likelihood": -misfit / sigma**2 - 2 * np.log(sigma),

@@ -1,5 +1,6 @@
 """Does the model suit the data? EM and the posterior can agree, and both be wrong."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from sppsbl.inference.choice.contest import contest
 from sppsbl.inference.choice.selection import Selection
 from sppsbl.inference.em.solve import as_settings, solution_of
 from sppsbl.inference.linear.exact import exact_solvers
-from sppsbl.inference.linear.held_out import held_out
+from sppsbl.inference.linear.held_out import for_residuals, held_out
 from sppsbl.inference.mcmc.arviz_compat import Draws
 from sppsbl.inference.mcmc.container import values_of
 from sppsbl.inference.progress import Progress
@@ -35,11 +36,12 @@ def check_model(fit: Fit, draws: Draws) -> ModelCheck:
     sentences, figures = list(fit.warnings), _predictions(fit, draws)
     found: dict[str, tuple[str, list[int]]] = {}
     largest = 0.0
-    for number, (model, precision, noise_std) in enumerate(_models(fit.problem, draws)):
+    rows = fit.problem.row_numbers
+    for number, (model, precision, noise_std) in enumerate(_models(fit, for_residuals, draws)):
         missed, variance = leave_one_out(model, precision, noise_std)
         z = missed / np.sqrt(variance)[:, None]
-        free = np.sum(np.median(noise_std) ** 2 / variance) if model.span is None else len(z) / 2
-        for name, sentence in unlike_noise(z, free, model.row_numbers).items():
+        free = np.sum(np.median(noise_std) ** 2 / variance / model.row_map.column_power)
+        for name, sentence in unlike_noise(z, free, rows[: len(z)]).items():
             found.setdefault(name, (sentence, []))[1].append(number)
         largest = max(largest, np.abs(z).max())
     for sentence, numbers in found.values():
@@ -81,10 +83,10 @@ def leave_one_out(
 
 def _predictions(fit: Fit, draws: Draws) -> dict[str, float]:
     """Mean square errors on held-out rows over y's power: EM's, a rival's and the posterior's."""
-    problem, selection = fit.problem, fit.selection or _rivals(fit)
+    selection = fit.selection or _rivals(fit)
     errors = [
         abs2(leave_one_out(*model)[0]).mean() / model[0].power
-        for model in _models(problem.standard(), draws)
+        for model in _models(fit, Problem.standard, draws)
     ]
     ours = selection.winner if fit.selection else selection[0]
     return {
@@ -96,15 +98,24 @@ def _predictions(fit: Fit, draws: Draws) -> dict[str, float]:
 
 def _rivals(fit: Fit) -> Selection:
     settings = as_settings(fit.problem, method=fit.method, seed=fit.seed)
-    own = solution_of(fit.problem, fit.prior, settings)
+    own = solution_of(fit.problem.weighted(fit.problem.weights), fit.prior, settings)
     return contest(own, fit.prior, Progress(False, "")).selection
 
 
-def _models(problem: Problem, draws: Draws) -> list[tuple[Problem, NDArray, NDArray]]:
-    """Each separate signal, with evenly spaced draws of its λ (S, N) and noise (S,)."""
+def _models(
+    fit: Fit, view: Callable[[Problem], Problem], draws: Draws
+) -> list[tuple[Problem, NDArray, NDArray]]:
+    """Each separate signal in this `view`, with draws of its standard λ (S, N) and noise (S,).
+
+    A robust model's weights are held at the fit's.
+    """
     precision, noise_std = values_of(draws, "precision"), values_of(draws, "noise_std")
     used = np.flatnonzero(np.isfinite(precision.reshape(len(precision), -1)).all(axis=1))
     used = used[:: -(-len(used) // DRAWS_USED) or 1]
-    precision = precision[used].reshape(len(used), problem.graph.n, -1)
+    precision = fit.problem.in_units(np.moveaxis(precision[used], 1, 0), 2).swapaxes(0, 1)
+    precision = precision.reshape(len(used), fit.graph.n, -1)
     noise_std = noise_std[used].reshape(len(used), -1)
-    return [(model, precision[..., i], noise_std[:, i]) for i, model in enumerate(problem.models())]
+    return [
+        (model, precision[..., i], noise_std[:, i])
+        for i, model in enumerate(view(fit.problem).models())
+    ]

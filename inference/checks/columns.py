@@ -50,7 +50,7 @@ def confusable(
         strong: The numbers of K coefficients.
         alike: (K, N) booleans; which columns are like theirs.
     """
-    (_, _, noise_variance, precision, moments), has_like = state, alike.sum(axis=1) > 1
+    (_, _, noise_variance, precision, moments, _), has_like = state, alike.sum(axis=1) > 1
     if not has_like.any():
         return None
     power = moments.power[strong]

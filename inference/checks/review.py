@@ -16,7 +16,7 @@ from sppsbl.inference.em.solve import Solution
 from sppsbl.inference.em.step import State
 from sppsbl.inference.em.stopping import SPENT
 from sppsbl.inference.linear.e_step import blas_threads, has_spectrum
-from sppsbl.inference.linear.held_out import held_out
+from sppsbl.inference.linear.held_out import for_residuals, held_out
 from sppsbl.inference.support import SUPPORT_Z, overlaps, standing_alone, strongest
 from sppsbl.model.graph import ends
 
@@ -62,7 +62,7 @@ class Signal(NamedTuple):
 def review(solution: Solution, chosen: bool) -> tuple[str, ...]:
     """A sentence for each check that fails. `chosen` says whether the prior was chosen already."""
     fit, em, state = solution
-    problem = fit.problem
+    problem = em.problem
     with blas_threads(problem, fit.method):
         # A prior that was chosen has met these rivals on held-out rows.
         behind_ridge = uncoupled = np.ones(problem.batch or 1)
@@ -71,7 +71,7 @@ def review(solution: Solution, chosen: bool) -> tuple[str, ...]:
             behind_ridge = np.ravel(rivals.prediction_error(problem, state.moments) / ridge)
             if fit.beta.any():
                 uncoupled = np.ravel(rivals.uncoupled_variance(em, state))
-        alone = standing_alone(problem, fit.mean, fit.std, SUPPORT_Z, state.precision)
+        alone = standing_alone(problem, fit.mean, fit.std, SUPPORT_Z, fit.precision)
 
         found: dict[str, tuple[str, list[int]]] = {}
         for number in range(len(behind_ridge)):
@@ -90,7 +90,7 @@ def review(solution: Solution, chosen: bool) -> tuple[str, ...]:
 
 def _findings(solution: Solution, signal: Signal, chosen: bool) -> Iterator[Finding]:
     fit, em, _ = solution
-    problem, state = fit.problem, signal.state
+    problem, state = em.problem, signal.state
     if not state.moments.residual and not state.moments.power.any():  # y is zero
         return
     if problem.layout != "image" and fit.variances != "shortcut":
@@ -130,7 +130,7 @@ def _of_the_estimate(solution: Solution, signal: Signal, chosen: bool) -> Iterat
 
 def _of_the_residuals(solution: Solution, signal: Signal) -> Iterator[Finding]:
     fit, em, _ = solution
-    problem, (_, _, noise_variance, precision, moments) = fit.problem, signal.state
+    problem, (_, _, noise_variance, precision, moments, _) = em.problem, signal.state
     free = problem.rows - moments.dof
     # Three more on each side keep a few residuals from raising the alarm by chance.
     size = np.sqrt((moments.residual / noise_variance + 3) / (free + 3))
@@ -142,15 +142,19 @@ def _of_the_residuals(solution: Solution, signal: Signal) -> Iterator[Finding]:
     testable = problem.noise_std is None and has_spectrum(problem)
     if testable and (sentence := coloured(problem.spectrum, own, float(noise_variance))):
         yield "coloured", sentence
+    seen = for_residuals(em.problem)
     if fit.method == "exact" and problem.layout != "image":
-        solver = em.e_step.solvers[signal.number]
-        solved, diagonal = held_out(problem, precision, float(noise_variance), solver)
+        solved, diagonal = held_out(
+            seen, precision, float(noise_variance), em.e_step.solvers[signal.number]
+        )
         z = solved / np.sqrt(diagonal)[:, None]
     else:
-        mean = fit.mean.reshape(len(fit.mean), -1)[:, own]
+        mean = problem.in_units(fit.mean, -1).reshape(len(fit.mean), -1)[:, own]
         z = problem.observed[:, own] - problem.operator.forward(mean)
-        z = z if problem.span is None else problem.span.conj().T @ z
-    yield from unlike_noise(z, free * problem.shape[0] / problem.rows, problem.row_numbers).items()
+        if within := seen.row_map.within:
+            z = within.adjoint(z) / np.sqrt(seen.row_map.column_power)[:, None]
+    rows = problem.row_numbers[: len(z)]
+    yield from unlike_noise(z, free * problem.shape[0] / problem.rows, rows).items()
 
 
 def _own(solution: Solution, support: NDArray, number: int) -> NDArray:

@@ -44,7 +44,7 @@ def default_a(problem: Problem) -> float:
     """The pressure toward zero."""
     # By chance, the power of L snapshots strays by √L of its unit; that is what `a` must resist.
     a = A_NOISE_LEARNED if problem.noise_std is None else A_NOISE_GIVEN
-    a *= 2 * half(problem.y) * np.sqrt(problem.snapshots)
+    a *= 2 * half(problem.observed) * np.sqrt(problem.snapshots)
     return a * (A_IMAGE if problem.layout == "image" else 1)
 
 
@@ -67,22 +67,30 @@ def default_em(problem: Problem, e_step: EStep, stated: dict[str, PerSignal]) ->
     )
 
 
-def flat_start(em: EM, noise_variance: PerSignal) -> State:
-    """The state in which one variance for all of x accounts for all of y's power."""
-    alpha, beta = _explaining(em, em.problem.power)
-    return init(em, alpha, beta, noise_variance + np.zeros(em.problem.batch))
+def flat_start(
+    em: EM,
+    noise_variance: PerSignal,
+    power: PerSignal | None = None,
+    weights: NDArray | None = None,
+) -> State:
+    """The state in which one variance for all of x accounts for `power`, by default all of y's."""
+    alpha, beta = _explaining(em, em.problem.power if power is None else power)
+    return init(em, alpha, beta, noise_variance + np.zeros(em.problem.batch), weights)
 
 
 def reopened(em: EM, state: State, noise_variance: PerSignal) -> State:
     """`state`, with enough variance added to all of x to account for what it called noise."""
     alpha, beta = _explaining(em, state.noise_variance)
-    return init(em, 1 / (1 / state.alpha + 1 / alpha), beta, noise_variance)
+    weights = state.rows.weights if state.rows else None
+    return init(em, 1 / (1 / state.alpha + 1 / alpha), beta, noise_variance, weights)
 
 
-def start_from(em: EM, precision: NDArray, noise_variance: PerSignal) -> State:
+def start_from(
+    em: EM, precision: NDArray, noise_variance: PerSignal, weights: NDArray | None
+) -> State:
     """A state whose λ is roughly `precision`, which may come from another graph or coupling."""
     _, beta, gain = _flat(em.problem, em.prior)
-    return init(em, precision / gain, beta, noise_variance)
+    return init(em, precision / gain, beta, noise_variance, weights)
 
 
 def typical_power(column_power: NDArray) -> float:

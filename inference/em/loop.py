@@ -13,6 +13,7 @@ from sppsbl.inference.em.step import EM, State, step
 from sppsbl.inference.em.stopping import distance_left, terminate
 from sppsbl.inference.em.updates import log_posterior
 from sppsbl.model.types import PerSignal
+from sppsbl.model.weights import log_density
 
 
 class Run(NamedTuple):
@@ -74,9 +75,10 @@ def advance(em: EM, run: Run, schedule: Schedule, depth: int) -> Run:
 
 def objective(em: EM, state: State) -> PerSignal:
     """The log posterior density of (log α, log β, log γ), less a constant."""
-    alpha, beta, noise_variance, _, moments = state
+    alpha, beta, noise_variance, _, moments, rows = state
     prior = em.prior_at(noise_variance)
-    return log_posterior(em.problem, prior, alpha, beta, noise_variance, moments.cost)
+    total = log_posterior(em.problem, prior, alpha, beta, noise_variance, moments.cost)
+    return total + log_density(rows.weights).sum() if rows else total
 
 
 def _advance_each(em: EM, run: Run, schedule: Schedule, going: NDArray) -> Run:

@@ -21,6 +21,7 @@ from sppsbl.inference.linear.e_step import has_spectrum
 from sppsbl.model.graph import ends
 from sppsbl.model.problem import Problem
 from sppsbl.model.types import PerSignal
+from sppsbl.model.weights import log_density
 
 # Where a run starts, as a share of the power that is still to be explained.
 LOW_NOISE, HIGH_NOISE = 0.01, 0.3
@@ -95,7 +96,8 @@ def score(problem: Problem, state: State) -> PerSignal:
     entropy = -share * np.log(share) - (1 - share) * np.log1p(-share)
     # A tall Φ leaves residuals that no choice of variances can fit.
     margin = MARGIN * state.moments.dof * (problem.rows <= n)
-    return -problem.k * state.moments.cost - n * entropy - margin
+    weights = log_density(state.rows.weights).sum() if state.rows else 0.0
+    return weights - problem.k * state.moments.cost - n * entropy - margin
 
 
 def first_noise(problem: Problem) -> PerSignal:

@@ -28,6 +28,8 @@ def put(tree: Tree, signals: NDArray, part: Tree) -> Tree:
     if isinstance(tree, tuple):
         pairs = zip(tree, cast(tuple, part), strict=True)
         return type(tree)(*(put(branch, signals, new) for branch, new in pairs))
+    if tree is None:
+        return tree
     merged = np.array(tree)
     merged[..., signals] = part
     return cast(Tree, merged)

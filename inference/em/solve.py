@@ -7,6 +7,7 @@ import numpy as np
 from sppsbl.inference.em.defaults import default_em, flat_start, start_from, stated_numbers
 from sppsbl.inference.em.loop import Listener, iterate, start
 from sppsbl.inference.em.noise import Path, find_noise, first_noise
+from sppsbl.inference.em.outliers import robust_start
 from sppsbl.inference.em.schedule import SCHEDULE
 from sppsbl.inference.em.step import EM, State, init
 from sppsbl.inference.em.updates import rule_for
@@ -17,6 +18,7 @@ from sppsbl.inference.linear.e_step import (
     exact_e_step,
     matrix_free_e_step,
 )
+from sppsbl.inference.linear.reweighted import e_step_at
 from sppsbl.inference.result import Fit, History
 from sppsbl.model.checks import as_count, as_number
 from sppsbl.model.prior import Prior
@@ -119,51 +121,65 @@ def _solve(
 ) -> Solution:
     stated, earlier = stated_numbers(problem, prior), settings.start
     em = default_em(problem, e_step, stated)
-    sudden = SCHEDULE._replace(onset=0)
+    rule, noise_variance = rule_for(problem.coupling, settings.update), problem.noise_variance
+    if noise_variance is None and stated.keys() >= {"b", "h"}:
+        noise_variance = np.where(em.prior.g >= 1, em.prior.h / em.prior.g, first_noise(problem))[
+            ()
+        ]
+
+    # Pressure sets in gradually only from a start in which no blocks have formed.
+    sudden, first = SCHEDULE._replace(onset=0), None
+    if earlier:
+        first = start(_resumed(em, earlier))
+    elif problem.robust:
+        first = robust_start(em, noise_variance, listener)
     schedule = sudden if earlier and earlier.converged else SCHEDULE
 
-    noise_variance, path = problem.noise_variance, None
-    if noise_variance is None and not stated.keys() >= {"b", "h"}:
+    path = None
+    if noise_variance is None:
         if settings.trial_noise is None:
             # The search ignores update, max_iter and tol, so the prior depends on the data alone.
-            first = start(_resumed(em, earlier)) if earlier else None
             found = find_noise(
                 em, first, schedule, TOLERANCES["paper"], MAX_ITER["paper"], listener
             )
         else:
-            first = start(flat_start(em, settings.trial_noise))
-            found = Path(*iterate(em, first, settings.tol, settings.max_iter))
+            trial = start(flat_start(em, settings.trial_noise))
+            found = Path(*iterate(em, trial, settings.tol, settings.max_iter))
         noise_variance = found.run.state.noise_variance
         if settings.update == "paper" and np.all(found.run.n_iter <= settings.max_iter):
             path, schedule = found, sudden
-    elif noise_variance is None:
-        g, h = em.prior.g, em.prior.h
-        noise_variance = np.where(g >= 1, h / g, first_noise(problem))[()]
 
-    rule = rule_for(problem.coupling, settings.update)
     em = EM(problem, e_step, rule, em.prior_at(noise_variance), problem.least_noise)
-    if path is None:
-        path = Path(start(_resumed(em, earlier) if earlier else flat_start(em, noise_variance)), [])
+    path = path or Path(first or start(flat_start(em, noise_variance)), [])
     schedule = sudden if rule.monotone else schedule
     run, more = iterate(em, path.run, settings.tol, settings.max_iter, schedule, listener)
-    return Solution(_as_fit(em, Path(run, path.trace + more), settings), em, run.state)
+    state = run.state
+    if state.rows:  # from here on the weights are fixed, as α and β are
+        weighted = problem.weighted(state.rows.weights)
+        em, state = (
+            em._replace(problem=weighted, e_step=e_step_at(weighted, e_step)),
+            state._replace(rows=None),
+        )
+        problem = problem.weighted(weighted.weights, robust=True)
+    return Solution(_as_fit(problem, em, Path(run, path.trace + more), settings), em, state)
 
 
 def _resumed(em: EM, earlier: Fit) -> State:
     """The state in which `earlier` ended, or the nearest that this model has."""
-    problem = em.problem
+    problem, before = em.problem, earlier.problem
     given = problem.noise_variance
-    noise_variance = (
-        np.maximum(earlier.noise_std**2, problem.least_noise) if given is None else given
-    )
-    noise_variance = noise_variance + np.zeros(problem.batch)
-    if (earlier.graph, earlier.problem.coupling) == (problem.graph, problem.coupling):
-        return init(em, earlier.alpha, earlier.beta, noise_variance)
-    return start_from(em, earlier.precision, noise_variance)
+    noise = np.maximum(earlier.noise_std**2, problem.least_noise) if given is None else given
+    noise = noise + np.zeros(problem.batch)
+    same_rows = np.array_equal(before.row_numbers, problem.row_numbers)
+    weights = before.weights if same_rows else None
+    alike = (before.graph, before.coupling) == (problem.graph, problem.coupling)
+    if alike and before.standardize == problem.standardize:
+        return init(em, earlier.alpha, earlier.beta, noise, weights)
+    return start_from(em, problem.in_units(earlier.precision, 2), noise, weights)
 
 
-def _as_fit(em: EM, path: Path, settings: Settings) -> Fit:
-    problem, run = em.problem, path.run
+def _as_fit(problem: Problem, em: EM, path: Path, settings: Settings) -> Fit:
+    run = path.run
     state, shape = run.state, (problem.shape[1], *problem.y.shape[1:])
     std = np.sqrt(state.moments.variance)
     std = np.repeat(std, shape[1]) if problem.layout == "joint" else std
@@ -171,8 +187,8 @@ def _as_fit(em: EM, path: Path, settings: Settings) -> Fit:
     solved = all(solver.solved for solver in em.e_step.solvers)
     noise_std = np.sqrt(state.noise_variance)
     return Fit(
-        mean=state.moments.mean.reshape(shape),
-        std=std.reshape(shape),
+        mean=problem.in_units(state.moments.mean.reshape(shape)),
+        std=problem.in_units(std.reshape(shape)),
         alpha=state.alpha,
         beta=state.beta,
         noise_std=noise_std if problem.batch else float(noise_std),

@@ -12,8 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.em.updates import Rule, noise_update
+from sppsbl.inference.em.weights import weight_update
 from sppsbl.inference.linear.e_step import EStep
 from sppsbl.inference.linear.moments import Moments
+from sppsbl.inference.linear.reweighted import Rows, reweighted
 from sppsbl.model.prior import Hyper
 from sppsbl.model.problem import Problem
 from sppsbl.model.types import PerSignal
@@ -49,6 +51,7 @@ class State(NamedTuple):
     noise_variance: PerSignal  # σ² = 1/γ
     precision: NDArray  # λ, (N,)
     moments: Moments
+    rows: Rows | None = None  # of a robust model
 
 
 class Pace(NamedTuple):
@@ -62,17 +65,23 @@ class Pace(NamedTuple):
 PLAIN = Pace()
 
 
-def init(em: EM, alpha: NDArray, beta: NDArray, noise_variance: PerSignal) -> State:
+def init(
+    em: EM, alpha: NDArray, beta: NDArray, noise_variance: PerSignal, weights: NDArray | None = None
+) -> State:
     """The E-step: λ = Tα (20), then μ and Σ (28)."""
     precision = em.problem.coupling.precision(em.problem.graph, alpha, beta)
-    return State(alpha, beta, noise_variance, precision, em.e_step(precision, noise_variance))
+    if not em.problem.robust:
+        return State(alpha, beta, noise_variance, precision, em.e_step(precision, noise_variance))
+    weights = np.ones(len(em.problem.row_numbers)) if weights is None else weights
+    found = reweighted(em.problem, em.e_step, precision, float(noise_variance), weights)
+    return State(alpha, beta, noise_variance, precision, *found)
 
 
 def step(em: EM, state: State, pace: Pace = PLAIN) -> State:
     """An M-step, then an E-step."""
     problem, rule = em.problem, em.rule
     graph, k = problem.graph, problem.k
-    alpha, beta, noise_variance, _, moments = state
+    alpha, beta, noise_variance, _, moments, rows = state
     prior = em.prior_at(noise_variance, pace.pressure)
 
     m = moments.power + moments.variance  # (35)
@@ -92,7 +101,10 @@ def step(em: EM, state: State, pace: Pace = PLAIN) -> State:
             noise_variance = noise_update(prior, k, problem.rows, noise_variance, moments)  # (55)
         noise_variance = np.maximum(noise_variance, em.least_noise)
 
-    return init(em, alpha, beta, noise_variance)
+    weights = None
+    if rows:
+        weights = weight_update(k, state.noise_variance, rows, pace.alpha_updates, pace.pressure)
+    return init(em, alpha, beta, noise_variance, weights)
 
 
 class Cavity(NamedTuple):

@@ -28,10 +28,17 @@ def in_users_rows(
     diagonal: NDArray,
 ) -> tuple[NDArray, NDArray]:
     """Py and diag P, from the standard problem's C⁻¹y and diag C⁻¹."""
-    if problem.span is None:
+    rows = problem.row_map
+    if not rows.within:
         return solved, diagonal
-    back = problem.span.conj().T
-    explained = solver.variance_of(back @ problem.matrix, precision, noise_variance)
-    whole = np.sum(np.abs(back) ** 2, axis=1)
-    left = np.maximum(whole - explained / noise_variance, np.finfo(float).eps * whole.max())
-    return back @ solved, left / noise_variance
+    if rows.mixing is None and rows.covariates is None:
+        return rows.within.adjoint(solved), diagonal * rows.column_power
+    explained = solver.variance_of(rows.within.adjoint(problem.matrix), precision, noise_variance)
+    left = np.maximum(rows.column_power - explained / noise_variance, 1e-16 * rows.column_power)
+    return rows.within.adjoint(solved), np.maximum(left, np.finfo(float).tiny) / noise_variance
+
+
+def for_residuals(problem: Problem) -> Problem:
+    """The problem in whose rows the noise should look white: the user's, unless they correlate."""
+    correlated = problem.noise_cov is not None and problem.noise_cov.ndim == 2
+    return problem.standard() if correlated else problem

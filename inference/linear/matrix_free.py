@@ -107,6 +107,13 @@ class MatrixFree:
         log_det += np.log1p(self.estimate / precision).sum()
         return moments(mean, variance, residual, m * used, log_det + misfit)
 
+    def aim_at(self, Phi: Operator, y: NDArray) -> None:
+        """Go on with another Φ and y of the same shapes, from the last answer."""
+        self.Phi, self.y, self.back = Phi, y, Phi.adjoint(y)
+        self.survey = survey(Phi, np.random.default_rng(self.seed))
+        if self.noise:
+            self.noise = self.noise._replace(back=Phi.adjoint(self.noise.e))
+
     def verify(self, precision: NDArray, noise_variance: float) -> None:
         """Raise `ShortcutFailed` if probes contradict the shortcut at these hyperparameters."""
         seen, self.calls = self.survey.column_power > 0, max(self.calls, CHECK_AT)

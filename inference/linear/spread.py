@@ -1,4 +1,7 @@
-"""The spread of x beyond the diagonal of Σ, at fixed λ and σ²."""
+"""The spread of x beyond the diagonal of Σ, at fixed λ and σ².
+
+All that goes in and comes out is in the user's units, except where a docstring says otherwise.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,7 +12,7 @@ from numpy.typing import NDArray
 
 from sppsbl.inference.linear.e_step import blas_threads, exact_e_step, matrix_free_e_step
 from sppsbl.model.checks import require_memory
-from sppsbl.model.operators import to_dense
+from sppsbl.model.operators import compose, diagonal, to_dense
 from sppsbl.model.problem import Problem
 from sppsbl.model.scalars import abs2
 from sppsbl.model.types import PerSignal
@@ -26,8 +29,9 @@ def covariance(problem: Problem, precision: NDArray, noise_variance: PerSignal) 
     n, shared = problem.shape[1], problem.layout in ("single", "joint")
     count = 1 if shared else problem.y.shape[1]
     require_memory(problem.y.itemsize * n * n * (2 * count + 2), "The covariance", "Use `std`")
-    blocks = exact_e_step(problem).each(precision, noise_variance)
+    blocks = exact_e_step(problem).each(problem.in_units(precision, 2), noise_variance)
     matrices = [solver.covariance(lam, noise) for solver, lam, noise in blocks]
+    matrices = [problem.in_units(problem.in_units(Sigma).T).T for Sigma in matrices]
     return matrices[0] if shared else np.stack(matrices, axis=-1)
 
 
@@ -41,6 +45,8 @@ def signal_variance(
     basis = problem.basis
     columns: list = []
     assert basis is not None
+    basis = compose(basis, None if problem.units is None else diagonal(problem.units))
+    precision = problem.in_units(precision, 2)
     if has_exact_signal_variance(problem, method):
         with blas_threads(problem, method):
             atoms = to_dense(basis)
@@ -60,7 +66,10 @@ def signal_variance(
 def variances_of(
     problem: Problem, precision: NDArray, noise_variance: PerSignal, method: str, seed: int
 ) -> tuple[NDArray, list[Callable[[NDArray], NDArray]]]:
-    """‖φ_i‖² (N,); and for each block of y with its own λ, the function A (K, N) ↦ diag(AΣAᴴ)."""
+    """‖φ_i‖² (N,); and for each block of y with its own λ, the function A (K, N) ↦ diag(AΣAᴴ).
+
+    These are of the standard problem, and so is `precision`.
+    """
     if method == "exact":
         exact = exact_e_step(problem)
         return exact.column_power, [
@@ -73,6 +82,23 @@ def variances_of(
     ]
 
 
+def variance_along(
+    problem: Problem,
+    A: NDArray,
+    precision: NDArray,
+    noise_variance: PerSignal,
+    method: str,
+    seed: int,
+) -> NDArray:
+    """diag(AΣAᴴ) for A (K, N): (K, L), or (K, 1) where all columns of y share it."""
+    A, precision = problem.in_units(A.T).T, problem.in_units(precision, 2)
+    with blas_threads(problem, method):
+        spreads = variances_of(problem, precision, noise_variance, method, seed)[1]
+        if np.iscomplexobj(A) and not problem.is_complex:
+            return np.column_stack([spread(A.real) + spread(A.imag) for spread in spreads])
+        return np.column_stack([spread(A) for spread in spreads])
+
+
 def has_exact_signal_variance(problem: Problem, method: str) -> bool:
     """Whether `signal_variance` is exact, and costs about as much as an iteration."""
     return method == "exact" and problem.shape[1] <= EXACT_SIGNAL_STD_UP_TO
@@ -81,5 +107,8 @@ def has_exact_signal_variance(problem: Problem, method: str) -> bool:
 def _from_draws(
     solver: "MatrixFree", precision: NDArray, noise_variance: float, A: NDArray
 ) -> NDArray:
-    draws = (solver.deviations(precision, noise_variance, AT_ONCE) for _ in range(4))
+    draws = (
+        solver.deviations(precision, noise_variance, AT_ONCE)
+        for _ in range(SIGNAL_DRAWS // AT_ONCE // 2)
+    )
     return np.mean([abs2(A @ draw).mean(axis=1) for draw in draws], axis=0)

@@ -23,7 +23,8 @@ MAX_TREE_DEPTH, TARGET_ACCEPT = 8, 0.85
 Draw = dict[str, Any]
 
 # A chain is an endless iterator of draws, to be run under `jax.enable_x64`. It starts at the
-# "alpha", "beta" and "noise_std" of `start`. Each draw has those, "x" (N, L) and its statistics.
+# "alpha", "beta", "noise_std" and any "weights" of `start`. Each draw has those, "x" (N, L) and
+# its statistics, all of the standard problem.
 
 
 def gibbs_chain(
@@ -49,11 +50,12 @@ def nuts_chain(
         position["beta"] = np.log(start["beta"])
     if target.noise_std is None:
         position["gamma"] = -2 * np.log(start["noise_std"])
+    if target.robust:
+        position["weights"] = np.log(start["weights"])
     target = jax.device_put(target)
     state = _nuts_begin(target, position, rng.integers(2**32, size=2, dtype=np.uint32), warmup)
-    shape = (target.graph.n + len(target.y), target.y.shape[1])
     while True:
-        noise = standard_normal(rng, shape, target.y.dtype.kind == "c")
+        noise = standard_normal(rng, target.draw_shape, target.y.dtype.kind == "c")
         state, draw = _nuts_step(target, state, noise, warmup)
         yield _to_numpy(draw)
 
@@ -69,6 +71,8 @@ def _nuts(target: Target, position: Draw, key: Array, warmup: int) -> tuple[NUTS
         "rows": target.rows,
         "coupling": target.coupling.name,
         "beta": target.coupling.beta,
+        "robust": target.robust,
+        "covariates": target.covariates,
     }
     kernel = NUTS(
         potential_fn=partial(potential_energy, collapsed, (target.Phi, target.y), options),
@@ -93,8 +97,11 @@ def _nuts_step(target: Target, state: HMCState, noise: Array, warmup: int) -> tu
     fixed = target.coupling.beta
     beta = z["beta"] if fixed is None else jnp.full(len(target.graph.edges), fixed)
     sigma = z["gamma"] ** -0.5 if target.noise_std is None else target.noise_std
-    x = draw_x(target.Phi, target.y, 1 / target.precision(z["alpha"], beta), sigma**2, noise)
-    return _strongly_typed(state), {
+    x = draw_x(
+        *target.at(z.get("weights")), 1 / target.precision(z["alpha"], beta), sigma**2, noise
+    )
+    weights = {"weights": z["weights"]} if target.robust else {}
+    return _strongly_typed(state), weights | {
         "x": x,
         "alpha": z["alpha"],
         "beta": beta,

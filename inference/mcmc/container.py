@@ -7,13 +7,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from sppsbl.inference.em.updates import log_posterior
-from sppsbl.inference.linear.exact import exact_solvers
-from sppsbl.inference.linear.held_out import in_users_rows
 from sppsbl.inference.mcmc.arviz_compat import Draws, container
-from sppsbl.model.prior import Hyper
 from sppsbl.model.problem import Problem
-from sppsbl.model.scalars import abs2, half, standard_normal
 
 # The group and the dimensions of each quantity, and its name there.
 LAYOUT = {
@@ -23,6 +18,9 @@ LAYOUT = {
     "beta": ("posterior", "beta", ["edge"]),
     "precision": ("posterior", "precision", ["coefficient"]),
     "noise_std": ("posterior", "noise_std", []),
+    "intercept": ("posterior", "intercept", []),
+    "covariate": ("posterior", "covariate", ["effect"]),
+    "weights": ("posterior", "weights", ["measurement"]),
     "y": ("posterior_predictive", "y", ["measurement"]),
     "log_likelihood": ("log_likelihood", "y", ["measurement"]),
 }
@@ -30,58 +28,13 @@ LAYOUT = {
 COMBINE = {"diverging": np.any, "lp": np.sum, "energy": np.sum, "n_steps": np.sum}
 
 
-def derive(
-    problem: Problem, prior: Hyper, draws: dict[str, NDArray], rng: np.random.Generator
-) -> dict[str, NDArray]:
-    """Add to one model's `draws` (chain, draw, ...) all that follows from them.
-
-    The log-likelihood of y_m is log p(y_m | the other y, α, β, γ), with x integrated out. Given
-    x, each y_m would sway its own fit so much that `loo`'s importance sampling would fail.
-    """
-    lead, y = draws["noise_std"].shape, problem.observed
-    alpha, beta, x = (np.moveaxis(draws[name], 2, 0) for name in ("alpha", "beta", "x"))
-    precision = np.moveaxis(problem.coupling.precision(problem.graph, alpha, beta), 0, 2)
-    noise_variance, k = draws["noise_std"] ** 2, half(y)
-
-    solver = exact_solvers(problem.matrix, [y])[0]
-    shape = (len(problem.row_numbers), y.shape[1])
-    log_likelihood, cost = np.empty(lead + shape), np.empty(lead)
-    for at in np.ndindex(lead):
-        solved, diagonal, cost[at] = solver.held_out(precision[at], noise_variance[at])
-        solved, diagonal = in_users_rows(
-            problem, solver, precision[at], noise_variance[at], solved, diagonal
-        )
-        diagonal = diagonal[:, None]
-        log_likelihood[at] = k * (np.log(k * diagonal / np.pi) - abs2(solved) / diagonal)
-
-    noise = draws["noise_std"][..., None, None] * standard_normal(
-        rng, lead + y.shape, problem.is_complex
-    )
-    replicates = np.moveaxis(np.tensordot(problem.matrix, x, 1), 0, 2) + noise
-    derived = {
-        "precision": precision,
-        "y": replicates if problem.span is None else problem.span.conj().T @ replicates,
-        "log_likelihood": log_likelihood,
-        "lp": log_posterior(problem, prior, alpha, beta, noise_variance, cost),
-    }
-    if problem.basis:
-        derived["signal"] = np.moveaxis(problem.synthesize(x), 0, 2)
-    every = draws | derived
-    if problem.layout == "single":
-        every |= {
-            name: every[name][..., 0]
-            for name in ("x", "y", "log_likelihood", "signal")
-            if name in every
-        }
-    return every
-
-
 def to_container(
     problem: Problem, models: list[dict[str, NDArray]], about: dict[str, object]
 ) -> Draws:
     """The container for the derived draws of each of `problem.models()`."""
+    rows = np.unique(problem.row_numbers)
     groups: dict[str, dict[str, tuple[list[str], NDArray]]] = {
-        "observed_data": {"y": _variable(problem.y[problem.row_numbers], ["measurement"])}
+        "observed_data": {"y": _variable(problem.y[rows], ["measurement"])}
     }
     for name in models[0]:
         values = (
@@ -90,6 +43,7 @@ def to_container(
         group, label, dims = LAYOUT.get(name, ("sample_stats", name, []))
         if group == "sample_stats" and problem.batch:
             values = COMBINE.get(name, np.mean)(values, axis=-1)  # type: ignore[operator]
+        dims = dims + ["part"] * (name == "weights" and problem.real)
         groups.setdefault(group, {})[label] = _variable(values, ["chain", "draw", *dims])
     datasets = {}
     for group in sorted(groups, key=lambda group: group != "posterior"):
@@ -98,7 +52,7 @@ def to_container(
             dim: ["real", "imag"] if dim == "part" else np.arange(size)
             for dim, size in data.sizes.items()
         }
-        coords |= {"measurement": problem.row_numbers} if "measurement" in coords else {}
+        coords |= {"measurement": rows} if "measurement" in coords else {}
         datasets[group] = data.assign_coords(coords)
     about = about | {"fingerprints": problem.fingerprints()}
     datasets["posterior"].attrs["sppsbl"] = json.dumps(about)

@@ -7,6 +7,7 @@ No random number that a sweep needs depends on the state, so all are drawn befor
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,12 +18,14 @@ from numpy.typing import NDArray
 from numpyro.infer.mcmc import MCMCKernel
 
 from sppsbl.inference.em.updates import alpha_rate, beta_rate
+from sppsbl.inference.mcmc.robust import RowVariates, covariate_term, evened, weights_given_misfit
 from sppsbl.inference.mcmc.target import Target
 from sppsbl.model.coupling import Coupling, coupled_variances
 from sppsbl.model.evidence import draw_x
 from sppsbl.model.graph import Graph, collect, couple, edge_index, ends
 from sppsbl.model.scalars import abs2, half
 from sppsbl.model.types import AnyArray
+from sppsbl.model.weights import SHAPES
 
 THIN = 16  # sweeps for each draw that is kept
 PASSES = 6  # Metropolis passes in a sweep; on a chain, three visit every α
@@ -34,7 +37,7 @@ Position = dict[str, Any]  # arrays of NumPy or of JAX, by the name of their var
 
 
 class GibbsState(NamedTuple):
-    """`z` holds "x" (N, L), "alpha" (N,), "beta" (E,) and "noise_std"."""
+    """`z` holds "x" (N, L), "alpha" (N,), "beta" (E,), "noise_std" and, if robust, "weights"."""
 
     z: Position
     accept_prob: "Array | np.generic"  # the share of Metropolis proposals taken
@@ -58,6 +61,7 @@ class Variates(NamedTuple):
     alpha: AnyArray  # Gamma(a, 1), (N,), and so on: the part of each shape that is always there
     beta: AnyArray
     gamma: AnyArray
+    rows: "RowVariates | None"
 
 
 class Gibbs(MCMCKernel):
@@ -65,15 +69,16 @@ class Gibbs(MCMCKernel):
 
     Args:
         target: The posterior.
-        start: "alpha", "beta" and "noise_std" to begin from, unless `init_params` gives others.
+        start: The values in `z`, except x, to begin from, unless `init_params` gives others.
+        units: (N,), the user's x over the standard one; None if they are the same.
     """
 
     sample_field = "z"
     default_fields = ("z", "diverging")
 
-    def __init__(self, target: Target, start: Position) -> None:
+    def __init__(self, target: Target, start: Position, units: NDArray | None = None) -> None:
         require_conditional(target.coupling)
-        self.target, self.start = target, start
+        self.target, self.start, self.units = target, start, units
 
     def init(
         self,
@@ -89,6 +94,12 @@ class Gibbs(MCMCKernel):
         x = np.zeros((self.target.graph.n, self.target.y.shape[1]), self.target.y.dtype)
         z = {"x": x, **self.start, **(init_params or {})}
         return GibbsState(z, np.float64(0), np.False_, rng_key)
+
+    def postprocess_fn(
+        self, model_args: tuple, model_kwargs: dict
+    ) -> Callable[[Position], Position]:
+        """The map from `z` to what NumPyro keeps: x goes to the user's units."""
+        return lambda z: z if self.units is None else z | {"x": z["x"] * self.units[:, None]}
 
     def sample(self, state: GibbsState, model_args: tuple, model_kwargs: dict) -> GibbsState:
         """The state after `THIN` more sweeps."""
@@ -110,7 +121,7 @@ def draw_variates(target: Target, rng: "np.random.Generator | _KeyedGenerator") 
         return real + 1j * imag
 
     return Variates(
-        x=noise(n + rows),
+        x=noise(target.draw_shape[0]),
         blurred=noise(2, n),
         parts=noise(n + 2 * e) if sums else None,
         steps=rng.random((THIN, PASSES, n)),
@@ -123,6 +134,14 @@ def draw_variates(target: Target, rng: "np.random.Generator | _KeyedGenerator") 
         ),
         beta=rng.standard_gamma(p.c, (THIN, e)),
         gamma=rng.standard_gamma(p.g + k * target.rows, (THIN,)),
+        rows=RowVariates(
+            effects=noise(0 if target.covariates is None else target.covariates.shape[1]),
+            even=noise(rows),
+            part=rng.random((THIN, rows)),
+            weights=rng.standard_gamma(SHAPES + k, (THIN, rows, 2)),
+        )
+        if target.robust
+        else None,
     )
 
 
@@ -138,15 +157,27 @@ def advance(target: Target, state: GibbsState, variates: Variates) -> GibbsState
 def sweep(target: Target, z: Position, variates: Variates) -> tuple[Position, Array]:
     """New values of every variable, and the share of Metropolis proposals taken."""
     Phi, y, alpha, beta, sigma = target.Phi, target.y, z["alpha"], z["beta"], z["noise_std"]
-    x = draw_x(Phi, y, 1 / target.precision(alpha, beta), sigma**2, variates.x)
-    alpha, x, accepted = move_alpha(target, alpha, beta, x, sigma, variates)
+    weights = z["weights"] if target.robust else None
+    x = draw_x(*target.at(weights), 1 / target.precision(alpha, beta), sigma**2, variates.x)
+    even_y: AnyArray
+    if variates.rows and weights is not None:
+        y = y - covariate_term(target, x, sigma, weights, variates.rows)
+        even_y, even_sigma = evened(y, Phi @ x, sigma, weights, variates.rows)
+    else:
+        even_y, even_sigma = y, sigma
+    alpha, x, accepted = move_alpha(target, even_y, alpha, beta, x, even_sigma, variates)
     if _sums_variances(target):
         alpha = alpha_given_parts(target, alpha, beta, x, variates)
     else:
         alpha, beta = alpha_beta_given_picks(target, alpha, beta, x, variates)
+    misfit = half(y) * abs2(y - Phi @ x).sum(axis=1)
     if target.noise_std is None:
-        sigma = jnp.sqrt((target.prior.h + half(y) * abs2(y - Phi @ x).sum()) / variates.gamma)
-    return {"x": x, "alpha": alpha, "beta": beta, "noise_std": sigma}, accepted
+        total = misfit.sum() if weights is None else weights @ misfit
+        sigma = jnp.sqrt((target.prior.h + total) / variates.gamma)
+    z = {"x": x, "alpha": alpha, "beta": beta, "noise_std": sigma}
+    if variates.rows:
+        z["weights"] = weights_given_misfit(misfit / sigma**2, target.k, variates.rows)
+    return z, accepted
 
 
 def alpha_beta_given_picks(
@@ -205,7 +236,13 @@ def alpha_given_parts(
 
 
 def move_alpha(
-    target: Target, alpha: Array, beta: Array, x: Array, sigma: Array, variates: Variates
+    target: Target,
+    y: AnyArray,
+    alpha: Array,
+    beta: Array,
+    x: Array,
+    sigma: Array,
+    variates: Variates,
 ) -> tuple[Array, Array, Array]:
     """Long Metropolis steps in log α with x integrated out; then x again.
 
@@ -215,7 +252,7 @@ def move_alpha(
     """
     Phi, graph, p, blur = target.Phi, target.graph, target.prior, sigma**2 / target.top
     jitter = jnp.sqrt(blur) * variates.blurred[0]
-    pull = (target.y - Phi @ x) / target.top - target.completion @ jitter
+    pull = (y - Phi @ x) / target.top - target.completion @ jitter
     seen = x + jitter + (pull.conj().T @ Phi).conj().T
     energy = half(x) * abs2(seen).sum(axis=1)
     colours = colouring(graph)

@@ -15,10 +15,12 @@ from sppsbl.inference.em.solve import as_settings, solve
 from sppsbl.inference.linear.e_step import exact_work
 from sppsbl.inference.mcmc.arviz_compat import Draws
 from sppsbl.inference.mcmc.chains import CHAINS, Draw
-from sppsbl.inference.mcmc.container import as_parts, derive, to_container
+from sppsbl.inference.mcmc.container import as_parts, to_container
+from sppsbl.inference.mcmc.derived import derive
 from sppsbl.inference.mcmc.diagnostics import MAX_DIVERGENT, Diagnostics, diagnose
 from sppsbl.inference.mcmc.gibbs import THIN
 from sppsbl.inference.mcmc.target import Target
+from sppsbl.inference.result import Fit
 from sppsbl.inference.threads import cores, one_blas_thread
 from sppsbl.model.checks import (
     ConvergenceWarning,
@@ -92,18 +94,26 @@ def starts(problem: Problem, prior: Prior, rngs: list[np.random.Generator]) -> l
     """A starting point for each chain, spread more widely than one mode of the posterior."""
     settings = as_settings(problem, method="exact")
     first = solve(problem, prior, settings)
-    found = []
+    held, found = first.problem.weighted(first.problem.weights), []
     for index, rng in enumerate(rngs):
         noise_std = first.noise_std * START_NOISE[index % len(START_NOISE)]
-        fit = solve(replace(problem, noise_std=np.float64(noise_std)), prior, settings)
-        noise_std = noise_std if problem.noise_std is None else first.noise_std
-        alpha = fit.alpha * np.exp(0.5 * rng.standard_normal(len(fit.alpha)))
-        found.append({"alpha": alpha, "beta": fit.beta, "noise_std": np.float64(noise_std)})
+        start = position_of(solve(replace(held, noise_std=noise_std), prior, settings))
+        start["alpha"] = start["alpha"] * np.exp(0.5 * rng.standard_normal(problem.graph.n))
+        if problem.noise_std is not None:
+            start["noise_std"] = np.float64(first.noise_std)
+        found.append(start)
     return found
+
+
+def position_of(fit: Fit) -> Draw:
+    """Where a chain that begins at `fit` begins."""
+    weights = {} if fit.problem.weights is None else {"weights": fit.problem.weights}
+    return {"alpha": fit.alpha, "beta": fit.beta, "noise_std": np.float64(fit.noise_std)} | weights
 
 
 def run(problem: Problem, prior: Prior, plan: Plan, progress: bool) -> Draws:
     """Draws from the posterior under the complete `prior`, in ArviZ's container."""
+    problem = problem.weighted(None, problem.robust)  # the weights are drawn too
     models = problem.models()
     priors = [
         Prior(

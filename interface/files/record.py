@@ -20,6 +20,17 @@ from sppsbl.model.problem import Problem
 Header = dict[str, Any]
 Arrays = dict[str, NDArray]
 
+FLAGS = ("intercept", "real", "standardize", "robust")
+# Each array's name in a file, and its field of `Problem`. Those that are None are left out.
+PROBLEM_ARRAYS = {
+    "noise_cov": "noise_cov",
+    "covariates": "covariates",
+    "kept_rows": "kept",
+    "row_span": "span",
+    "kept_weights": "weights",
+    "units": "units",
+}
+
 
 def has_cheap_signal_std(fit: Fit) -> bool:
     """Whether `signal_std` is known already, or costs about as much as an iteration."""
@@ -46,8 +57,13 @@ def fit_to_record(fit: Fit) -> tuple[Header, Arrays]:
     values |= {f"prior_{name}": value for name, value in asdict(fit.prior).items()}
     values |= {f"history_{name}": value for name, value in fit.history._asdict().items()}
     values |= {"y": problem.y, "edges": fit.graph.edges, "given_noise_std": problem.noise_std}
-    values |= {"kept_rows": problem.kept, "row_span": problem.span}
+    values |= {name: getattr(problem, field) for name, field in PROBLEM_ARRAYS.items()}
+    if problem.nuisance is not None:
+        values |= dict(zip(("effects", "effects_std"), fit.effects, strict=True))
+    if problem.robust:
+        values["weights"] = fit.weights
     header = {
+        "flags": [name for name in FLAGS if getattr(problem, name)],
         "warnings": fit.warnings,
         "selection": fit.selection and [candidate._asdict() for candidate in fit.selection],
         "seed": fit.seed,
@@ -65,6 +81,8 @@ def fit_to_record(fit: Fit) -> tuple[Header, Arrays]:
 def fit_from_record(header: Header, arrays: Arrays) -> Fit:
     """The inverse of `fit_to_record`."""
     given = arrays.get("given_noise_std")
+    options: dict[str, Any] = {field: arrays.get(name) for name, field in PROBLEM_ARRAYS.items()}
+    options |= {name: name in header["flags"] for name in FLAGS}
     problem = Problem(
         Phi=_restore(header["Phi"], "Phi", arrays),
         y=arrays["y"],
@@ -73,8 +91,7 @@ def fit_from_record(header: Header, arrays: Arrays) -> Fit:
         graph=Graph(len(arrays["alpha"]), arrays["edges"], header["graph_shape"]),
         coupling=as_coupling(*header["coupling"]),
         basis=header["basis"] and _restore(header["basis"], "basis", arrays),
-        kept=arrays.get("kept_rows"),
-        span=arrays.get("row_span"),
+        **options,
     )
     fit = Fit(
         mean=arrays["mean"],
@@ -97,6 +114,8 @@ def fit_from_record(header: Header, arrays: Arrays) -> Fit:
     )
     known = ("support", "signal", "signal_std")
     vars(fit).update({name: arrays[name] for name in known if name in arrays})
+    if "effects" in arrays:
+        vars(fit)["effects"] = arrays["effects"], arrays["effects_std"]
     return fit
 
 

@@ -117,7 +117,7 @@ def load(path: PathLike) -> Any:
 def _upgraded(header: Header) -> Header:
     """`header` in today's format."""
     if header["format_version"] == 1:  # before fits and reports checked the model
-        header.get("fit", {}).update(warnings=[], selection=None)
+        header.get("fit", {}).update(flags=[], warnings=[], selection=None)
         header.get("report", {}).update(warnings=None)
     return header
 
