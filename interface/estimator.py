@@ -1,6 +1,6 @@
 """`SPPRegressor`: `fit` behind scikit-learn's interface."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,25 +14,33 @@ except ImportError as error:
     ) from error
 
 from sppsbl.api import fit
-from sppsbl.inference.linear.e_step import exact_e_step
+from sppsbl.inference.result import Fit
+from sppsbl.model.checks import as_array
+from sppsbl.model.graph import GraphLike
+from sppsbl.model.measurements import as_covariates, as_measurements
+from sppsbl.model.operators import from_matrix
 from sppsbl.model.prior import PriorLike
+from sppsbl.model.rows import originals, row_marks
+from sppsbl.model.types import Sparse
 
 
 class SPPRegressor(RegressorMixin, BaseEstimator):
     """Linear regression in which the features that matter come in runs of neighbours.
 
-    The prior takes all coefficients to be in the same units: put a `StandardScaler` before it if
-    the features are not.
+    The prior takes all coefficients to be in the same units: pass `standardize=True` if the
+    features are not. With several targets, each attribute gains a first axis of n_targets.
 
     Args:
         fit_intercept: Whether to add an intercept, under a flat prior.
-        noise_std, prior, graph, coupling, beta, update, max_iter, tol: As in `sppsbl.fit`.
+        joint: Whether several targets share one support and one noise.
+        noise_std, prior, graph, coupling, beta, robust, missing, standardize, update, max_iter,
+            tol, seed: As in `sppsbl.fit`.
 
     Attributes:
         coef_: (n_features,), in units of y over X.
         coef_std_: (n_features,), EM's standard deviations of `coef_`.
         intercept_: In units of y.
-        noise_std_: In units of y.
+        noise_std_: In units of y, for a sample of weight 1.
         n_iter_: EM's iterations.
         fit_: The whole `Fit`.
     """
@@ -43,12 +51,17 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
         fit_intercept: bool = True,
         noise_std: float | None = None,
         prior: PriorLike = None,
-        graph: Any = None,
+        graph: GraphLike = None,
         coupling: str = "spp",
         beta: float | None = None,
+        joint: bool = False,
+        robust: bool = False,
+        missing: str = "raise",
+        standardize: bool = False,
         update: str = "paper",
         max_iter: int | None = None,
         tol: float | None = None,
+        seed: int = 0,
     ) -> None:
         self.fit_intercept = fit_intercept
         self.noise_std = noise_std
@@ -56,42 +69,97 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
         self.graph = graph
         self.coupling = coupling
         self.beta = beta
+        self.joint = joint
+        self.robust = robust
+        self.missing = missing
+        self.standardize = standardize
         self.update = update
         self.max_iter = max_iter
         self.tol = tol
+        self.seed = seed
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> "SPPRegressor":
-        """Learn from `X` (n_samples, n_features) and `y` (n_samples,)."""
-        options = self.get_params()
-        centred = bool(options.pop("fit_intercept"))
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        noise_cov: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
+    ) -> Self:
+        """Learn from `X` (n_samples, n_features) and `y` (n_samples,) or (n_samples, n_targets).
+
+        Args:
+            sample_weight: (n_samples,) factors on the precision of each sample's noise. A sample
+                that is repeated counts once, with the sum of its weights.
+            noise_cov, covariates: As in `sppsbl.fit`. Give `noise_cov` or `sample_weight`.
+        """
+        options: dict[str, Any] = self.get_params()
+        intercept, drop = bool(options.pop("fit_intercept")), self.missing == "drop"
+        if np.ma.is_masked(X):
+            as_array(X, "X")
+        if np.ma.is_masked(y):  # scikit-learn would discard the mask
+            y = as_array(y, "y", gaps=drop, gap_remedy="Fill it in, or pass missing='drop'.")
+        checks = {"dtype": float, "ensure_min_samples": 1 + intercept}
+        of_y = {"ensure_2d": False, "ensure_all_finite": "allow-nan" if drop else True}
         Phi, target = validate_data(
-            self, X, y, dtype=float, y_numeric=True, ensure_min_samples=1 + centred
+            self, X, y, validate_separately=(checks | {"accept_sparse": "csr"}, checks | of_y)
         )
-        data = np.column_stack([Phi, target])
-        centre, self._intercept_share = np.zeros(data.shape[1]), 0.0
-        if centred:
-            # A constant's mean can be off by rounding, which would leave a faint feature.
-            centre = np.where(np.ptp(data, axis=0) == 0, data[0], data.mean(axis=0))
-            self._intercept_share = 1 / len(data)
-            # Centring leaves one direction empty, which would pass for a measurement with no
-            # noise. This reflection turns that direction into the first row, and drops it.
-            data = data - centre
-            data = data[1:] - data[0] / (1 + np.sqrt(len(data)))
-        self.fit_ = fit(data[:, :-1], data[:, -1], progress=False, **options)
-        self._centre = centre[:-1]
-        self.coef_, self.coef_std_ = self.fit_.mean, self.fit_.std
-        self.intercept_ = float(centre[-1] - self._centre @ self.coef_)
+        self._target_shape = target.shape[1:]
+        target = as_measurements(target, Phi.shape, None, drop)
+        if covariates is not None:
+            covariates = as_covariates(covariates, len(target))
+        if noise_cov is None:
+            noise_cov = _variances(Phi, target, covariates, sample_weight)
+        elif sample_weight is not None:
+            raise ValueError("sample_weight and noise_cov say the same thing; give one of them.")
+
+        options |= {"intercept": intercept, "noise_cov": noise_cov, "covariates": covariates}
+        self.fit_: Fit = fit(Phi, target, progress=False, **options)
+        self.coef_, self.coef_std_ = (self._by_target(a).T for a in (self.fit_.mean, self.fit_.std))
+        self.intercept_ = self.fit_.intercept + np.zeros(self._target_shape)
         self.noise_std_, self.n_iter_ = self.fit_.noise_std, self.fit_.n_iter
         return self
 
-    def predict(self, X: ArrayLike, return_std: bool = False) -> NDArray | tuple[NDArray, NDArray]:
-        """The mean of y (n_samples,) at `X`, and if asked its std, with the noise included."""
+    def predict(
+        self, X: ArrayLike, return_std: bool = False, *, covariates: ArrayLike | None = None
+    ) -> NDArray | tuple[NDArray, NDArray]:
+        """The mean of y at `X`, and if asked its std, with the noise included."""
         check_is_fitted(self)
-        features = validate_data(self, X, dtype=float, reset=False)
-        mean = features @ self.coef_ + self.intercept_
-        if not return_std:
-            return mean
-        noise_variance = self.noise_std_**2
-        (solver,) = exact_e_step(self.fit_.problem).solvers
-        variance = solver.variance_of(features - self._centre, self.fit_.precision, noise_variance)
-        return mean, np.sqrt(variance + noise_variance * (1 + self._intercept_share))
+        features = validate_data(self, X, dtype=float, accept_sparse="csr", reset=False)
+        found = self.fit_.predict(features, return_std, covariates=covariates)
+        if isinstance(found, tuple):
+            return self._by_target(found[0]), self._by_target(found[1])
+        return self._by_target(found)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.target_tags.multi_output = True
+        return tags
+
+    def _by_target(self, values: NDArray) -> NDArray:
+        return values.reshape(len(values), *self._target_shape)
+
+
+def _variances(
+    Phi: "NDArray | Sparse", y: NDArray, covariates: NDArray | None, sample_weight: ArrayLike | None
+) -> NDArray | None:
+    """`noise_cov` for these weights, with 0 for a sample that is to be left out."""
+    weights = np.ones(len(y))
+    if sample_weight is not None:
+        weights = as_array(sample_weight, "sample_weight")
+        if weights.shape not in ((), (len(y),)) or np.iscomplexobj(weights) or weights.min() < 0:
+            raise ValueError(f"sample_weight must be {len(y)} numbers that are not negative.")
+        weights = weights + np.zeros(len(y))
+        if not weights.any():
+            raise ValueError("sample_weight is all zero; give some sample a weight above zero.")
+
+    y = y.reshape(len(y), -1)
+    used, marks = np.flatnonzero((weights > 0) & ~np.isnan(y[:, 0])), row_marks(from_matrix(Phi))
+    marks = marks if covariates is None else np.hstack([marks, covariates])
+    first = used[originals(marks[used], y[used])]
+    if sample_weight is None and np.array_equal(first, used):
+        return None
+    # Copies add no information, so they move weight between samples and add none in all.
+    summed = np.bincount(first, weights[used], len(y)) * len(set(first)) / max(len(used), 1)
+    return np.divide(1, summed, out=np.zeros(len(y)), where=summed > 0)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -46,3 +47,31 @@ def test_grid_search_over_a_pipeline():
     search = GridSearchCV(make_pipeline(StandardScaler(), sppsbl.SPPRegressor()), grid).fit(X, y)
     assert search.best_params_ == {"sppregressor__noise_std": None}
     assert search.best_score_ == pytest.approx(0.98, abs=0.02)
+
+
+def test_weights_are_precisions_and_copies_count_once(base):
+    weights = np.random.default_rng(2).uniform(0.2, 5, 20)
+    model = sppsbl.SPPRegressor().fit(base.Phi, base.y, sample_weight=weights)
+    fit = sppsbl.fit(base.Phi, base.y, intercept=True, noise_cov=1 / weights)
+    np.testing.assert_allclose([*model.coef_, model.noise_std_], [*fit.mean, fit.noise_std])
+    twice = sppsbl.SPPRegressor().fit(np.vstack([base.Phi] * 2), np.tile(base.y, 2))
+    assert twice.noise_std_ == pytest.approx(sppsbl.SPPRegressor().fit(base.Phi, base.y).noise_std_)
+
+
+def test_several_targets_and_sparse_X(base):
+    one = sppsbl.SPPRegressor().fit(base.Phi, base.y)
+    two = sppsbl.SPPRegressor().fit(csr_array(base.Phi), np.c_[base.y, 2 * base.y + 1])
+    np.testing.assert_allclose(two.coef_, [one.coef_, 2 * one.coef_], atol=1e-8)
+    np.testing.assert_allclose(two.intercept_, [one.intercept_, 2 * one.intercept_ + 1])
+    mean, std = two.predict(csr_array(base.Phi[:3]), return_std=True)
+    np.testing.assert_allclose([mean[:, 0], std[:, 1] / 2], one.predict(base.Phi[:3], True))
+
+
+def test_a_masked_y_is_treated_as_fit_treats_it(base):
+    gaps = np.ma.masked_array(base.y + 999 * (np.arange(20) == 3), np.arange(20) == 3)
+    with pytest.raises(ValueError, match=r"y\[3\] is masked.*missing='drop'"):
+        sppsbl.SPPRegressor().fit(base.Phi, gaps)
+    dropped = sppsbl.SPPRegressor().fit(base.Phi[~gaps.mask], gaps.compressed())
+    np.testing.assert_allclose(
+        sppsbl.SPPRegressor(missing="drop").fit(base.Phi, gaps).coef_, dropped.coef_
+    )
