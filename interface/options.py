@@ -16,7 +16,7 @@ from sppsbl.inference.em.updates import RULES
 from sppsbl.inference.linear.e_step import METHODS
 from sppsbl.model.checks import is_sparse
 from sppsbl.model.coupling import COUPLINGS
-from sppsbl.model.graph import grid, ring
+from sppsbl.model.graph import as_graph, grid, groups, ring, widened
 from sppsbl.model.prior import Hyper, Prior, PriorLike
 from sppsbl.validation.output import check_writable
 
@@ -51,8 +51,14 @@ PROBLEM = [
     click.option(
         "--graph",
         metavar="NAME|FILE",
-        help="chain, ring, grid:HxW, or a file of edges (numbered from 0) "
-        "or an adjacency matrix.  [default: chain]",
+        help="chain, ring, grid:HxW, groups:FILE with a number for each coefficient, or a file of "
+        "edges (numbered from 0) or an adjacency matrix.  [default: chain]",
+    ),
+    click.option(
+        "--reach",
+        type=click.IntRange(1),
+        default=1,
+        help="Tie coefficients up to this many steps apart.",
     ),
     click.option("--joint", is_flag=True, help="The columns of y share one support."),
     click.option(
@@ -69,6 +75,23 @@ PROBLEM = [
         help="How neighbours share precisions.",
     ),
     click.option("--beta", type=float, help="The fixed beta of pc-sbl and a-ebsbl.  [default: 1]"),
+    click.option(
+        "--noise-cov",
+        metavar="FILE",
+        help="The noise's covariance, or a variance for each row, up to --noise-std.",
+    ),
+    click.option("--robust", is_flag=True, help="A few rows are far noisier; find which."),
+    click.option("--intercept", is_flag=True, help="y has a baseline."),
+    click.option("--covariates", metavar="FILE", help="Further columns, under a flat prior."),
+    click.option("--real", is_flag=True, help="x is real although Phi or y is complex."),
+    click.option(
+        "--missing",
+        type=click.Choice(["raise", "drop"]),
+        default="raise",
+        show_default=True,
+        help="What to do with rows where y is NaN or empty.",
+    ),
+    click.option("--standardize", is_flag=True, help="The columns of Phi are in different units."),
     click.option(
         "--update",
         type=click.Choice(list(RULES)),
@@ -129,7 +152,8 @@ def check_outputs(
     kind: str, out: tuple[str, ...], plot: str | None, options: dict[str, Any]
 ) -> None:
     """Refuse, before the work, an output that cannot be written or would replace an input."""
-    sources = (options[name] for name in ("first", "second", "noise_std", "basis", "graph"))
+    names = ("first", "second", "noise_std", "basis", "graph", "noise_cov", "covariates")
+    sources = ((options[name] or "").removeprefix("groups:") for name in names)
     inputs = [file for source in sources if source and (file := split_source(source)[0]).exists()]
     for path in out:
         check_destination(path, kind)
@@ -146,18 +170,26 @@ def as_arguments(options: dict[str, Any]) -> dict[str, Any]:
     dialect = Dialect(*(options.pop(name) for name in ("decimal", "header", "index")))
     reader = Reader(dialect, lambda text: click.echo(f"note: {text}", err=True))
     prior = _prior(options["prior"])
-    Phi, y = reader.problem(options.pop("first"), options.pop("second"))
+    Phi, y = reader.problem(
+        options.pop("first"), options.pop("second"), options["missing"] == "drop"
+    )
     basis = options["basis"]
     if basis and (split_source(basis)[0].is_file() or not re.fullmatch(r"\w+(\.\d)?", basis)):
         basis = reader.array(basis, "basis")
     shape = (basis if hasattr(basis, "shape") else Phi).shape
+    n, reach = shape[-1] if shape else 1, options.pop("reach")
+    graph = _graph(options["graph"], n, reader)
+    for name in ("noise_cov", "covariates"):
+        options[name] = options[name] and reader.array(
+            options[name], name, Phi.shape[0] if Phi.ndim else None
+        )
     progress = not options.pop("quiet")
     return options | {
         "Phi": Phi,
         "y": y,
         "noise_std": _noise(options["noise_std"], reader),
         "basis": basis,
-        "graph": _graph(options["graph"], shape[-1] if shape else 1, reader),
+        "graph": graph if reach == 1 else widened(as_graph(graph, n), reach),
         "prior": prior,
         "progress": progress,
     }
@@ -204,6 +236,8 @@ def _graph(text: str | None, n: int, reader: Reader) -> Any:
         if int(size[1]) * int(size[2]) != n:
             raise ValueError(f"--graph {text} must have one node for each of the {n} coefficients.")
         return grid(int(size[1]), int(size[2]))
+    if text.startswith("groups:"):
+        return groups(np.ravel(reader.array(text.removeprefix("groups:"), "groups", n)))
     if not split_source(text)[0].is_file():
         raise ValueError(f"--graph {text!r}: give chain, ring, grid:HxW, or a file that exists.")
     # An edge list holds whole numbers, and may well begin 0,1 and count upward.

@@ -99,3 +99,27 @@ def test_a_fits_warnings_and_its_choice_are_shown(run):
     code, out, err = run("fit p.npz --noise-std 50")
     assert (code, "called noise" in out, err[:23]) == (0, True, "warning: No coefficient")
     assert "chosen" in run("fit p.npz --prior auto")[1]
+
+
+def test_the_options_on_measurements_reach_the_library(run, base, tmp_path):
+    y, variances = np.where(np.arange(20) == 0, np.nan, base.y + 2), np.linspace(1, 2, 20)
+    for name, values in {
+        "g.txt": y,
+        "v.txt": variances,
+        "z.txt": variances**2,
+        "l.txt": np.arange(40) // 5,
+    }.items():
+        np.savetxt(tmp_path / name, values)
+    line = "--missing drop --noise-cov v.txt --covariates z.txt --intercept --robust --standardize"
+    assert run(f"fit Phi.csv g.txt {line} --real --graph groups:l.txt --out f.npz")[0] == 0
+    flags = dict.fromkeys(["intercept", "robust", "standardize"], True)
+    arrays = {
+        "noise_cov": variances,
+        "covariates": variances**2,
+        "graph": sppsbl.groups(np.arange(40) // 5),
+    }
+    expected = sppsbl.fit(base.Phi, y, missing="drop", **flags, **arrays)
+    np.testing.assert_allclose(sppsbl.load("f.npz").mean, expected.mean)
+    assert "--missing drop" in run("fit Phi.csv g.txt")[2]
+    run("fit p.npz --graph ring --reach 3 --out f.npz")
+    assert sppsbl.load("f.npz").graph == sppsbl.ring(40, reach=3)

@@ -61,8 +61,8 @@ def decimal_mark(with_commas: list[tuple[int, str]], every: Iterable[str]) -> st
     return "."
 
 
-def parse_row(cells: list[str], mark: str, line: int, first_column: int) -> NDArray:
-    """The values of one row. The last two arguments place a bad cell in its file."""
+def parse_row(cells: list[str], mark: str, line: int, first_column: int, gaps: bool) -> NDArray:
+    """The values of one row. `line` and `first_column` place a bad cell in its file."""
     if mark == "." and "_" not in "".join(cells):
         try:
             values = np.array(cells, dtype=float)
@@ -71,6 +71,9 @@ def parse_row(cells: list[str], mark: str, line: int, first_column: int) -> NDAr
         except ValueError:
             pass  # complex, grouped or bad: go cell by cell
     numbers = [to_number(cell, mark) for cell in cells]
+    if gaps:
+        absent = [MISSING.fullmatch(cell) and "inf" not in cell.lower() for cell in cells]
+        numbers = [np.nan if gap else number for gap, number in zip(absent, numbers, strict=True)]
     if None not in numbers:
         return np.array(numbers)
     index = numbers.index(None)
@@ -78,7 +81,7 @@ def parse_row(cells: list[str], mark: str, line: int, first_column: int) -> NDAr
     if MISSING.fullmatch(cell):
         what = f"holds {cell!r}" if cell else "is empty"
         raise ValueError(
-            f"{place} {what}: a value is missing. Fill it in, or drop that row from Phi and y."
+            f"{place} {what}: a value is missing. Fill it in; for y, --missing drop will do."
         )
     if is_number(cell):
         raise ValueError(

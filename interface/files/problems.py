@@ -1,7 +1,7 @@
 """Finding Phi, y and the other inputs in the files that a command names."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,8 +28,8 @@ class Reader:
     dialect: Dialect = field(default_factory=Dialect)
     note: Callable[[str], None] = lambda message: None
 
-    def problem(self, first: str, second: str | None = None) -> tuple[Any, Any]:
-        """Phi and y, from one file that holds both or from one source each."""
+    def problem(self, first: str, second: str | None = None, gaps: bool = False) -> tuple[Any, Any]:
+        """Phi and y, from one file that holds both or from one source each. y may have `gaps`."""
         if second is None:
             path, name = split_source(first)
             with naming(path):
@@ -39,7 +39,8 @@ class Reader:
                         "this gives one array, but both Phi and y are needed. Name two: PHI Y."
                     )
         Phi = self.array(first, "Phi")
-        return Phi, self.array(second or first, "y", Phi.shape[0] if Phi.ndim else None)
+        of_y = replace(self, dialect=replace(self.dialect, gaps=gaps))
+        return Phi, of_y.array(second or first, "y", Phi.shape[0] if Phi.ndim else None)
 
     def array(self, source: str, role: str, length: int | None = None) -> Any:
         """The checked array that plays `role`; `length` is its number of rows, if that is known."""
@@ -59,7 +60,11 @@ class Reader:
                     path, self.dialect, lambda text: self.note(f"{path}: {text}"), length
                 )
             label = name if name and kind != "npy" else role
-            return as_operator(value, label).source if is_sparse(value) else as_array(value, label)
+            return (
+                as_operator(value, label).source
+                if is_sparse(value)
+                else as_array(value, label, self.dialect.gaps)
+            )
 
 
 def _choose(found: dict[str, Any], role: str, path: Path) -> str:

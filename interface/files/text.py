@@ -21,6 +21,7 @@ class Dialect:
     decimal: str | None = None
     header: bool | None = None  # is a first row of 0, 1, 2, ... a header?
     index: bool | None = None  # is a first column that counts an index?
+    gaps: bool = False  # may values be missing? They are then read as NaN.
 
 
 def read_text(
@@ -43,7 +44,9 @@ def read_text(
         [(row.line, cell) for row in rows for cell in row.cells if "," in cell],
         (cell for row in rows for cell in row.cells),
     )
-    return np.array([parse_row(row.cells[:width], mark, row.line, first) for row in rows])
+    return np.array(
+        [parse_row(row.cells[:width], mark, row.line, first, dialect.gaps) for row in rows]
+    )
 
 
 def _filled(cells: list[str]) -> int:
