@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from dense import posterior
 from scipy import stats
 
 import sppsbl
@@ -88,3 +89,17 @@ def test_a_plot_names_what_it_lacks(report):
         plots.energy(report)
     with pytest.raises(ValueError, match="needs draws"):
         plots.agreement(report.fit)
+
+
+def test_residuals_leave_each_row_out_and_mark_the_doubtful(base):
+    y = base.y + 2.0 * (np.arange(20) == 7)
+    fit = sppsbl.fit(base.Phi, y, robust=True)
+    sound, doubtful = plots.residuals(fit).axes[0].lines
+    assert doubtful.get_xdata().tolist() == [7]
+    for row, found in (sound.get_xydata()[0], doubtful.get_xydata()[0]):
+        rest, root, phi = np.arange(20) != row, np.sqrt(fit.weights), base.Phi[int(row)]
+        mean, Sigma = posterior(
+            (base.Phi.T * root).T[rest], (y * root)[rest], fit.precision, fit.noise_std
+        )
+        expected = (y[int(row)] - phi @ mean) / np.sqrt(phi @ Sigma @ phi + fit.noise_std**2)
+        assert found == pytest.approx(expected)

@@ -7,6 +7,7 @@ like the array that is drawn, and in its units.
 from sppsbl.validation.plots.arviz_views import energy, forest, predictive, rank, trace
 from sppsbl.validation.plots.estimates import agreement, coefficients, inclusion, overview, signal
 from sppsbl.validation.plots.hyperparameters import convergence, heatmaps
+from sppsbl.validation.plots.rows import residuals
 
 __all__ = [
     "agreement",
@@ -19,6 +20,7 @@ __all__ = [
     "overview",
     "predictive",
     "rank",
+    "residuals",
     "signal",
     "trace",
 ]

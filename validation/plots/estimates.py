@@ -82,8 +82,9 @@ def overview(report: Report, truth: ArrayLike | None = None, *, column: int = 0)
 def inclusion(report: Report, *, column: int = 0) -> Figure:
     """The probability that each coefficient matters: that it adds more to y than the noise does."""
     one = Selection(report, column)
+    problem = one.fit.problem
     chance = above_noise(
-        one.draws("x"), one.fit.problem.matrix, one.draws("noise_std")[:, None]
+        problem.in_units(one.draws("x").T, -1).T, problem.matrix, one.draws("noise_std")[:, None]
     ).mean(axis=0)
     figure, (ax,) = panels()
     ax.stairs(

@@ -1,0 +1,73 @@
+"""Pictures of the measurements."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from sppsbl.inference.linear.e_step import exact_e_step
+from sppsbl.inference.linear.held_out import held_out
+from sppsbl.inference.result import Fit
+from sppsbl.model.row_map import variances_in
+from sppsbl.validation.plots.canvas import BAND, EM, POSTERIOR, legend_above, panels
+from sppsbl.validation.plots.estimates import Z90
+from sppsbl.validation.plots.selection import Selection
+
+if TYPE_CHECKING:
+    from sppsbl.validation.report import Report
+
+LINEAR_UP_TO = 5  # standard deviations; the axis is logarithmic past them
+
+
+def residuals(result: Fit | Report, *, column: int = 0) -> Figure:
+    """Each y less its prediction from the other rows, with a robust fit's doubtful rows marked.
+
+    The unit is the standard deviation that a sound row would have. Real and imaginary parts are
+    points of their own. For an image, or on the matrix-free route, they are plain residuals.
+    """
+    fit = Selection(result, column).fit
+    left_out = fit.method == "exact" and fit.problem.layout != "image"
+    rows, z = _left_out(fit, column) if left_out else _plain(fit, column)
+    if np.iscomplexobj(z):
+        rows, z = np.tile(rows, 2), np.sqrt(2) * np.r_[z.real, z.imag]
+
+    figure, (ax,) = panels()
+    ax.axhspan(-Z90, Z90, fc=BAND, ec=POSTERIOR, lw=0.4, label="90% of the noise")
+    doubtful = fit.doubtful[rows]
+    ax.plot(rows[~doubtful], z[~doubtful], ".", color="0.2", ms=5, label="rows")
+    if doubtful.any():
+        ax.plot(rows[doubtful], z[doubtful], "x", color=EM, ms=8, mew=2, label="doubtful")
+    if np.abs(z).max() > 2 * LINEAR_UP_TO:
+        ax.set_yscale("symlog", linthresh=LINEAR_UP_TO)
+        ax.yaxis.set_major_formatter("{x:g}")
+    name = "leave-one-out residual" if left_out else "residual"
+    ax.set(xlabel="row of y", ylabel=f"{name}\n(standard deviations)")
+    legend_above(ax)
+    return figure
+
+
+def _left_out(fit: Fit, column: int) -> tuple[NDArray, NDArray]:
+    problem = fit.problem
+    blocks = exact_e_step(problem).each(problem.in_units(fit.precision, 2), fit.noise_std**2)
+    solver, precision, noise_variance = blocks[column if problem.batch else 0]
+    solved, diagonal = held_out(problem, precision, noise_variance, solver)
+    variance = 1 / diagonal
+    if problem.weights is not None:
+        sound = noise_variance * _variances(fit)[problem.row_numbers]
+        variance = np.maximum(variance - sound / problem.weights, 0) + sound
+    missed = solved[:, 0 if problem.batch else column] / diagonal
+    return problem.row_numbers, missed / np.sqrt(variance)
+
+
+def _plain(fit: Fit, column: int) -> tuple[NDArray, NDArray]:
+    rows, columns = np.unique(fit.problem.row_numbers), fit.mean[0].size
+    noise_std = np.broadcast_to(fit.noise_std, columns)[column] * np.sqrt(_variances(fit)[rows])
+    return rows, fit.residuals.reshape(-1, columns)[rows, column] / noise_std
+
+
+def _variances(fit: Fit) -> NDArray:
+    cov = fit.problem.noise_cov
+    return np.ones(len(fit.problem.y)) if cov is None else variances_in(cov)
