@@ -28,7 +28,7 @@ def test_empty_and_repeated_rows_do_not_count(m, form, noise_std):
     measured = np.arange(m + 90) < m + 40
     fit = sppsbl.fit(form(Phi[rows] * measured[:, None]), y[rows] * measured, noise_std)
     assert_same(fit, sppsbl.fit(Phi, y, noise_std))
-    assert "90 more rows carry no noise" in repr(fit)
+    assert "90 rows with no noise of their own" in repr(fit)
 
 
 def test_zero_filled_data_on_the_matrix_free_route():
@@ -61,7 +61,7 @@ def test_true_replicates_count_even_where_they_agree():
     Phi = rng.integers(2, size=(400, 3))
     y = np.round(Phi @ [3, -2, 4] + rng.standard_normal(400))
     fit = sppsbl.fit(Phi, y)
-    assert "more rows" not in repr(fit)
+    assert "left out" not in repr(fit)
     assert fit.noise_std == pytest.approx(np.std(y - Phi @ [3, -2, 4]), rel=0.02)
 
 

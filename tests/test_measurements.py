@@ -1,0 +1,283 @@
+"""Correlated noise, baselines, gaps, real x and units: each against mending the data by hand."""
+
+import itertools
+import pickle
+
+import numpy as np
+import pandas as pd
+import pylops
+import pytest
+from dense import normal, relative
+from problems import blocks, circular
+from scipy import sparse
+from scipy.linalg import block_diag, null_space, toeplitz
+from scipy.sparse.linalg import aslinearoperator
+
+import sppsbl
+from sppsbl.inference.mcmc.container import values_of
+
+M, N = 50, 96
+AR = toeplitz(0.7 ** np.arange(M))
+Z = np.random.default_rng(0).standard_normal((M, 2))
+SCALES = 10 ** np.random.default_rng(1).uniform(-3, 3, N)
+
+
+def assert_same(fit, by_hand, scales=1.0):
+    assert relative(fit.mean * scales, by_hand.mean) < 1e-6
+    assert relative(fit.covariance() * np.outer(scales, scales), by_hand.covariance()) < 1e-6
+    assert fit.noise_std == pytest.approx(by_hand.noise_std)
+    np.testing.assert_array_equal(fit.support, by_hand.support)
+
+
+@pytest.mark.parametrize("noise_std", [None, 0.03])
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_each_option_equals_mending_by_hand(is_complex, noise_std):
+    Phi, y, _, _ = blocks(0, is_complex=is_complex)
+
+    def fit(*data, **options):
+        return sppsbl.fit(*data, noise_std, **options)
+
+    turn = np.exp(1j * np.arange(M)) if is_complex else np.ones(M)
+    root = turn[:, None] * np.linalg.cholesky(AR) * np.logspace(-9, 0, M)[:, None]
+    assert_same(fit(root @ Phi, root @ y, noise_cov=root @ root.conj().T), fit(Phi, y))
+    std = np.logspace(-2, 2, M)
+    assert_same(fit(std[:, None] * Phi, std * y, noise_cov=std**2), fit(Phi, y))
+
+    Q = null_space(np.c_[np.ones(M), Z].T).T
+    by_hand = fit(Q @ Phi, Q @ y)
+    assert_same(fit(Phi, y + 1e3 + Z @ [5, -9], intercept=True, covariates=Z), by_hand)
+    P = Q.T @ Q
+    assert_same(fit(P @ Phi, P @ y, noise_cov=P), by_hand)
+    assert_same(fit(Phi, P @ y, noise_cov=P), by_hand)
+
+    gaps = np.arange(M) % 9 == 0
+    by_hand = fit(Phi[~gaps], y[~gaps])
+    forms = [np.where(gaps, np.nan, y), np.ma.masked_array(y + 999 * gaps, gaps)]
+    forms += [[None if gap else value for gap, value in zip(gaps, y, strict=True)]]
+    forms += [] if is_complex else [pd.Series(forms[0]).astype("Float64")]
+    for form in forms:
+        assert_same(fit(Phi, form, missing="drop"), by_hand)
+
+    norms = np.linalg.norm(Phi * SCALES, axis=0)
+    assert_same(fit(Phi * SCALES, y, standardize=True), fit(Phi * SCALES / norms, y), norms)
+
+
+def test_a_real_x_equals_stacking_by_hand():
+    Phi, y, _, _ = blocks(0, 25, is_complex=True)
+    parts = np.vstack([Phi.real, Phi.imag]), np.r_[y.real, y.imag]
+    fit = sppsbl.fit(Phi, y, 0.03, real=True)
+    assert fit.mean.dtype == float
+    assert relative(fit.mean, sppsbl.fit(*parts, 0.03 / 2**0.5).mean) < 1e-8
+    assert sppsbl.fit(Phi, y, real=True).noise_std == pytest.approx(
+        2**0.5 * sppsbl.fit(*parts).noise_std
+    )
+
+
+@pytest.mark.parametrize("method", ["exact", "matrix-free"])
+def test_an_operator_that_is_linear_over_the_reals_alone(method):
+    x, rng = blocks(0).x, np.random.default_rng(2)
+    rows = np.r_[0, np.sort(rng.choice(np.arange(1, 49), 27, replace=False))]
+    Phi = pylops.Restriction(49, rows, dtype=complex) @ pylops.signalprocessing.FFT(N, real=True)
+    y = Phi @ x + 0.02 * circular(rng, 28)
+    with pytest.raises(ValueError, match="Pass real=True"):
+        sppsbl.fit(Phi, y)
+    dense = sppsbl.fit(np.column_stack([Phi @ e for e in np.eye(N)]), y, real=True)
+    assert relative(sppsbl.fit(Phi, y, real=True, method=method).mean, dense.mean) < 0.02
+    assert relative(dense.mean, x) < 0.05
+
+
+def test_y_may_have_an_operators_own_shape():
+    Phi, x = pylops.FirstDerivative((6, 8)), 1.0 * (np.arange(48) // 4 == 5)
+    y = (Phi @ x).reshape(6, 8)
+    np.testing.assert_array_equal(
+        sppsbl.fit(Phi, y, 0.1).mean, sppsbl.fit(Phi, y.ravel(), 0.1).mean
+    )
+    with pytest.raises(ValueError, match=r"y\.ravel"):
+        sppsbl.fit(Phi.todense(), y)
+
+
+def everything(is_complex=False, snapshots=(), **more):
+    """A problem that needs every option at once, and those options."""
+    Phi, _, x, _ = blocks(3, is_complex=is_complex)
+    rng, Phi = np.random.default_rng(3), Phi * SCALES
+    X = np.multiply.outer(x / SCALES, np.arange(1.0, 1 + np.prod(snapshots, dtype=int)))
+    y = Phi @ X + 0.02 * np.linalg.cholesky(AR) @ circular(rng, (M, X.shape[1]), is_complex)
+    y = y + (7 + Z @ [2, -3])[:, None]
+    y[[3, 30]] = np.nan
+    options = {"noise_cov": AR, "intercept": True, "covariates": Z, "standardize": True}
+    return Phi, y.reshape(M, *snapshots), options | {"missing": "drop"} | more
+
+
+@pytest.mark.parametrize(
+    ("is_complex", "snapshots", "more"),
+    [
+        (False, (), {}),
+        (True, (), {}),
+        (True, (), {"real": True}),
+        (False, (2,), {"joint": True}),
+        (False, (), {"basis": np.eye(N)[::-1]}),
+        (False, (), {"noise_cov": np.linspace(1, 2, M), "robust": True}),
+    ],
+    ids=lambda value: str(list(value)) if isinstance(value, dict) else None,
+)
+def test_all_options_at_once_equal_a_dense_calculation(is_complex, snapshots, more):
+    Phi, y, options = everything(is_complex, snapshots, **more)
+    fit, seen = sppsbl.fit(Phi, y, **options), ~np.isin(np.arange(M), [3, 30])
+    C = options["noise_cov"]
+    C = C if C.ndim == 2 else np.diag(C / np.where(seen, fit.weights, 1))
+    C, A = fit.noise_std**2 * C[np.ix_(seen, seen)], Phi @ options.get("basis", np.eye(N))
+    A, data, back = np.c_[A, np.ones(M), Z], y[seen], np.eye(N + 3)
+    if "real" in more:  # x, and the real and the imaginary parts of the effects
+        back = np.c_[back, 1j * back[:, N:]]
+        design, data = (A @ back)[seen], np.r_[data.real, data.imag]
+        design, C = np.vstack([design.real, design.imag]), block_diag(C, C) / 2
+    else:
+        design = A[seen]
+    weighted = design.conj().T @ np.linalg.inv(C)
+    H = weighted @ design + np.diag(np.r_[fit.precision, np.zeros(design.shape[1] - N)])
+    d = np.outer(*[H.diagonal().real ** -0.5] * 2)
+    Sigma = np.linalg.inv(H * d) * d
+    mean, Sigma = back @ Sigma @ weighted @ data, back @ Sigma @ back.conj().T
+    std = np.sqrt(Sigma.diagonal().real).reshape(-1, *[1] * len(snapshots))
+
+    found = np.concatenate([fit.mean, [fit.intercept], fit.covariate_mean])
+    np.testing.assert_allclose(found / std, mean / std, atol=1e-5)
+    found = np.concatenate([fit.std, [fit.intercept_std], fit.covariate_std])
+    np.testing.assert_allclose(found / std, 1, atol=1e-6)
+    np.testing.assert_allclose(
+        (fit.covariance() - Sigma[:N, :N]) / np.outer(std[:N], std[:N]), 0, atol=1e-6
+    )
+    assert relative(fit.covariate_mean.reshape(2, -1)[:, 0], np.array([2, -3])) < 0.01
+
+    predicted, spread = fit.predict(Phi[:4], True, covariates=Z[:4])
+    np.testing.assert_allclose(predicted, A[:4] @ mean, rtol=1e-6)
+    level = fit.noise_std**2 * np.mean(options["noise_cov"] if "robust" in more else 1)
+    variance = (A[:4] @ Sigma @ A[:4].conj().T).diagonal().real + level
+    np.testing.assert_allclose(spread.reshape(4, -1)[:, 0] ** 2, variance, rtol=1e-5)
+    np.testing.assert_allclose(fit.residuals, y - A @ mean, atol=1e-6)
+    if "basis" in more:
+        np.testing.assert_allclose(fit.signal_std, fit.std[::-1])
+
+
+@pytest.mark.parametrize(
+    ("form", "more"),
+    [
+        (sparse.csr_array, {}),
+        (aslinearoperator, {"method": "matrix-free"}),
+        (np.asarray, {"prior": "auto"}),
+    ],
+)
+def test_the_options_combine_with_operators_and_auto(form, more):
+    Phi, y, options = everything()
+    fit = sppsbl.fit(form(Phi), y, **options, **more)
+    assert relative(fit.mean * SCALES, blocks(3).x) < 0.05
+    assert abs(fit.intercept - 7) < 4 * fit.intercept_std < 0.1
+
+
+def test_separate_signals_each_get_their_own_effects():
+    Phi, Y, options = everything(snapshots=(2,))
+    fit = sppsbl.fit(Phi, Y + np.array([0, 5]), **options)
+    alone = sppsbl.fit(Phi, Y[:, 1] + 5, **options)
+    np.testing.assert_allclose(
+        [fit.intercept[1], fit.intercept_std[1]], [alone.intercept, alone.intercept_std]
+    )
+
+
+def test_a_constant_feature_beside_an_intercept_stays_zero():
+    Phi, y, _, _ = blocks(0)
+    fit = sppsbl.fit(np.c_[Phi, np.full(M, 0.1)], y + 3, intercept=True, standardize=True)
+    assert fit.mean[-1] == 0
+    assert not sppsbl.fit(Phi, np.full(M, 0.1), intercept=True).mean.any()
+
+
+@pytest.mark.parametrize("more", [{}, {"real": True, "noise_cov": None, "robust": True}], ids=list)
+def test_the_options_are_saved_and_told_apart(more, tmp_path):
+    Phi, y, options = everything(bool(more), **more)
+    fit = sppsbl.fit(Phi, y, **options)
+    for suffix in (".npz", ".mat", ".nc"):
+        sppsbl.save(fit, tmp_path / f"fit{suffix}")
+        opened = sppsbl.load(tmp_path / f"fit{suffix}")
+        assert repr(opened) == repr(fit)
+        assert opened.problem.fingerprints() == fit.problem.fingerprints()
+        np.testing.assert_allclose(opened.predict(return_std=True), fit.predict(return_std=True))
+        np.testing.assert_array_equal(opened.weights, fit.weights)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(fit)).predict(), fit.predict())
+    for name in {"intercept", "covariates", "standardize", *more}:
+        change = {"noise_cov": np.arange(1, M + 1), "covariates": None}.get(name, False)
+        other = sppsbl.fit(Phi, y, **options | {name: change}).problem.fingerprints()
+        assert other.get(name) != fit.problem.fingerprints().get(name)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_draws_are_in_the_users_rows_and_units(is_complex):
+    Phi, y, options = everything(is_complex, real=is_complex)
+    report = sppsbl.validate(Phi, y, draws=150, progress=False, **options)
+    draws, fit, seen = report.posterior, report.fit, ~np.isnan(y)
+    assert report.figures["distance"] < report.figures["distance_limit"]
+    assert report.warnings == ()
+    assert draws.observed_data["measurement"].values.tolist() == np.flatnonzero(seen).tolist()
+    x, intercept, effects, noise = (
+        values_of(draws, n) for n in ("x", "intercept", "covariate", "noise_std")
+    )
+    assert abs(intercept.mean() - fit.intercept) < 2 * intercept.std() < 6 * fit.intercept_std
+
+    replicates = (
+        draws.posterior_predictive["y"].values.reshape(600, 48, -1) @ [1, 1j][: 1 + is_complex]
+    )
+    errors = (replicates - (x @ Phi.T + intercept[:, None] + effects @ Z.T)[:, seen]) / noise[
+        :, None
+    ]
+    assert np.abs(errors.T @ errors.conj() / 600 - AR[np.ix_(seen, seen)]).max() < 5 * np.sqrt(
+        2 / 600
+    )
+    if not is_complex:  # the first row given the others, with a very wide prior on the effects
+        B = np.c_[Phi / np.sqrt(values_of(draws, "precision")[0]), 1e2 * np.c_[np.ones(M), Z]][seen]
+        P = np.linalg.inv(B @ B.T + noise[0] ** 2 * AR[np.ix_(seen, seen)])
+        expected = 0.5 * np.log(P[0, 0] / (2 * np.pi)) - 0.5 * (P[0] @ y[seen]) ** 2 / P[0, 0]
+        assert draws.log_likelihood["y"].values[0, 0, 0] == pytest.approx(expected, abs=1e-3)
+
+
+def test_groups_tie_equal_labels():
+    labels = ["b", "a", "b", "c", "a", "b"]
+    pairs = [[i, j] for i, j in itertools.combinations(range(6), 2) if labels[i] == labels[j]]
+    for form in (labels, pd.Categorical(labels), [ord(label) for label in labels]):
+        assert sorted(sppsbl.groups(form).edges.tolist()) == pairs
+    for bad, words in [
+        ([1, np.nan], r"labels\[1\] is missing"),
+        ([[1, 2]], "one label"),
+        ([], "one label"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            sppsbl.groups(bad)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"noise_cov": np.tril(AR)}, "noise_cov is not symmetric"),
+        ({"noise_cov": AR - 0.5 * np.eye(M)}, "noise_cov is not positive"),
+        ({"noise_cov": -np.ones(M)}, "noise_cov is not positive"),
+        ({"noise_cov": 2.0}, "use noise_std"),
+        (
+            {"noise_cov": AR + 0.1j * np.eye(M, k=1) - 0.1j * np.eye(M, k=-1)},
+            "noise_cov is complex",
+        ),
+        ({"covariates": Z.T}, "covariates has shape"),
+        ({"covariates": np.ones(M), "intercept": True}, "collinear"),
+        ({"covariates": normal(np.random.default_rng(4), (M, M))}, "leaves none"),
+        ({"robust": True, "noise_cov": AR}, "robust=True cannot be combined with a noise_cov"),
+        ({"robust": True, "y": np.ones((M, 2))}, "robust=True cannot be combined with separate"),
+        ({"real": True, "basis": "dft"}, "real=True cannot be combined with a complex basis"),
+        ({"robust": "no"}, "True or False"),
+        ({"missing": "omit"}, "'drop'"),
+        ({"y": np.full(M, np.nan)}, "missing='drop'"),
+        ({"y": np.full(M, np.nan), "missing": "drop"}, "nothing to fit"),
+        ({"y": np.full(M, np.inf), "missing": "drop"}, "infinite"),
+        ({"y": np.where(np.eye(M, 2), np.nan, 1), "missing": "drop"}, "same gaps"),
+    ],
+)
+def test_what_cannot_work_is_refused_by_name(options, words):
+    Phi, y, _, _ = blocks(0)
+    for function in (sppsbl.fit, sppsbl.sample):
+        with pytest.raises(ValueError, match=words):
+            function(**{"Phi": Phi, "y": y} | options)
