@@ -34,10 +34,10 @@ class Graph:
         self.shape = (self.n,) if shape is None else tuple(shape)
         if math.prod(self.shape) != self.n:
             raise ValueError(f"The graph's shape {self.shape} does not hold {self.n} nodes.")
-        is_chain = np.array_equal(self.edges, _path(self.n))
+        self._is_path = len(self.edges) == n - 1 and np.array_equal(self.edges, _path(self.n))
         # Slices index several times faster than arrays do.
         self._ends: tuple[Index, Index] = (
-            (slice(0, n - 1), slice(1, n)) if is_chain else tuple(self.edges.T.copy())
+            (slice(0, n - 1), slice(1, n)) if self._is_path else tuple(self.edges.T.copy())
         )
 
     @cached_property
@@ -160,8 +160,6 @@ def collect(graph: Graph, own: Values, to_i: AnyArray, to_j: AnyArray) -> Values
     if not isinstance(own, np.ndarray):  # JAX arrays cannot be changed in place
         return cast(Values, own.at[i].add(to_i).at[j].add(to_j))
     total = own.copy()
-    if not len(graph.edges):
-        return total
     if isinstance(i, slice) or isinstance(j, slice):
         total[i] += to_i
         total[j] += to_j
@@ -176,6 +174,13 @@ def collect(graph: Graph, own: Values, to_i: AnyArray, to_j: AnyArray) -> Values
 
 def couple(graph: Graph, values: Values, beta: "AnyArray | float") -> Values:
     """T @ values, where T has ones on its diagonal and β_e at (i, j) and (j, i): (18)."""
+    if not len(graph.edges):
+        return values
+    if graph._is_path and type(values) is np.ndarray:  # spelled out, for EM's inner loop
+        total = values.copy()
+        total[:-1] += beta * values[1:]
+        total[1:] += beta * values[:-1]
+        return total
     at_i, at_j = ends(graph, values)
     return collect(graph, values, beta * at_j, beta * at_i)
 

@@ -1,5 +1,6 @@
 """The six hyperparameters of the Gamma priors on α, β and γ."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -50,6 +51,8 @@ class Prior:
             if (value := getattr(self, name)) is None:
                 continue
             least = int(name == "c")
+            if type(value) is float and least < value < math.inf:
+                continue
             array = as_amount(value, f"Prior {name}")
             if array.ndim > 1 or array.size == 0 or (array <= least).any():
                 why = ", or β's cubic has no positive root" if least else ""

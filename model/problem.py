@@ -16,7 +16,7 @@ from sppsbl.model.graph import Graph
 from sppsbl.model.operators import Operator, compose, diagonal, for_real_x, from_matrix, to_dense
 from sppsbl.model.row_map import RowMap
 from sppsbl.model.scalars import abs2, as_real_matrix, half, stacked
-from sppsbl.model.spectrum import Spectrum, spectrum_of
+from sppsbl.model.spectrum import Spectrum, light_ridge_error, spectrum_of
 from sppsbl.model.types import PerSignal
 
 # The least noise, as a share of y's root mean square. Much below it, rounding swamps the variances.
@@ -86,6 +86,11 @@ class Problem:
         """Of `matrix` and `observed`."""
         return spectrum_of(self.matrix, self.observed)
 
+    @cached_property
+    def light_ridge_error(self) -> NDArray | None:
+        """Of `matrix` and `observed`; None if Φ has faint directions."""
+        return light_ridge_error(self.matrix, self.observed)
+
     @property
     def is_complex(self) -> bool:
         """Whether x is."""
@@ -96,12 +101,12 @@ class Problem:
         """(M, N) of the map from one column of x to one column of `observed`."""
         return self.operator.shape
 
-    @property
+    @cached_property
     def batch(self) -> tuple[int, ...]:
         """(L,) for separate signals, otherwise ()."""
         return self.y.shape[1:] if self.layout == "separate" else ()
 
-    @property
+    @cached_property
     def rows(self) -> int:
         """The measurements of one snapshot."""
         return self.observed.size if self.layout == "image" else self.shape[0]

@@ -18,9 +18,8 @@ def half(values: AnyArray) -> float:
 
 def abs2(values: Values) -> Values:
     """|values|², without a square root."""
-    return cast(
-        Values, values.real**2 + values.imag**2 if values.dtype.kind == "c" else values * values
-    )
+    squares = values.real**2 + values.imag**2 if values.dtype.kind == "c" else values * values
+    return cast(Values, squares)
 
 
 def standard_normal(rng: np.random.Generator, shape: tuple[int, ...], is_complex: bool) -> NDArray:

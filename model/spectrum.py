@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import eigh, get_blas_funcs, qr
+from scipy.linalg import eigh, get_blas_funcs, get_lapack_funcs, qr
 
 from sppsbl.model.scalars import abs2
+
+FAINT = 0.01  # Φ barely sees a direction whose gain is under this share of the mean gain
 
 
 class Spectrum(NamedTuple):
@@ -22,9 +24,31 @@ def spectrum_of(Phi: NDArray, y: NDArray) -> Spectrum:
     """For Phi (M, N) and y (M, L), of one kind of number."""
     gemm = get_blas_funcs("gemm", (Phi,))
     Q, R = qr(Phi, mode="economic", check_finite=False) if len(Phi) > Phi.shape[1] else (None, Phi)
-    # The transposes are free: BLAS reads an array in C's order as its transpose.
-    gain, U = eigh(gemm(1, R.T, R.T, trans_a=2).T, driver="evd", check_finite=False)
+    gain, U = eigh(_gram(R), driver="evd", check_finite=False)
     U = U if Q is None else gemm(1, Q, U)
     along = gemm(1, U, y, trans_a=2)
     outside = abs2(y - gemm(1, U, along)).sum(axis=0) * (Q is not None)
     return Spectrum(U, np.maximum(gain, 0), abs2(along), outside)
+
+
+def light_ridge_error(Phi: NDArray, y: NDArray) -> NDArray | None:
+    """Ridge regression's cross-validated error (L,) at a light penalty, if no direction is faint.
+
+    Most wide Φ have none. A Cholesky factor shows that in a tenth of the time that the spectrum
+    takes, which then has nothing more to tell. Otherwise this is None.
+    """
+    if len(Phi) > Phi.shape[1]:
+        return None
+    gram, (potrf, trtri) = _gram(Phi), get_lapack_funcs(("potrf", "trtri"), (Phi,))
+    shift = np.diag(np.full(len(gram), FAINT * gram.diagonal().real.mean()))
+    if potrf(gram - shift, lower=1, overwrite_a=1)[1]:
+        return None
+    gemm = get_blas_funcs("gemm", (Phi,))
+    root = trtri(potrf(gram + shift, lower=1, overwrite_a=1)[0], lower=1, overwrite_c=1)[0]
+    solved = gemm(1, root, gemm(1, root, y), trans_a=2)
+    return len(y) * abs2(solved).sum(axis=0) / abs2(root).sum() ** 2
+
+
+def _gram(Phi: NDArray) -> NDArray:
+    """ΦΦᴴ, by SciPy's BLAS. The transposes are free: it reads an array in C's order as one."""
+    return get_blas_funcs("gemm", (Phi,))(1, Phi.T, Phi.T, trans_a=2).T

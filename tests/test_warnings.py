@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 import sppsbl
 from sppsbl.inference.chance import variance_limit
 from sppsbl.inference.checks.residuals import FALSE_ALARM, unlike_noise
+from sppsbl.model.spectrum import FAINT, light_ridge_error
 from sppsbl.validation import signals
 
 
@@ -138,3 +139,13 @@ def test_a_report_names_a_better_prior_and_favours_what_predicts():
 def test_limits_of_chance_are_near_the_exact_ones(dof, tail):
     assert variance_limit(tail, dof) == pytest.approx(stats.chi2.isf(tail, dof) / dof, rel=0.08)
     assert variance_limit(tail, dof, 30) == pytest.approx(stats.f.isf(tail, dof, 30), rel=0.08)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_ridges_error_equals_a_dense_one(is_complex):
+    Phi, y, _, _ = blocks(0, is_complex=is_complex)
+    gram = Phi @ Phi.conj().T
+    left = np.eye(50) - gram @ np.linalg.inv(gram + FAINT * np.trace(gram).real / 50 * np.eye(50))
+    expected = 50 * np.sum(abs(left @ y) ** 2) / np.trace(left).real ** 2
+    assert light_ridge_error(Phi, y[:, None]) == pytest.approx(expected)
+    assert light_ridge_error(np.vstack([Phi, Phi[:1]]), np.ones((51, 1), y.dtype)) is None

@@ -15,7 +15,7 @@ from sppsbl.inference.em.separate import take
 from sppsbl.inference.em.solve import Solution
 from sppsbl.inference.em.step import State
 from sppsbl.inference.em.stopping import SPENT
-from sppsbl.inference.linear.e_step import blas_threads, has_spectrum
+from sppsbl.inference.linear.e_step import blas_threads, has_faint_directions
 from sppsbl.inference.linear.held_out import for_residuals, held_out
 from sppsbl.inference.support import SUPPORT_Z, overlaps, standing_alone, strongest
 from sppsbl.model.graph import ends
@@ -139,7 +139,7 @@ def _of_the_residuals(solution: Solution, signal: Signal) -> Iterator[Finding]:
     if noise_variance <= 2 * np.max(take(em.least_noise, np.array(signal.number))):
         return  # what is left is rounding
     own = slice(signal.number, signal.number + 1 if problem.batch else None)
-    testable = problem.noise_std is None and has_spectrum(problem)
+    testable = problem.noise_std is None and has_faint_directions(problem)
     if testable and (sentence := coloured(problem.spectrum, own, float(noise_variance))):
         yield "coloured", sentence
     seen = for_residuals(em.problem)

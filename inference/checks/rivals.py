@@ -24,11 +24,13 @@ def prediction_error(problem: Problem, moments: Moments) -> PerSignal:
 def ridge_error(em: EM, state: State) -> PerSignal:
     """The same for ridge regression, at its best penalty; least squares is its limit.
 
-    Where Φ is too large to factor, one penalty is tried: that of EM's flat start.
+    One penalty is tried where Φ sees every direction well, or is too large to factor.
     """
     problem = em.problem
     if not has_spectrum(problem):
         return prediction_error(problem, flat_start(em, state.noise_variance).moments)
+    if (errors := problem.light_ridge_error) is not None:
+        return errors if problem.batch else errors.mean()
     U, gain, inside, outside = problem.spectrum
     left = PENALTIES / (gain / (gain[-1] or 1) + PENALTIES)
     free = left.sum(axis=1, keepdims=True) + len(U) - len(gain)
@@ -44,6 +46,6 @@ def uncoupled_variance(em: EM, state: State) -> PerSignal:
     """
     problem = em.problem.coupled_by(Graph(em.problem.graph.n, []), as_coupling("sbl"))
     plain = state._replace(alpha=state.precision, beta=np.zeros((0, *problem.batch)))
-    pace = Pace(int(SCHEDULE.depth), SCHEDULE.noise_updates)
+    pace = Pace(int(SCHEDULE.depth), 1)
     moments = step(default_em(problem, em.e_step, {}), plain, pace).moments
     return moments.variance.sum(axis=0) / state.moments.variance.sum(axis=0)

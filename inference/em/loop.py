@@ -69,7 +69,7 @@ def advance(em: EM, run: Run, schedule: Schedule, depth: int) -> Run:
         new = choose(refused, step(em, old), new)  # a plain step always climbs
     memory = accelerations.remember(schedule, problem, run.memory, move, refused)
 
-    change = distance_left(problem, old, new, run.memory.move)
+    change = distance_left(problem, old, new, move, run.memory.move)
     return Run(new, memory, run.n_iter + 1, np.maximum(change, 1 - pace.pressure))
 
 

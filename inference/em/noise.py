@@ -17,9 +17,10 @@ from sppsbl.inference.em.loop import Listener, Run, Trace, iterate, start
 from sppsbl.inference.em.schedule import SCHEDULE, Schedule, onset_steps
 from sppsbl.inference.em.separate import choose
 from sppsbl.inference.em.step import EM, State
-from sppsbl.inference.linear.e_step import has_spectrum
+from sppsbl.inference.linear.e_step import has_faint_directions
 from sppsbl.model.graph import ends
 from sppsbl.model.problem import Problem
+from sppsbl.model.spectrum import FAINT
 from sppsbl.model.types import PerSignal
 from sppsbl.model.weights import log_density
 
@@ -59,7 +60,7 @@ def find_noise(
 
     # Too high? One strong coefficient can set the scale, and leave the rest for noise. Treat that
     # noise as a new y. A trial that is not ahead once the prior has set in is dropped.
-    trial_steps = onset_steps(SCHEDULE, problem) + 2
+    trial_steps = onset_steps(SCHEDULE, problem) + 1
     going, lower = np.True_, first.state.noise_variance
     while np.any(going := going & _has_room(problem, state := best.run.state, lower)):
         lower = np.maximum(LOW_NOISE * state.noise_variance, problem.least_noise)
@@ -106,10 +107,10 @@ def first_noise(problem: Problem) -> PerSignal:
     For a tall Φ that bound is the residual of least squares.
     """
     low = LOW_NOISE * problem.power
-    if not has_spectrum(problem):
+    if not has_faint_directions(problem):
         return low
     U, gain, inside, outside = problem.spectrum
-    faint = gain < LOW_NOISE * gain.mean()
+    faint = gain < FAINT * gain.mean()
     count = len(U) - np.sum(~faint)
     if not count:
         return low
@@ -120,7 +121,7 @@ def first_noise(problem: Problem) -> PerSignal:
 
 
 def _has_room(problem: Problem, state: State, started_at: PerSignal) -> NDArray:
-    room = np.where(state.noise_variance < started_at, ROOM_FROM_ABOVE, ROOM)
+    room = np.where(state.noise_variance < started_at / 2, ROOM_FROM_ABOVE, ROOM)
     few = state.moments.dof < room * min(problem.rows, problem.graph.n)
     return np.logical_and(few, state.noise_variance > 2 * problem.least_noise)
 

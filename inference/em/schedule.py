@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sppsbl.inference.em.separate import dot
 from sppsbl.inference.em.step import Pace, State
 from sppsbl.model.problem import Problem
 from sppsbl.model.types import PerSignal
@@ -27,6 +28,8 @@ class Schedule(NamedTuple):
         onset: `a` rises to its full value over this many steps for each unit of N/M, since a wide
             Φ learns less in a step. Full pressure at once silences blocks before they form.
         longest_onset: A cap on that number of steps, for a very wide Φ.
+        beta_waits: Whether a learned β keeps its prior mean until `a` has its full value. It ends
+            near that mean, and its cubic is a sixth of a small step.
     """
 
     depth: float = 8
@@ -35,6 +38,7 @@ class Schedule(NamedTuple):
     noise_updates: int = 4
     onset: float = 3.3
     longest_onset: float = 40
+    beta_waits: bool = True
 
 
 SCHEDULE = Schedule()
@@ -57,7 +61,8 @@ def begin(schedule: Schedule, state: State) -> Memory:
 def pace(schedule: Schedule, problem: Problem, depth: int, n_iter: PerSignal) -> Pace:
     """The pace of the step that follows `n_iter` others."""
     pressure = np.minimum((n_iter + 1) / onset_steps(schedule, problem), 1) ** 3
-    return Pace(depth, schedule.noise_updates, pressure)
+    waits = schedule.beta_waits and problem.coupling.learns_beta and bool((pressure < 1).all())
+    return Pace(depth, schedule.noise_updates, pressure, not waits)
 
 
 def onset_steps(schedule: Schedule, problem: Problem) -> float:
@@ -70,7 +75,7 @@ def remember(
     schedule: Schedule, problem: Problem, memory: Memory, move: NDArray, refused: bool | NDArray
 ) -> Memory:
     """The memory after a step that moved log λ by `move`, or that was `refused` as too deep."""
-    swings = refused | (np.einsum("i...,i...->...", move, 2 * memory.move + move) < 0)
+    swings = refused | np.less(2 * dot(move, memory.move), -dot(move, move))
     ceiling = memory.ceiling
     if swings.any():
         ceiling = np.where(swings, np.maximum(memory.depth / schedule.backoff, 1), ceiling)[()]

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.linear.e_step import EStep
+from sppsbl.model.types import PerSignal
 
 Tree = TypeVar("Tree")
 
@@ -41,3 +42,8 @@ def choose(condition: bool | NDArray, chosen: Tree, other: Tree) -> Tree:
         return chosen if condition else other
     signals = np.flatnonzero(condition)
     return put(other, signals, take(chosen, signals))
+
+
+def dot(a: NDArray, b: NDArray) -> PerSignal:
+    """Σ_i a_i b_i for each signal."""
+    return a.dot(b) if a.ndim == 1 else np.einsum("ij,ij->j", a, b)

@@ -60,6 +60,7 @@ class Pace(NamedTuple):
     alpha_updates: int = 1
     noise_updates: int = 1
     pressure: PerSignal = 1.0  # the share of a that is in force
+    updates_beta: bool = True
 
 
 PLAIN = Pace()
@@ -92,13 +93,13 @@ def step(em: EM, state: State, pace: Pace = PLAIN) -> State:
             m = cavity.second_moment(problem.coupling.precision(graph, alpha, beta))
             alpha = rule.alpha(graph, prior, k, alpha, beta, m)
 
-    if rule.beta:
+    if rule.beta and pace.updates_beta:
         beta = rule.beta(graph, prior, k, alpha, beta, m)  # (46)
 
-    if problem.noise_std is None:
+    if problem.noise_std is None:  # (55)
         for _ in range(pace.noise_updates):
-            prior = em.prior_at(noise_variance)
-            noise_variance = noise_update(prior, k, problem.rows, noise_variance, moments)  # (55)
+            h = em.prior.h + em.h_per_noise * noise_variance
+            noise_variance = noise_update(prior.g, h, k, problem.rows, noise_variance, moments)
         noise_variance = np.maximum(noise_variance, em.least_noise)
 
     weights = None

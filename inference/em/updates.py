@@ -132,10 +132,10 @@ def rcs_beta(
 
 
 def noise_update(
-    p: Hyper, k: float, rows: int, noise_variance: PerSignal, moments: Moments
+    g: PerSignal, h: PerSignal, k: float, rows: int, noise_variance: PerSignal, moments: Moments
 ) -> PerSignal:
     """1/γ = (‖y − Φμ‖² + tr(ΣΦᵀΦ) + 2h)/(M + 2g) (55)."""
-    return (p.h + k * (moments.residual + noise_variance * moments.dof)) / (p.g + k * rows)
+    return (h + k * (moments.residual + noise_variance * moments.dof)) / (g + k * rows)
 
 
 def log_posterior(

@@ -104,6 +104,11 @@ def has_spectrum(problem: Problem) -> bool:
     return can_factor(problem) and exact_bytes(problem) <= memory_limit()
 
 
+def has_faint_directions(problem: Problem) -> bool:
+    """Whether `problem.spectrum` is cheap to have, and shows directions that Φ barely sees."""
+    return has_spectrum(problem) and problem.light_ridge_error is None
+
+
 def choose_method(problem: Problem, method: str) -> str:
     """The route asked for, "exact" or "matrix-free"; or for "auto" the cheaper."""
     check_choice(method, "method", METHODS)

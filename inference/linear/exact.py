@@ -93,7 +93,7 @@ class Wide(_Exact):
         W = self.whiten(L)
         mean = prior_std * self.gemm(1, W, z)
         residual = self.energy(self.trsm(noise_variance, L, z, lower=1, trans_a=ADJOINT))
-        explained = np.einsum("ij,ij->i", W, W.conj()).real
+        explained = np.einsum("ij,ij->i", W, W.conj() if W.dtype.kind == "c" else W).real
         left = 1 - explained
         if left.min() < CANCELLED:
             lost = np.flatnonzero(left < CANCELLED)

@@ -5,12 +5,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.linear.e_step import blas_threads, can_factor, has_spectrum
+from sppsbl.inference.linear.e_step import (
+    blas_threads,
+    can_factor,
+    has_faint_directions,
+    has_spectrum,
+)
 from sppsbl.model.problem import ROUNDED_AWAY, Problem
 from sppsbl.model.row_map import variances_in
 from sppsbl.model.rows import own_rows, remaining_directions
 from sppsbl.model.scalars import abs2, standard_normal
-from sppsbl.model.spectrum import Spectrum, spectrum_of
+from sppsbl.model.spectrum import spectrum_of
 
 NORM_PROBES, AT_ONCE = 256, 8  # they give each norm of a large operator to about 5%
 
@@ -26,7 +31,7 @@ def screened(problem: Problem) -> Problem:
         problem = replace(problem, kept=rows[own])
     if has_spectrum(problem):
         with blas_threads(problem, "exact"):
-            span = remaining_directions(*_spectrum_of_rows(problem))
+            span = _remaining_directions(problem)
         problem = problem if span is None else replace(problem, span=span)
     return replace(problem, units=1 / _column_norms(problem)) if problem.standardize else problem
 
@@ -38,15 +43,17 @@ def _raw(problem: Problem, variances: NDArray | None) -> Problem:
     return replace(problem, noise_cov=variances, intercept=False, covariates=None)
 
 
-def _spectrum_of_rows(problem: Problem) -> tuple[Spectrum, float]:
-    """That of Φ and the covariates side by side, with rows in one unit; and the floor on σ²."""
+def _remaining_directions(problem: Problem) -> NDArray | None:
+    """Those of Φ and the covariates side by side, with rows in one unit."""
     raw = _raw(problem, None if problem.noise_cov is None else variances_in(problem.noise_cov))
     floor = float(np.mean(raw.least_noise))
+    if not has_faint_directions(raw):
+        return None
     if problem.nuisance is None:
-        return raw.spectrum, floor
+        return remaining_directions(raw.spectrum, floor)
     more = raw.row_map.whitened(problem.nuisance[raw.row_map.rows])
     more = more * (np.abs(raw.matrix).max() or 1) / np.abs(more).max(axis=0)
-    return spectrum_of(np.hstack([raw.matrix, more]), raw.observed), floor
+    return remaining_directions(spectrum_of(np.hstack([raw.matrix, more]), raw.observed), floor)
 
 
 def _column_norms(problem: Problem) -> NDArray:
