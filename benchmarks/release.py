@@ -1,6 +1,6 @@
 """Today's `fit` and `sample` beside an earlier revision's, on the same problems and in turns.
 
-python benchmarks/release.py [--revision REV] [--no-sampling]
+python benchmarks/release.py [--revision REV] [--no-sampling] [--only TEXT]
 """
 
 import argparse
@@ -22,10 +22,14 @@ from sppsbl.validation.metrics import nmse
 SEED = 52  # no default was tuned on this stream
 FAMILIES = {"heteroscedastic": 300, "multi_pattern": 300, "markov_chain": 150}
 
+LARGER = {"640 × 2048": {"m": 640, "n": 2048, "nonzeros": 256, "blocks": 16, "snr": 20}}
+
 
 def measure(kind, family, trial):
     """NMSE, seconds and whether it warned, under whichever `sppsbl` this process imported."""
     Phi, y, x, noise_std = getattr(signals, family)((SEED, trial))
+    if kind == "640 × 2048":
+        Phi, y, x, _ = signals.heteroscedastic((SEED, trial), **LARGER[kind])
     if kind == "50 separate":
         x = np.column_stack([signals.heteroscedastic((SEED, trial, i)).x for i in range(50)])
         y = signals.add_noise(Phi, x, 15, trial).y
@@ -48,8 +52,9 @@ def ask(worker, *task):
 
 def main(options):
     cases = [(kind, *f) for kind in ("noise learned", "noise given") for f in FAMILIES.items()]
-    cases += [("50 separate", "heteroscedastic", 10)]
+    cases += [("50 separate", "heteroscedastic", 10), ("640 × 2048", "heteroscedastic", 6)]
     cases += [("sample", "heteroscedastic", 10)] * (not options.no_sampling)
+    cases = [case for case in cases if options.only in case[0]]
     pipes, body = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}, []
     with ExitStack() as stack:
         environments = [stack.enter_context(package(rev))[1] for rev in (options.revision, None)]
@@ -72,6 +77,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--revision", default=RELEASE)
     parser.add_argument("--no-sampling", action="store_true")
+    parser.add_argument("--only", default="", help="the rows whose first cell holds this")
     parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.serve:

@@ -6,10 +6,10 @@ import numpy as np
 
 from sppsbl.inference.checks.review import review
 from sppsbl.inference.choice.contest import contest
-from sppsbl.inference.em.solve import MAX_ITER, Settings, as_settings, solution_of
+from sppsbl.inference.em.solve import MAX_ITER, Settings, after, as_settings, solution_of
 from sppsbl.inference.linear.screening import screened
 from sppsbl.inference.progress import Progress
-from sppsbl.inference.result import Fit, History
+from sppsbl.inference.result import Fit
 from sppsbl.model.checks import ConvergenceWarning, ModelWarning, warn
 from sppsbl.model.prior import PriorLike
 from sppsbl.model.problem import Problem
@@ -35,7 +35,7 @@ def fit_quietly(
     with Progress(progress, "EM") as bar:
         found = solution_of(problem, prior, settings, lambda change: bar(f"change {change:.3g}"))
     if trial and settings.update == "paper":
-        found = found._replace(fit=_after(trial, found.fit))
+        found = found._replace(fit=after(trial, found.fit))
     # A fit that was cut short has its own warning, and may fail checks for that reason alone.
     cut_short = not found.fit.converged and settings.max_iter < MAX_ITER[settings.update]
     warnings = () if cut_short else review(found, chosen=selection is not None)
@@ -65,11 +65,3 @@ def raise_warnings(fit: Fit) -> None:
     """A `ModelWarning` for each sentence of `fit.warnings`."""
     for sentence in fit.warnings:
         warn(sentence, ModelWarning)
-
-
-def _after(earlier: Fit, fit: Fit) -> Fit:
-    """`fit`, with the steps of the `earlier` one that it went on from."""
-    change, noise_std = (
-        np.concatenate(pair) for pair in zip(earlier.history[:2], fit.history[:2], strict=True)
-    )
-    return replace(fit, n_iter=len(change), history=History(change, noise_std))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import get_blas_funcs
 
 from sppsbl.inference.chance import variance_limit
 from sppsbl.inference.linear.e_step import blas_threads, can_factor
@@ -70,7 +71,8 @@ def chance_limit(problem: Problem, z: float) -> float:
 def overlaps(problem: Problem, chosen: NDArray, column_power: NDArray) -> NDArray:
     """(K, N): φ_iᴴφ_j/‖φ_i‖² for each `chosen` i where column j is like it, and 0 elsewhere."""
     if can_factor(problem):
-        gram = problem.matrix[:, chosen].conj().T @ problem.matrix
+        matrix = problem.matrix  # by SciPy's BLAS, whose threads are the ones that are awake
+        gram = get_blas_funcs("gemm", (matrix,))(1, matrix.T, matrix[:, chosen].conj()).T
     else:
         picks = 1.0 * (np.arange(problem.shape[1])[:, None] == chosen)
         gram = problem.operator.adjoint(problem.operator.forward(picks)).conj().T

@@ -33,7 +33,7 @@ class Prior:
     Attributes:
         a: Pressure toward zero. No units.
         b: With `a`, the level that counts as zero. In units of x².
-        c: Shape of the coupling, above 1. No units.
+        c: Shape of the coupling. No units.
         d: Rate of the coupling; EM keeps β near c / d or below it. No units.
         g: Weight of the prior on the noise, worth 2g measurements. No units.
         h: With `g`, the noise variance expected, h / g. In units of y².
@@ -50,13 +50,11 @@ class Prior:
         for name in Hyper._fields:
             if (value := getattr(self, name)) is None:
                 continue
-            least = int(name == "c")
-            if type(value) is float and least < value < math.inf:
+            if type(value) is float and 0 < value < math.inf:
                 continue
             array = as_amount(value, f"Prior {name}")
-            if array.ndim > 1 or array.size == 0 or (array <= least).any():
-                why = ", or β's cubic has no positive root" if least else ""
-                raise ValueError(f"Prior {name} is {value!r}; give a number above {least}{why}.")
+            if array.ndim > 1 or array.size == 0 or (array <= 0).any():
+                raise ValueError(f"Prior {name} is {value!r}; give a number above 0.")
             object.__setattr__(self, name, tuple(array.tolist()) if array.ndim else array.item())
 
     @classmethod

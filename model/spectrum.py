@@ -50,5 +50,6 @@ def light_ridge_error(Phi: NDArray, y: NDArray) -> NDArray | None:
 
 
 def _gram(Phi: NDArray) -> NDArray:
-    """ΦΦᴴ, by SciPy's BLAS. The transposes are free: it reads an array in C's order as one."""
-    return get_blas_funcs("gemm", (Phi,))(1, Phi.T, Phi.T, trans_a=2).T
+    """The lower triangle of ΦΦᴴ, by SciPy's BLAS, which reads C's order as a transpose."""
+    herk = get_blas_funcs("herk" if Phi.dtype.kind == "c" else "syrk", (Phi,))
+    return herk(1, Phi.conj().T, trans=2, lower=1)

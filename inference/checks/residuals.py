@@ -16,6 +16,7 @@ from sppsbl.model.spectrum import Spectrum
 FALSE_ALARM = 1e-3  # the chance with which white noise fails each test
 # Over very many rows any flaw is significant. Smaller ones than these do no harm.
 LEAST_CORRELATION, LEAST_WILD = 0.3, 3.0
+WEAKEST = (1 / 4, 1 / 10)  # the shares of Φ's singular directions in which y is looked at
 LISTED = 5  # rows that a sentence names
 
 
@@ -81,18 +82,20 @@ def coloured(spectrum: Spectrum, columns: slice, noise_variance: float) -> str |
     White noise is as strong there as anywhere, and signal can only add to it.
     """
     U, gain, inside, outside = spectrum
-    weakest = len(gain) // 4
-    count, energy = weakest + len(U) - len(gain), inside[:weakest].sum(axis=0) + outside
-    if not count:
-        return None
-    share, parts = energy[columns].mean() / (count * noise_variance), 2 * half(U) * count
-    parts *= len(energy[columns])
-    if share > min(LEAST_WILD**-2, variance_limit(1 - FALSE_ALARM, parts)):
-        return None
-    return (
-        f"Where Phi sees least, y holds only {share:.1g} of the noise's power, so the noise is not "
-        "white, or signal has been called noise. If y was filtered, pass noise_cov."
-    )
+    for part in WEAKEST:
+        weakest = int(part * len(gain))
+        count, energy = weakest + len(U) - len(gain), inside[:weakest].sum(axis=0) + outside
+        if not count:
+            break
+        share = energy[columns].mean() / (count * noise_variance)
+        parts = 2 * half(U) * count * len(energy[columns])
+        if share < min(LEAST_WILD**-2, variance_limit(1 - FALSE_ALARM / len(WEAKEST), parts)):
+            return (
+                f"Where Phi sees least, y holds only {share:.1g} of the noise's power, so the "
+                "noise is not white, or signal has been called noise. If y was filtered, pass "
+                "noise_cov."
+            )
+    return None
 
 
 def listed(noun: str, numbers: NDArray) -> str:

@@ -23,7 +23,7 @@ from sppsbl.model.graph import ends
 DENSE, FEWEST = 0.55, 10  # the share of x that may be in use, if x has this many entries
 RUNS = 0.1  # the share of the support that must have a neighbour in it
 RIDGE_AHEAD = 1.5  # the fit's prediction error over ridge's
-UNCOUPLED_AHEAD = 0.53  # plain SBL's variance over the fit's
+UNCOUPLED_AHEAD = 0.58  # plain SBL's variance over the fit's
 MISJUDGED = 2.0  # the residuals' size over a given noise
 STRONGEST = 16  # coefficients whose columns are compared with all others
 
@@ -61,7 +61,7 @@ class Signal(NamedTuple):
 
 def review(solution: Solution, chosen: bool) -> tuple[str, ...]:
     """A sentence for each check that fails. `chosen` says whether the prior was chosen already."""
-    fit, em, state = solution
+    fit, em, state, rough = solution
     problem = em.problem
     with blas_threads(problem, fit.method):
         # A prior that was chosen has met these rivals on held-out rows.
@@ -70,7 +70,9 @@ def review(solution: Solution, chosen: bool) -> tuple[str, ...]:
             ridge = np.maximum(rivals.ridge_error(em, state), problem.least_noise)
             behind_ridge = np.ravel(rivals.prediction_error(problem, state.moments) / ridge)
             if fit.beta.any():
-                uncoupled = np.ravel(rivals.uncoupled_variance(em, state))
+                uncoupled = np.ravel(
+                    rivals.uncoupled_variance(em._replace(e_step=rough or em.e_step), state)
+                )
         alone = standing_alone(problem, fit.mean, fit.std, SUPPORT_Z, fit.precision)
 
         found: dict[str, tuple[str, list[int]]] = {}
@@ -89,7 +91,7 @@ def review(solution: Solution, chosen: bool) -> tuple[str, ...]:
 
 
 def _findings(solution: Solution, signal: Signal, chosen: bool) -> Iterator[Finding]:
-    fit, em, _ = solution
+    fit, em = solution.fit, solution.em
     problem, state = em.problem, signal.state
     if not state.moments.residual and not state.moments.power.any():  # y is zero
         return
@@ -129,7 +131,7 @@ def _of_the_estimate(solution: Solution, signal: Signal, chosen: bool) -> Iterat
 
 
 def _of_the_residuals(solution: Solution, signal: Signal) -> Iterator[Finding]:
-    fit, em, _ = solution
+    fit, em = solution.fit, solution.em
     problem, (_, _, noise_variance, precision, moments, _) = em.problem, signal.state
     free = problem.rows - moments.dof
     # Three more on each side keep a few residuals from raising the alarm by chance.

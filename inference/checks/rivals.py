@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sppsbl.inference.em.defaults import default_em, flat_start
+from sppsbl.inference.em.defaults import default_em, final_prior, flat_start
 from sppsbl.inference.em.schedule import SCHEDULE
 from sppsbl.inference.em.step import EM, Pace, State, step
 from sppsbl.inference.linear.e_step import has_spectrum
@@ -47,5 +47,9 @@ def uncoupled_variance(em: EM, state: State) -> PerSignal:
     problem = em.problem.coupled_by(Graph(em.problem.graph.n, []), as_coupling("sbl"))
     plain = state._replace(alpha=state.precision, beta=np.zeros((0, *problem.batch)))
     pace = Pace(int(SCHEDULE.depth), 1)
-    moments = step(default_em(problem, em.e_step, {}), plain, pace).moments
+    rival = default_em(problem, em.e_step, {})
+    prior = final_prior(rival, {}, state.noise_variance)
+    moments = step(
+        EM(problem, em.e_step, rival.rule, prior, rival.least_noise), plain, pace
+    ).moments
     return moments.variance.sum(axis=0) / state.moments.variance.sum(axis=0)

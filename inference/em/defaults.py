@@ -16,11 +16,12 @@ from sppsbl.model.types import PerSignal
 A_NOISE_GIVEN, A_NOISE_LEARNED = 0.1, 0.22
 A_IMAGE = 0.3  # the share of those for photographs, whose coefficients fade but are never zero
 C, D = 10.0, 1.0
-# The noise prior is worth a fifth of the measurements, within these limits on g. That much
-# damps the posterior's second mode, which calls part of the signal noise.
-G_SHARE, G_LIMITS = 0.2, (1.0, 8.0)
+# The noise prior is worth a fifth of the measurements, within these limits on g. While the noise
+# is searched for, g steadies it. In the end the data must speak for themselves, so g is capped.
+G_SHARE, G_LIMITS, FINAL_G = 0.2, (1.0, 8.0), 2.0
 # Coefficients that count as zero carry, all together, at most this share of the noise's power.
 ZERO_LEVEL = 0.07
+EVEN_SHARE = 0.012  # the noise's share of y's power, summed over snapshots, at which that holds
 FAR_ABOVE = 100  # times the median ‖φ_i‖²: a column on a scale of its own
 
 
@@ -56,6 +57,7 @@ def default_em(problem: Problem, e_step: EStep, stated: dict[str, PerSignal]) ->
     # Where x is zero α settles near a/b, and so λ near gain × a/b.
     (m, n), gain = problem.shape, _flat(problem, prior)[2]
     zero_variance = ZERO_LEVEL * min(m / n, 0.5) / typical_power(e_step.column_power)
+    even_noise = EVEN_SHARE * problem.power * problem.snapshots
     return EM(
         problem,
         e_step,
@@ -64,7 +66,17 @@ def default_em(problem: Problem, e_step: EStep, stated: dict[str, PerSignal]) ->
         problem.least_noise,
         b_per_noise=0.0 if "b" in stated else prior.a * gain * zero_variance,
         h_per_noise=0.0 if "h" in stated else prior.g,
+        even_noise=even_noise if problem.noise_std is None else None,
     )
+
+
+def final_prior(em: EM, stated: dict[str, PerSignal], noise_variance: PerSignal) -> Hyper:
+    """The six numbers, once the noise is given or has been found."""
+    prior = em._replace(least_tilt=0).prior_at(noise_variance)
+    if "g" not in stated and "h" not in stated:
+        g = np.minimum(prior.g, FINAL_G)
+        prior = prior._replace(g=g, h=g * noise_variance)
+    return prior
 
 
 def flat_start(

@@ -67,7 +67,7 @@ def advance(em: EM, run: Run, schedule: Schedule, depth: int) -> Run:
     refused = em.rule.monotone and ~np.greater_equal(objective(em, new), objective(em, old))
     if em.rule.monotone and np.any(refused):
         new = choose(refused, step(em, old), new)  # a plain step always climbs
-    memory = accelerations.remember(schedule, problem, run.memory, move, refused)
+    memory = accelerations.remember(schedule, run.memory, move, refused)
 
     change = distance_left(problem, old, new, move, run.memory.move)
     return Run(new, memory, run.n_iter + 1, np.maximum(change, 1 - pace.pressure))

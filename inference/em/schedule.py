@@ -19,8 +19,8 @@ class Schedule(NamedTuple):
 
     Attributes:
         depth: The most updates of α for each E-step. They cost O(N), and save E-steps.
-        growth: Depth is gained at this rate for each step, and at half of it while the noise is
-            learned. Full depth at once would silence blocks that are still forming.
+        growth: Depth is gained at this rate for each step. Full depth at once would silence
+            blocks that are still forming.
         backoff: Depth is divided by this when a step undoes the last. On coherent columns the
             cavities overlap, so deep steps overshoot.
         noise_updates: Updates of the noise for each E-step. One alone creeps when most of the
@@ -71,13 +71,10 @@ def onset_steps(schedule: Schedule, problem: Problem) -> float:
     return max(min(schedule.onset * columns / rows, schedule.longest_onset), 1)
 
 
-def remember(
-    schedule: Schedule, problem: Problem, memory: Memory, move: NDArray, refused: bool | NDArray
-) -> Memory:
+def remember(schedule: Schedule, memory: Memory, move: NDArray, refused: bool | NDArray) -> Memory:
     """The memory after a step that moved log λ by `move`, or that was `refused` as too deep."""
     swings = refused | np.less(2 * dot(move, memory.move), -dot(move, move))
     ceiling = memory.ceiling
     if swings.any():
         ceiling = np.where(swings, np.maximum(memory.depth / schedule.backoff, 1), ceiling)[()]
-    growth = schedule.growth / (2 if problem.noise_std is None else 1)
-    return Memory(np.minimum(memory.depth + growth, ceiling), ceiling, move)
+    return Memory(np.minimum(memory.depth + schedule.growth, ceiling), ceiling, move)

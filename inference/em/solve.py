@@ -1,10 +1,17 @@
 """From a checked problem to a `Fit`: resolve the prior, and run EM."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from sppsbl.inference.em.defaults import default_em, flat_start, start_from, stated_numbers
+from sppsbl.inference.em.defaults import (
+    default_em,
+    final_prior,
+    flat_start,
+    start_from,
+    stated_numbers,
+)
 from sppsbl.inference.em.loop import Listener, iterate, start
 from sppsbl.inference.em.noise import Path, find_noise, first_noise
 from sppsbl.inference.em.outliers import robust_start
@@ -16,7 +23,10 @@ from sppsbl.inference.linear.e_step import (
     blas_threads,
     choose_method,
     exact_e_step,
+    exact_work,
+    has_faint_directions,
     matrix_free_e_step,
+    rough_e_step,
 )
 from sppsbl.inference.linear.reweighted import e_step_at
 from sppsbl.inference.result import Fit, History
@@ -27,6 +37,7 @@ from sppsbl.model.types import PerSignal
 
 TOLERANCES = {"paper": 0.05, "exact": 1e-6}
 MAX_ITER = {"paper": 500, "exact": 5000}
+CHEAP_STEPS_FROM = 2e8  # min(M, N)² N, for each snapshot
 
 
 class Settings(NamedTuple):
@@ -48,6 +59,7 @@ class Solution(NamedTuple):
     fit: Fit
     em: EM
     state: State
+    rough: EStep | None = None  # the cheap E-step that took the first steps, if one did
 
 
 def as_settings(
@@ -95,7 +107,8 @@ def solution_of(
     """Run EM, by the route that `settings` names."""
     with blas_threads(problem, settings.method):
         if settings.method == "exact":
-            return _solve(problem, exact_e_step(problem), prior, settings, listener)
+            found = _cheap_steps_first(problem, prior, settings, listener)
+            return found or _solve(problem, exact_e_step(problem), prior, settings, listener)
 
         from sppsbl.inference.linear.matrix_free import ShortcutFailed
 
@@ -110,6 +123,42 @@ def solution_of(
             e_step = matrix_free_e_step(problem, settings.seed, probes=True)
             found = _solve(problem, e_step, prior, settings, listener)
         return found
+
+
+def _cheap_steps_first(
+    problem: Problem, prior: Prior | None, settings: Settings, listener: Listener | None
+) -> Solution | None:
+    """Nearly all the way by the matrix-free shortcut, and the last steps exactly.
+
+    None where that would not pay, or where the shortcut does not hold.
+    """
+    work = exact_work(problem) / problem.snapshots
+    if work < CHEAP_STEPS_FROM or settings.start or problem.robust or problem.layout == "image":
+        return None
+    if has_faint_directions(problem) or problem.shape[0] > problem.shape[1]:
+        return None
+    from sppsbl.inference.linear.matrix_free import ShortcutFailed
+
+    usual = settings._replace(update="paper", max_iter=MAX_ITER["paper"], tol=TOLERANCES["paper"])
+    usual = usual if settings.trial_noise is None else settings
+    try:
+        rough = _solve(problem, cheap := rough_e_step(problem), prior, usual, listener).fit
+    except ShortcutFailed:
+        return None
+    e_step = exact_e_step(problem)
+    if settings.update != "paper" or rough.n_iter > settings.max_iter:
+        return _solve(problem, e_step, rough.prior, settings, listener)  # as asked, from the start
+    left = max(settings.max_iter - rough.n_iter, 1)
+    last = settings._replace(start=replace(rough, converged=True), max_iter=left)
+    found = _solve(problem, e_step, rough.prior, last, listener)
+    return found._replace(fit=after(rough, found.fit), rough=cheap)
+
+
+def after(earlier: Fit, fit: Fit) -> Fit:
+    """`fit`, with the steps of the `earlier` one that it went on from."""
+    pairs = zip(earlier.history[:2], fit.history[:2], strict=True)
+    change, noise_std = (np.concatenate(pair) for pair in pairs)
+    return replace(fit, n_iter=len(change), history=History(change, noise_std))
 
 
 def _solve(
@@ -130,6 +179,7 @@ def _solve(
     # Pressure sets in gradually only from a start in which no blocks have formed.
     sudden, first = SCHEDULE._replace(onset=0), None
     if earlier:
+        em = em._replace(least_tilt=0 if earlier.converged else 1)
         first = start(_resumed(em, earlier))
     elif problem.robust:
         first = robust_start(em, noise_variance, listener)
@@ -149,7 +199,11 @@ def _solve(
         if settings.update == "paper" and np.all(found.run.n_iter <= settings.max_iter):
             path, schedule = found, sudden
 
-    em = EM(problem, e_step, rule, em.prior_at(noise_variance), problem.least_noise)
+    final = final_prior(em, stated, noise_variance)
+    if path:  # the error bars of the coefficients that are off have this far to go
+        left = np.abs(np.log(final.b / em.prior_at(noise_variance).b)) / 2
+        path = Path(path.run._replace(change=np.maximum(path.run.change, left)), path.trace)
+    em = EM(problem, e_step, rule, final, problem.least_noise)
     path = path or Path(first or start(flat_start(em, noise_variance)), [])
     schedule = sudden if rule.monotone else schedule
     run, more = iterate(em, path.run, settings.tol, settings.max_iter, schedule, listener)

@@ -20,12 +20,14 @@ from sppsbl.model.prior import Hyper
 from sppsbl.model.problem import Problem
 from sppsbl.model.types import PerSignal
 
+TILT, TILT_LIMITS = 0.6, (0.07, 2.5)  # `benchmarks/constants.py noise` varies them
+
 
 class EM(NamedTuple):
     """All that a step reads and never changes.
 
     While the default prior is being found, b and h follow the noise: they are those of `prior`
-    plus σ² times `b_per_noise` and `h_per_noise`.
+    plus σ² times `b_per_noise` and `h_per_noise`, and b is scaled by `tilt`.
     """
 
     problem: Problem
@@ -35,11 +37,26 @@ class EM(NamedTuple):
     least_noise: PerSignal = 0.0  # a floor on σ²
     b_per_noise: PerSignal = 0.0
     h_per_noise: PerSignal = 0.0
+    even_noise: PerSignal | None = None  # the σ² at which `tilt` is 1; None if the noise is given
+    least_tilt: float = 1.0  # a search under a low b cannot reopen what it has closed
+
+    def tilt(self, noise_variance: PerSignal) -> PerSignal:
+        """The factor on the default b when the noise is learned. It falls as the SNR rises.
+
+        Two errors pull the posterior of the noise apart. Coefficients that count as zero soak
+        noise up, the more the larger b is; and weak signal is called noise, the more the lower the
+        SNR is. This factor keeps the two about level.
+        """
+        if self.even_noise is None:
+            return 1.0
+        factor = (noise_variance / self.even_noise) ** TILT
+        return np.minimum(np.maximum(factor, max(TILT_LIMITS[0], self.least_tilt)), TILT_LIMITS[1])
 
     def prior_at(self, noise_variance: PerSignal, pressure: PerSignal = 1.0) -> Hyper:
         """The six numbers at this σ², with `pressure` times a."""
         a, b, c, d, g, h = self.prior
-        b, h = b + self.b_per_noise * noise_variance, h + self.h_per_noise * noise_variance
+        b = b + self.b_per_noise * noise_variance * self.tilt(noise_variance)
+        h = h + self.h_per_noise * noise_variance
         return Hyper(a * pressure, b, c, d, g, h)
 
 

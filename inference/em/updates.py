@@ -51,7 +51,12 @@ def paper_alpha(
 def paper_beta(
     graph: Graph, p: Hyper, k: float, alpha: NDArray, beta: NDArray, m: NDArray
 ) -> NDArray:
-    """Each β is the positive root of its cubic (46), the other β held."""
+    """Each β is the positive root of its cubic (46), the other β held.
+
+    For c ≤ 1 there may be no such root, and β goes toward the mode of log β instead.
+    """
+    if np.less_equal(p.c, 1).any():
+        return exact_beta(graph, p, k, alpha, beta, m)
     alpha_i, alpha_j = ends(graph, alpha)
     lambda_i, lambda_j = ends(graph, couple(graph, alpha, beta))
     # These differences can cancel, but only to rounding in β, and the cubic sees only β + u.

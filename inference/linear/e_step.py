@@ -3,15 +3,18 @@
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import get_blas_funcs
 
-from sppsbl.inference.linear.exact import Exact, exact_solvers
+from sppsbl.inference.linear.exact import ADJOINT, Exact, exact_solvers
 from sppsbl.inference.linear.moments import Moments, Solver
 from sppsbl.inference.threads import one_blas_thread
 from sppsbl.model.checks import check_choice, memory_limit, require_memory
+from sppsbl.model.operators import Operator
 from sppsbl.model.problem import Layout, Problem
 from sppsbl.model.types import PerSignal
 
@@ -62,6 +65,12 @@ class EStep(Generic[Route]):
         noise = np.broadcast_to(noise_variance, len(self.solvers))
         return list(zip(self.solvers, columns, noise, strict=True))
 
+    def observe(self, y: NDArray, shift: NDArray) -> None:
+        """Go on with another y (M, L), under which μ is expected to move by `shift` (N, L)."""
+        blocks = (np.hsplit(values, len(self.solvers)) for values in (y, shift))
+        for solver, *own in zip(self.solvers, *blocks, strict=True):
+            solver.observe(*own)
+
     def only(self, signals: NDArray) -> "EStep[Route]":
         """The E-step of the separate signals with these numbers."""
         return replace(self, solvers=[self.solvers[signal] for signal in signals])
@@ -86,6 +95,36 @@ def matrix_free_e_step(problem: Problem, seed: int, probes: bool = False) -> "ES
     found = survey(problem.operator, np.random.default_rng(seed))
     solvers = [MatrixFree(problem.operator, b, found, seed, count) for b in _blocks(problem)]
     return EStep(solvers, problem.layout, found.column_power, "probes" if probes else "shortcut")
+
+
+def rough_e_step(problem: Problem) -> "EStep[MatrixFree]":
+    """By the shortcut, for a problem whose matrix is formed; products are in single precision.
+
+    They are bound by memory, so that halves their time, and exact steps are to follow anyway.
+    They go through SciPy's BLAS, as those do: NumPy's threads would spin on and slow them.
+    """
+    from sppsbl.inference.linear.matrix_free import MatrixFree, survey
+
+    matrix = problem.matrix
+    scale = max(matrix.view(float).max(), -matrix.view(float).min()) or 1.0
+    PhiH = np.empty(matrix.shape, np.complex64 if problem.is_complex else np.float32).T
+    np.multiply(matrix.conj().T, 1 / scale, out=PhiH, casting="same_kind")
+    gemm, gemv = get_blas_funcs(("gemm", "gemv"), (PhiH,))
+
+    def product(x: NDArray, transpose: int) -> NDArray:
+        size = np.abs(x).max() or 1.0
+        x = (x / size).astype(PhiH.dtype)
+        if x.shape[1] == 1:
+            return gemv(1, PhiH, x[:, 0], trans=transpose)[:, None] * np.float64(size * scale)
+        return gemm(1, PhiH, x, trans_a=transpose) * np.float64(size * scale)
+
+    forward, back = (partial(product, transpose=transpose) for transpose in (ADJOINT, 0))
+    Phi = Operator(problem.shape, problem.is_complex, forward, back, matrix)
+    found = survey(Phi, np.random.default_rng(0))
+    solvers = [MatrixFree(Phi, block, found, 0, 0) for block in _blocks(problem)]
+    for solver in solvers:
+        solver.test_probes = 4  # enough for a gross failure; the exact steps mend a slight one
+    return EStep(solvers, problem.layout, found.column_power, "shortcut")
 
 
 def exact_work(problem: Problem) -> float:

@@ -27,7 +27,7 @@ def exact_solvers(Phi: NDArray, blocks: Sequence[NDArray]) -> list[Exact]:
     if Phi.shape[0] < Phi.shape[1]:
         PhiH = Phi.conj().T
         work = np.empty_like(PhiH)
-        return [Wide(PhiH, y, work) for y in blocks]
+        return [Wide(PhiH, y, work, len(blocks) == 1) for y in blocks]
     Q, R = qr(Phi, mode="economic", check_finite=False)
     gram = np.asfortranarray(R.conj().T @ R)
     return [Tall(Q, np.asfortranarray(R), gram, y) for y in blocks]
@@ -39,10 +39,14 @@ class _Exact:
     solved = True
 
     def __init__(self, y: NDArray) -> None:
-        self.y = np.asfortranarray(y)
         herk = "herk" if y.dtype.kind == "c" else "syrk"
         self.gemm, self.trsm, self.herk = get_blas_funcs(("gemm", "trsm", herk), (y,))
         self.potrf, self.trtri = get_lapack_funcs(("potrf", "trtri"), (y,))
+        self.observe(y)
+
+    def observe(self, y: NDArray, shift: NDArray | None = None) -> None:
+        """Go on with another y of the same shape."""
+        self.y = np.asfortranarray(y)
 
     def factor(self, gram: NDArray, root: NDArray, shift: float | NDArray) -> tuple[NDArray, float]:
         """L and log det LLᴴ, where LLᴴ = gram + diag(shift) and gram = rootᴴ root."""
@@ -70,9 +74,10 @@ class _Exact:
 class Wide(_Exact):
     """M < N. With LLᴴ = C and W = Λ^(−½) Φᴴ L⁻ᴴ, Woodbury gives Σ = Λ^(−½) (I − WWᴴ) Λ^(−½)."""
 
-    def __init__(self, PhiH: NDArray, y: NDArray, work: NDArray) -> None:
+    def __init__(self, PhiH: NDArray, y: NDArray, work: NDArray, keeps_factor: bool) -> None:
         super().__init__(y)
-        self.PhiH, self.work = PhiH, work
+        self.PhiH, self.work, self.keeps_factor = PhiH, work, keeps_factor
+        self.last: tuple | None = None  # the last E-step's λ, σ², y and factor, for `held_out`
 
     def prepare(
         self, precision: NDArray, noise_variance: float
@@ -90,6 +95,8 @@ class Wide(_Exact):
 
     def __call__(self, precision: NDArray, noise_variance: float) -> Moments:
         prior_std, L, z, cost = self.prepare(precision, noise_variance)
+        if self.keeps_factor:
+            self.last = precision, noise_variance, self.y, (prior_std, L, z, cost)
         W = self.whiten(L)
         mean = prior_std * self.gemm(1, W, z)
         residual = self.energy(self.trsm(noise_variance, L, z, lower=1, trans_a=ADJOINT))
@@ -124,7 +131,9 @@ class Wide(_Exact):
 
     def held_out(self, precision: NDArray, noise_variance: float) -> tuple[NDArray, NDArray, float]:
         """C⁻¹y (M, L) and diag C⁻¹ (M,), which predict each y from the others; and the cost."""
-        _, L, z, cost = self.prepare(precision, noise_variance)
+        last = self.last
+        same = last and last[0] is precision and last[1] == noise_variance and last[2] is self.y
+        _, L, z, cost = last[3] if last and same else self.prepare(precision, noise_variance)
         Li = self.inverse(L)
         return self.gemm(1, Li, z, trans_a=ADJOINT), abs2(Li).sum(axis=0), cost
 
@@ -133,10 +142,14 @@ class Tall(_Exact):
     """M ≥ N. With Φ = QR and LLᴴ = RᴴR + σ²Λ, Σ = σ² L⁻ᴴL⁻¹. No step's cost grows with M."""
 
     def __init__(self, Q: NDArray, R: NDArray, gram: NDArray, y: NDArray) -> None:
-        super().__init__(y)
         self.Q, self.R, self.gram = Q, R, gram
-        self.inside = self.gemm(1, Q, self.y, trans_a=ADJOINT)
-        self.outside = self.energy(self.y - self.gemm(1, Q, self.inside))
+        super().__init__(y)
+
+    def observe(self, y: NDArray, shift: NDArray | None = None) -> None:
+        """Go on with another y of the same shape."""
+        super().observe(y)
+        self.inside = self.gemm(1, self.Q, self.y, trans_a=ADJOINT)
+        self.outside = self.energy(self.y - self.gemm(1, self.Q, self.inside))
 
     def solve(self, precision: NDArray, noise_variance: float) -> tuple[NDArray, NDArray, float]:
         """μ, L⁻¹ and log det LLᴴ."""

@@ -80,6 +80,8 @@ class MatrixFree:
         # The same probes serve every E-step, so that EM iterates one fixed map.
         self.noise = self._noise(probes) if probes else None
         self.calls, self.slack, self.solved = 0, 0.5, True
+        self.forcing, self.test_probes = FORCING, 32
+        self.tested = False  # whether probes have been asked about the shortcut
         self.estimate: NDArray | None = None
 
     def __call__(self, precision: NDArray, noise_variance: float) -> Moments:
@@ -90,11 +92,13 @@ class MatrixFree:
             right = np.hstack([right, self._perturbed(self.noise, precision, noise_variance)])
         if self.estimate is None or not self.noise:
             self.estimate = self._shortcut(precision, noise_variance)
-        image, error = self._solve(self.solution, right, precision, noise_variance, self.estimate)
+        image, error = self._solve(
+            self.solution, right, precision, noise_variance, self.estimate, self.forcing
+        )
         if self.noise:
             found = [part[:, snapshots:] for part in (self.solution, image, error)]
             self.estimate, self.slack = self._probed(self.noise, found, precision, noise_variance)
-        elif self.calls == CHECK_AT:
+        elif self.calls == CHECK_AT and not self.tested:
             self.verify(precision, noise_variance)
         residual = abs2(self.y - image[:, :snapshots]).sum() / snapshots
         mean, variance = self.solution[:, :snapshots].copy(), 1 / (precision + self.estimate)
@@ -107,6 +111,11 @@ class MatrixFree:
         log_det += np.log1p(self.estimate / precision).sum()
         return moments(mean, variance, residual, m * used, log_det + misfit)
 
+    def observe(self, y: NDArray, shift: NDArray) -> None:
+        """Go on with another y of the same shape, under which μ should move by about `shift`."""
+        self.solution[:, : y.shape[1]] += shift
+        self.y, self.back = y, self.Phi.adjoint(y)
+
     def aim_at(self, Phi: Operator, y: NDArray) -> None:
         """Go on with another Φ and y of the same shapes, from the last answer."""
         self.Phi, self.y, self.back = Phi, y, Phi.adjoint(y)
@@ -116,10 +125,10 @@ class MatrixFree:
 
     def verify(self, precision: NDArray, noise_variance: float) -> None:
         """Raise `ShortcutFailed` if probes contradict the shortcut at these hyperparameters."""
-        seen, self.calls = self.survey.column_power > 0, max(self.calls, CHECK_AT)
+        seen, self.tested = self.survey.column_power > 0, True
         if self.probes or not seen.any():
             return
-        count = int(np.clip(2**14 // min(self.Phi.shape), 2, 32))
+        count = int(np.clip(2**14 // min(self.Phi.shape), 2, self.test_probes))
         claimed, noise = self._shortcut(precision, noise_variance), self._noise(count)
         found = self._draw(noise, precision, noise_variance, claimed)
         measured, _ = self._probed(noise, found, precision, noise_variance)
@@ -201,7 +210,7 @@ class MatrixFree:
         precision: NDArray,
         noise_variance: float,
         g: NDArray,
-        forcing: float = FORCING,
+        forcing: float,
     ) -> tuple[NDArray, NDArray]:
         """Move `x` in place toward Σ right, by preconditioned CG; return Φx and the residual.
 

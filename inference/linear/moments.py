@@ -32,6 +32,9 @@ class Solver(Protocol):
     def __call__(self, precision: NDArray, noise_variance: float) -> Moments:
         """The moments of x, given λ (N,) and σ²."""
 
+    def observe(self, y: NDArray, shift: NDArray) -> None:
+        """Go on with another y of the same shape, under which μ should move by about `shift`."""
+
 
 def moments(mean: NDArray, variance: NDArray, residual: float, dof: float, cost: float) -> Moments:
     """`Moments`, with |μ|² filled in."""

@@ -99,6 +99,13 @@ def variance_along(
         return np.column_stack([spread(A) for spread in spreads])
 
 
+def column_power(problem: Problem, method: str, seed: int) -> NDArray:
+    """‖φ_i‖² of the standard problem, (N,); an estimate for an operator."""
+    return (
+        exact_e_step(problem) if method == "exact" else matrix_free_e_step(problem, seed)
+    ).column_power
+
+
 def has_exact_signal_variance(problem: Problem, method: str) -> bool:
     """Whether `signal_variance` is exact, and costs about as much as an iteration."""
     return method == "exact" and problem.shape[1] <= EXACT_SIGNAL_STD_UP_TO
