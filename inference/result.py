@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from importlib import import_module
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sppsbl.inference import prediction, summary, support
 from sppsbl.inference.choice.selection import Selection
+from sppsbl.inference.effects import Effects
 from sppsbl.inference.linear import spread
 from sppsbl.model.graph import Graph
 from sppsbl.model.prior import Prior
@@ -16,6 +18,10 @@ from sppsbl.model.problem import Problem
 from sppsbl.model.scalars import abs2
 from sppsbl.model.types import MatrixLike, PerSignal
 from sppsbl.model.weights import chance_bad
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class History(NamedTuple):
@@ -34,7 +40,7 @@ class History(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Effects):
     """EM's estimate of x, and the Gaussian around it at the hyperparameters that EM found.
 
     For L separate signals, `alpha`, `beta`, `precision` and `noise_std` gain a last axis of L.
@@ -90,7 +96,7 @@ class Fit:
 
         EM is sure that a coefficient it switched off is zero. The posterior is less sure, the
         stronger the data's own hint. The rule was fitted for one real signal under the default
-        prior; docs/report.md gives its coverage.
+        prior; `sppsbl.approximate` does the job properly.
         """
         variance, precision = self.std**2, self.precision
         precision = (
@@ -120,6 +126,11 @@ class Fit:
         return self.problem.coupling.name
 
     @property
+    def coords(self) -> dict[str, NDArray]:
+        """The labels that came with the data or in `coords=`, by dimension."""
+        return dict(self.problem.labels)
+
+    @property
     def method(self) -> str:
         """The route that the E-step took: "exact" or "matrix-free"."""
         return "exact" if self.variances == "exact" else "matrix-free"
@@ -141,26 +152,6 @@ class Fit:
         at = self.problem, self.precision, self.noise_std**2
         variance = spread.signal_variance(*at, self.method, self.seed)
         return np.sqrt(variance).reshape(self.signal.shape)
-
-    @property
-    def intercept(self) -> "PerSignal | complex":
-        """The baseline of y, or (L,) of its columns; 0 without `intercept=True`."""
-        return self.effects[0][0] if self.problem.intercept else 0.0
-
-    @property
-    def intercept_std(self) -> PerSignal:
-        """Its standard deviation, with the same caveat as `std`."""
-        return self.effects[1][0] if self.problem.intercept else 0.0
-
-    @property
-    def covariate_mean(self) -> NDArray:
-        """The effect of each covariate, (K,) or (K, L)."""
-        return self.effects[0][int(self.problem.intercept) :]
-
-    @property
-    def covariate_std(self) -> NDArray:
-        """Their standard deviations, with the same caveat as `std`."""
-        return self.effects[1][int(self.problem.intercept) :]
 
     @cached_property
     def effects(self) -> tuple[NDArray, NDArray]:
@@ -212,8 +203,27 @@ class Fit:
         """Σ = (ΦᴴΦ/σ² + Λ)⁻¹, in units of x²: (N, N), or (N, N, L) if each column has its own."""
         return spread.covariance(self.problem, self.precision, self.noise_std**2)
 
+    def plot(
+        self, ax: "Axes | None" = None, *, truth: ArrayLike | None = None, column: int = 0
+    ) -> "Figure":
+        """The signal in EM's 90% band, in `ax` or in a figure of its own.
+
+        `truth`, shaped like `signal`, is drawn if given. `column` picks one of several signals.
+        """
+        return plot_signal(self, ax, truth, column)
+
+    def _effects(self) -> tuple[NDArray, NDArray, bool]:
+        return *self.effects, self.problem.intercept
+
     def __repr__(self) -> str:
         return summary.text_table("Fit", summary.fit_rows(self))
 
     def _repr_html_(self) -> str:
         return summary.html_table("Fit", summary.fit_rows(self))
+
+
+def plot_signal(
+    result: object, ax: "Axes | None", truth: ArrayLike | None, column: int
+) -> "Figure":
+    """`plots.signal`. The plots stand above the results, so they are fetched only when asked."""
+    return import_module("sppsbl.validation.plots").signal(result, truth, column=column, ax=ax)

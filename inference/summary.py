@@ -12,6 +12,7 @@ from sppsbl.model.prior import Hyper
 
 if TYPE_CHECKING:
     from sppsbl.inference.choice.selection import Selection
+    from sppsbl.inference.ep.result import Approximation
     from sppsbl.inference.result import Fit
 
 Rows = list[tuple[str, str]]
@@ -36,6 +37,22 @@ def fit_rows(fit: "Fit") -> Rows:
         ("prior", ", ".join(prior)),
         *([("chosen", _choice(fit.selection))] if fit.selection else []),
         *(("warning", sentence) for sentence in fit.warnings),
+    ]
+
+
+def approximation_rows(quick: "Approximation") -> Rows:
+    """What a printed fast posterior says."""
+    fit, names = quick.fit, {"ep": "expectation propagation", "gibbs": "short Gibbs chains"}
+    of_fit = dict(fit_rows(fit))
+    source = "learned" if fit.problem.noise_std is None else "given"
+    widening = np.linalg.norm(quick.std) / np.linalg.norm(fit.std)
+    return [
+        ("problem", of_fit["problem"]),
+        ("method", names[quick.method]),
+        ("error bars", f"{widening:.2g} times EM's, over all coefficients"),
+        ("noise std", f"{span(quick.noise_std)} ({source})"),
+        ("prior", of_fit["prior"]),
+        *(("warning", sentence) for sentence in quick.warnings + fit.warnings),
     ]
 
 

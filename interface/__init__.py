@@ -4,9 +4,10 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from sppsbl.api import compare, fit, fit_image, gibbs_kernel, sample, validate
+from sppsbl.api import approximate, compare, fit, fit_image, gibbs_kernel, predict, sample, validate
 from sppsbl.files.results import load, save
 from sppsbl.inference.algorithm_1 import algorithm_1
+from sppsbl.inference.ep.result import Approximation
 from sppsbl.inference.result import Fit
 from sppsbl.model.checks import ConvergenceWarning, ModelWarning, TooLargeError
 from sppsbl.model.graph import Graph, chain, grid, groups, ring
@@ -14,13 +15,15 @@ from sppsbl.model.prior import Prior
 from sppsbl.validation.report import Report
 
 if TYPE_CHECKING:
+    from sppsbl import plots as plots
     from sppsbl.estimator import SPPRegressor as SPPRegressor
     from sppsbl.validation.calibration import calibrate as calibrate
     from sppsbl.validation.experiments import reproduce as reproduce
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
+    "Approximation",
     "ConvergenceWarning",
     "Fit",
     "Graph",
@@ -29,6 +32,7 @@ __all__ = [
     "Report",
     "TooLargeError",
     "algorithm_1",
+    "approximate",
     "chain",
     "compare",
     "fit",
@@ -37,6 +41,7 @@ __all__ = [
     "grid",
     "groups",
     "load",
+    "predict",
     "ring",
     "sample",
     "save",
@@ -52,6 +57,8 @@ _LAZY = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module("sppsbl.plots")
     if name in _LAZY:
         return getattr(import_module(_LAZY[name]), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
@@ -60,4 +67,4 @@ def __getattr__(name: str) -> Any:
 def __dir__() -> list[str]:
     # `help` fetches every name listed, which must not fail for want of an extra.
     lazy = [name for name in _LAZY if name != "SPPRegressor" or find_spec("sklearn")]
-    return [*__all__, *lazy, "__version__", "model", "validation"]
+    return [*__all__, *lazy, "__version__", "model", "plots", "validation"]

@@ -5,15 +5,19 @@ from typing import TYPE_CHECKING, Any, Unpack
 from numpy.typing import ArrayLike
 
 from sppsbl.inference.em.solve import as_settings
+from sppsbl.inference.ep.result import Approximation
 from sppsbl.inference.fitting import fit_and_warn, fit_quietly, raise_warnings
 from sppsbl.inference.result import Fit
 from sppsbl.model.arguments import ModelOptions, as_image_problem, as_problem
+from sppsbl.model.checks import as_count
 from sppsbl.model.prior import PriorLike, numbers
 from sppsbl.model.types import MatrixLike
 from sppsbl.signatures import spelled_out
 from sppsbl.validation.report import Report
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from sppsbl.inference.mcmc.gibbs import Gibbs
 
 # JAX and ArviZ take seconds to import, so the functions that need them import them.
@@ -133,13 +137,13 @@ def sample(
         progress: Whether to show a progress bar.
 
     Returns:
-        ArviZ's container. Its `posterior` has x (in units of x), alpha, beta, precision,
-        noise_std and, where they apply, signal, intercept, covariate and weights; complex values
-        have a last dimension "part". It also has `sample_stats`, `observed_data`,
-        `posterior_predictive` and `log_likelihood`.
+        ArviZ's container. Its `posterior` has x (in units of x), noise_std, alpha, beta,
+        precision and, where they apply, gamma, signal, intercept, covariate and weights; complex
+        values have a last dimension "part". docs/arviz.md describes the other groups.
 
     Raises:
-        TooLargeError: If min(M, N)² N is above 2e9, or the draws would not fit in memory.
+        TooLargeError: If min(M, N)² N is above 2e9 and the rows of Phi are not orthonormal, or the
+            draws would not fit in memory.
 
     Warns:
         ConvergenceWarning: If `draws` is None and the thresholds are not reached.
@@ -153,8 +157,54 @@ def sample(
     return run(fitted.problem, fitted.prior, plan, progress)
 
 
-def compare(fit: Fit, draws: Any) -> Report:
+def approximate(fit: Fit, *, seed: int = 0, progress: bool = True) -> Approximation:
+    """The posterior of the model that `fit` solved, with honest error bars, in a few fits' time.
+
+    It is found by expectation propagation (EP), and checked. Where EP cannot be trusted, as on
+    coherent columns, short Gibbs chains take its place; they take seconds, and `method` says so.
+
+    Args:
+        fit: From `fit` or `fit_image`, under any coupling that has no switches.
+        seed: The same seed gives the same result.
+        progress: Whether Gibbs chains show a progress bar.
+
+    Warns:
+        ConvergenceWarning: If neither EP nor short chains can be trusted.
+    """
+    from sppsbl.inference.ep import approximate as fast
+
+    if not isinstance(fit, Fit):
+        raise ValueError(f"approximate takes a Fit, from sppsbl.fit; not a {type(fit).__name__}.")
+    return fast.approximate(fit, as_count(seed, "seed", 0), progress)
+
+
+def predict(
+    draws: Any,
+    Phi_new: MatrixLike,
+    *,
+    covariates: ArrayLike | None = None,
+    noise: bool = True,
+    seed: int = 0,
+) -> "xr.DataArray":
+    """Draws of y at new rows, with the dimensions chain, draw and measurement.
+
+    Args:
+        draws: From `sample`, or a `Report`.
+        Phi_new: (K, N), like Phi.
+        covariates: Those of the new rows, if the model has any.
+        noise: Whether to add it: that of a sound row, with `noise_cov`'s mean variance.
+        seed: Of that noise.
+    """
+    from sppsbl.inference.mcmc import new_rows
+
+    draws = draws.posterior if isinstance(draws, Report) else draws
+    return new_rows.predict(draws, Phi_new, covariates, noise, as_count(seed, "seed", 0))
+
+
+def compare(fit: Fit | Approximation, draws: Any) -> Report:
     """Judge whether `fit` sits where the posterior's mass is, and say how the two differ.
+
+    Of a fast posterior, from `approximate`, the spreads are judged as well as the centre.
 
     Raises:
         ValueError: If `fit` and `draws` are of different data, models or priors.
@@ -213,7 +263,7 @@ def gibbs_kernel(
     """The Gibbs sampler as a kernel for `numpyro.infer.MCMC`, to be run under `jax.enable_x64()`.
 
     The chain starts from EM's estimate. Its samples are "x" (N, L), "alpha", "beta",
-    "noise_std" and, if it is robust, "weights".
+    "noise_std" and, where they apply, "gamma" and "weights".
 
     Args:
         Phi, y, noise_std, prior: As in `fit`.

@@ -1,0 +1,1 @@
+"""The fast posterior: expectation propagation (EP) on the model that EM solves."""

@@ -1,0 +1,106 @@
+"""The rounds of EP. Each x_i has a Gaussian site N(m_i, v_i) that stands in for its prior.
+
+1. An E-step under the sites gives each cavity: what the data say of x_i, as r_i ~ N(x_i, τ_i).
+2. Under the true prior and those cavities, x_i has a mean and a variance: the tilted moments.
+3. Each site moves so that the Gaussian has those moments too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sppsbl.inference.chance import normal_limit
+from sppsbl.inference.ep.tilted import Chains
+from sppsbl.inference.linear.e_step import EStep
+from sppsbl.inference.linear.moments import snapshot_mean
+from sppsbl.model.prior import Hyper
+from sppsbl.model.problem import Problem
+from sppsbl.model.scalars import abs2
+
+ROUNDS, DAMPING = 8, 0.75
+SWEEPS, LAST_SWEEPS = 3, 12  # of the chains on α: in each round, and at the end
+MOST_CHAINS, FEWEST_CHAINS, CHAIN_ENTRIES = 24, 2, 2**20
+WIDEST = 30  # a site's variance over its cavity's; wider ones change little and can be negative
+LEAN = 1.6  # of `_noise_scales`; `benchmarks/constants.py` varies it
+COMPONENTS = 32  # that are kept of each marginal
+
+
+class Propagated(NamedTuple):
+    """Where EP ends for one model, in the standard problem's units."""
+
+    mean: NDArray  # (N, L)
+    variance: NDArray  # (N, L)
+    noise_variance: float
+    site_precision: NDArray  # (N,)
+    centre: NDArray  # r, (N, L)
+    tau: NDArray  # (N,)
+    shrinkage: NDArray  # (N, K): x_i is an equal mixture of N(s r_i, s τ_i) over these s
+    gap: float  # between the Gaussian's mean and the tilted one, in posterior radii
+
+
+def propagate(
+    problem: Problem,
+    e_step: EStep,
+    prior: Hyper,
+    alpha: NDArray,
+    precision: NDArray,
+    noise_variance: float,
+    rng: np.random.Generator,
+    rounds: int,
+) -> Propagated:
+    """EP from EM's α (N,), λ (N,) and σ²."""
+    count = int(np.clip(CHAIN_ENTRIES // problem.graph.n, FEWEST_CHAINS, MOST_CHAINS))
+    chains = Chains(problem.graph, problem.coupling, prior, problem.k, alpha, count, rng)
+    site_mean = np.zeros((problem.graph.n, problem.snapshots), problem.observed.dtype)
+    last_mean, shape = site_mean, (problem.shape[1], -1)
+
+    for round_ in range(rounds + 1):
+        unexplained = problem.observed - problem.operator.forward(site_mean.reshape(shape))
+        e_step.observe(unexplained, (last_mean - site_mean).reshape(shape))
+        moments, last_mean = e_step(precision, noise_variance), site_mean
+        determined = np.maximum(1 - precision * moments.variance, 1e-9)
+        tau = moments.variance / determined
+        centre = site_mean + moments.mean / determined[:, None]
+        power = snapshot_mean(abs2(centre))
+
+        free = prior.g + problem.k * (problem.rows - moments.dof)
+        scales = _noise_scales(count, free if problem.noise_std is None else np.inf)
+        sweeps = LAST_SWEEPS if round_ == rounds else SWEEPS
+        draws = np.hstack(list(chains.shrinkages(power, np.outer(tau, scales), sweeps)))
+        shrinkage, scatter = draws.mean(axis=1, dtype=float), draws.var(axis=1).astype(float)
+        within = tau * (draws @ np.tile(scales, sweeps)) / draws.shape[1]
+        mean = shrinkage[:, None] * centre
+        if round_ == rounds:
+            break
+
+        variance = within + scatter * power
+        wanted = np.maximum(1 / variance - 1 / tau, np.minimum(1 / (WIDEST * tau), precision))
+        pull = mean * (wanted + 1 / tau)[:, None] - centre / tau[:, None]
+        pull = DAMPING * pull + (1 - DAMPING) * precision[:, None] * site_mean
+        precision = DAMPING * wanted + (1 - DAMPING) * precision
+        site_mean = pull / precision[:, None]
+        if problem.noise_std is None:
+            noise_variance = float(
+                max((prior.h + problem.k * moments.residual) / free, problem.least_noise)
+            )
+
+    variance = within[:, None] + scatter[:, None] * abs2(centre)
+    gap = np.sqrt(abs2(site_mean + moments.mean - mean).sum() / variance.sum())
+    draws.sort(axis=1)
+    size = max(draws.shape[1] // COMPONENTS, 1)
+    kept = draws.reshape(len(draws), -1, size).mean(axis=2) if draws.shape[1] % size == 0 else draws
+    return Propagated(
+        mean, variance, noise_variance, precision, centre, within / shrinkage, kept, float(gap)
+    )
+
+
+def _noise_scales(count: int, free: float) -> NDArray:
+    """Each chain's factor on τ, so that together they span the doubt about a learned noise.
+
+    log σ² has the variance 1/`free`, as under a Gamma of that shape. Its posterior also leans
+    upward, for the higher the noise is the fewer coefficients it leaves on.
+    """
+    free = max(free, 1.0)
+    z = np.array([normal_limit((chain + 0.5) / count) for chain in range(count)])
+    return np.exp(z / np.sqrt(free) + LEAN / free).astype(np.float32)
