@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sppsbl.inference.linear.spread import variance_along
-from sppsbl.model.checks import as_array, require_memory
+from sppsbl.model.checks import as_array, is_sparse, require_memory
+from sppsbl.model.labels import aligned, axis_labels
 from sppsbl.model.measurements import as_covariates
 from sppsbl.model.operators import Operator, as_operator, compose, to_dense
 from sppsbl.model.problem import Problem
@@ -43,7 +44,7 @@ def predict(
 ) -> NDArray | tuple[NDArray, NDArray]:
     """`Fit.predict`."""
     problem, shape = fit.problem, (-1, *fit.mean.shape[1:])
-    rows, nuisance = _new_rows(problem, Phi, covariates)
+    rows, nuisance = _rows_of(problem, Phi, covariates)
     mean = rows.forward(_columns(fit.signal))
     if nuisance.size:
         mean = mean + nuisance @ _columns(fit.effects[0])
@@ -60,28 +61,49 @@ def predict(
     return mean.reshape(shape), std.reshape(shape)
 
 
-def _new_rows(
+def new_rows(
+    Phi: MatrixLike,
+    covariates: ArrayLike | None,
+    sizes: tuple[int, int],
+    labels: tuple[NDArray | None, NDArray | None],
+    intercept: bool,
+    real: bool,
+) -> tuple[Operator, NDArray]:
+    """The rows to predict at, and their columns for the intercept and the covariates.
+
+    `sizes` and `labels` are those of the columns of the model's own Phi and covariates.
+    """
+    last = max(getattr(Phi, "ndim", 2) - 1, 0)
+    given: Any = aligned(Phi, last, labels[0], "Phi_new", "the columns of Phi")
+    if not (hasattr(given, "matvec") or is_sparse(given)):
+        given = np.atleast_2d(as_array(given, "Phi_new"))
+    rows = as_operator(given, "Phi_new", real)
+    if rows.shape[1] != sizes[0]:
+        raise ValueError(f"Phi_new has {rows.shape[1]} columns, but the fit's Phi had {sizes[0]}.")
+    covariates = aligned(covariates, 0, axis_labels(Phi, 0), "covariates", "the rows of Phi_new")
+    covariates = aligned(covariates, 1, labels[1], "covariates", "the fit's covariates")
+    return rows, _nuisance(rows.shape[0], covariates, sizes[1], intercept)
+
+
+def _rows_of(
     problem: Problem, Phi: MatrixLike | None, covariates: ArrayLike | None
 ) -> tuple[Operator, NDArray]:
-    """The rows to predict at, and their columns for the intercept and the covariates."""
-    rows = problem.Phi
-    if Phi is not None:
-        matrix = Phi if hasattr(Phi, "shape") else as_array(Phi, "Phi_new")
-        one_row = isinstance(matrix, np.ndarray) and matrix.ndim == 1
-        rows = as_operator(np.atleast_2d(matrix) if one_row else matrix, "Phi_new", problem.real)  # type: ignore[arg-type]
-    if rows.shape[1] != problem.Phi.shape[1]:
+    count = 0 if problem.covariates is None else problem.covariates.shape[1]
+    if Phi is None:
+        covariates = problem.covariates if covariates is None else covariates
+        return problem.Phi, _nuisance(len(problem.y), covariates, count, problem.intercept)
+    names = problem.labels.get("position" if problem.basis else "coefficient")
+    sizes, labels = (problem.Phi.shape[1], count), (names, problem.labels.get("effect"))
+    return new_rows(Phi, covariates, sizes, labels, problem.intercept, problem.real)
+
+
+def _nuisance(rows: int, covariates: ArrayLike | None, count: int, intercept: bool) -> NDArray:
+    given = np.zeros((rows, 0)) if covariates is None else as_covariates(covariates, rows)
+    if given.shape[1] != count:
         raise ValueError(
-            f"Phi_new has {rows.shape[1]} columns, but the fit's Phi had {problem.Phi.shape[1]}."
+            f"The fit has {count} covariates, but {given.shape[1]} are given for the new rows."
         )
-    given = problem.covariates if Phi is None else None
-    given = given if covariates is None else as_covariates(covariates, rows.shape[0])
-    counts = [0 if values is None else values.shape[1] for values in (problem.covariates, given)]
-    if counts[0] != counts[1]:
-        raise ValueError(
-            f"The fit has {counts[0]} covariates, but {counts[1]} are given for the new rows."
-        )
-    ones = np.ones((rows.shape[0], int(problem.intercept)))
-    return rows, ones if given is None else np.hstack([ones, given])
+    return np.hstack([np.ones((rows, int(intercept))), given])
 
 
 def _variance(fit: Fit, A: NDArray, nuisance: NDArray) -> NDArray:

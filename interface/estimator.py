@@ -17,6 +17,7 @@ from sppsbl.api import fit
 from sppsbl.inference.result import Fit
 from sppsbl.model.checks import as_array
 from sppsbl.model.graph import GraphLike
+from sppsbl.model.labels import aligned, axis_labels
 from sppsbl.model.measurements import as_covariates, as_measurements
 from sppsbl.model.operators import from_matrix
 from sppsbl.model.prior import PriorLike
@@ -96,6 +97,12 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
         """
         options: dict[str, Any] = self.get_params()
         intercept, drop = bool(options.pop("fit_intercept")), self.missing == "drop"
+        rows = axis_labels(X, 0)
+        y = aligned(y, 0, rows, "y", "X")
+        sample_weight = aligned(sample_weight, 0, rows, "sample_weight", "X")
+        covariates = aligned(covariates, 0, rows, "covariates", "X")
+        for axis in (0, 1):
+            noise_cov = aligned(noise_cov, axis, rows, "noise_cov", "X")
         if np.ma.is_masked(X):
             as_array(X, "X")
         if np.ma.is_masked(y):  # scikit-learn would discard the mask
@@ -115,6 +122,7 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
             raise ValueError("sample_weight and noise_cov say the same thing; give one of them.")
 
         options |= {"intercept": intercept, "noise_cov": noise_cov, "covariates": covariates}
+        options["coords"] = None if (names := axis_labels(X, 1)) is None else {"coefficient": names}
         self.fit_: Fit = fit(Phi, target, progress=False, **options)
         self.coef_, self.coef_std_ = (self._by_target(a).T for a in (self.fit_.mean, self.fit_.std))
         self.intercept_ = self.fit_.intercept + np.zeros(self._target_shape)

@@ -1,7 +1,8 @@
 """The door: the user's arguments, stated once, checked, and made into a `Problem`."""
 
+from collections.abc import Mapping
 from dataclasses import astuple
-from typing import Annotated, TypedDict, Unpack, cast, get_args
+from typing import Annotated, Any, TypedDict, Unpack, cast, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,6 +11,7 @@ from sppsbl.model.basis import as_basis, wavelet_tree
 from sppsbl.model.checks import as_array, as_count, as_flag, check_choice, require_memory
 from sppsbl.model.coupling import as_coupling
 from sppsbl.model.graph import Graph, GraphLike, as_graph, grid
+from sppsbl.model.labels import aligned, axis_labels, checked_labels, is_plain
 from sppsbl.model.measurements import as_covariates, as_measurements, as_noise, as_noise_cov
 from sppsbl.model.operators import as_operator, from_matrix, to_dense
 from sppsbl.model.prior import PAPER, Prior
@@ -63,6 +65,12 @@ class ModelOptions(TypedDict, total=False):
         "Whether the prior applies to x times each column's norm, for columns in different "
         "units. Results are still in yours.",
     ]
+    coords: Annotated[
+        Mapping[str, ArrayLike] | None,
+        None,
+        "Labels for 'coefficient', 'measurement' and, where they apply, 'position' (the signal's), "
+        "'column' (y's) and 'effect'. By default those of pandas or xarray arguments.",
+    ]
 
 
 OPTIONS = {name: get_args(hint) for name, hint in ModelOptions.__annotations__.items()}
@@ -85,6 +93,7 @@ def as_problem(
     )
     check_choice(model["missing"], "missing", ("raise", "drop"))
 
+    y, noise_std, found = _in_one_order(Phi, y, noise_std, model)
     operator = as_operator(Phi, "Phi", real)
     y = as_measurements(y, operator.shape, getattr(Phi, "dimsd", None), model["missing"] == "drop")
     basis = None if model["basis"] is None else as_basis(model["basis"], operator.shape[1])
@@ -103,6 +112,10 @@ def as_problem(
     counts &= True if noise_cov is None else variances_in(noise_cov) > 0
     if not counts.any():
         raise ValueError("Every row of y is missing or has a variance of 0 in noise_cov.")
+    sizes = {"coefficient": (basis or operator).shape[1], "measurement": len(y)}
+    sizes |= {"position": operator.shape[1]} if basis else {}
+    sizes |= {"column": y.shape[1]} if y.ndim == 2 else {}
+    sizes |= {} if covariates is None else {"effect": covariates.shape[1]}
     problem = Problem(
         operator,
         y,
@@ -117,10 +130,36 @@ def as_problem(
         real,
         standardize,
         robust,
+        checked_labels(found, model["coords"], sizes),
         kept=None if counts.all() else np.flatnonzero(np.tile(counts, 1 + real)),
     )
     _refuse_what_cannot_combine(problem)
     return problem
+
+
+def _in_one_order(
+    Phi: MatrixLike, y: ArrayLike, noise_std: ArrayLike | None, model: ModelOptions
+) -> tuple[ArrayLike, ArrayLike | None, dict[str, NDArray | None]]:
+    """y, `noise_std` and the labels. All that has labels, in `model` too, is put in Phi's order."""
+    dims: Any = getattr(Phi, "dims", ()) if hasattr(Phi, "isel") else ()
+    if len(set(dims)) == 2 and getattr(y, "dims", ())[:1] == dims[1:]:
+        raise ValueError(f"Phi looks transposed: y runs along {dims[1]!r}. Pass Phi.T.")
+    rows, columns = axis_labels(Phi, 0), axis_labels(Phi, 1)
+    y = aligned(y, 0, rows, "y", "the rows of Phi")
+    if rows is None or is_plain(rows):
+        rows = rows if (own := axis_labels(y, 0)) is None else own
+    model["covariates"] = aligned(model["covariates"], 0, rows, "covariates", "the rows of y")
+    for axis in (0, 1):
+        model["noise_cov"] = aligned(model["noise_cov"], axis, rows, "noise_cov", "the rows of y")
+    model["basis"] = basis = aligned(model["basis"], 0, columns, "basis", "the columns of Phi")
+    found = {
+        "coefficient": columns if basis is None else axis_labels(basis, 1),
+        "measurement": rows,
+        "position": columns,
+        "column": axis_labels(y, 1),
+        "effect": axis_labels(model["covariates"], 1),
+    }
+    return y, aligned(noise_std, 0, found["column"], "noise_std", "the columns of y"), found
 
 
 def _refuse_what_cannot_combine(problem: Problem) -> None:
@@ -151,6 +190,8 @@ def as_paper_problem(
         raise ValueError("algorithm_1 takes one real signal, as the paper does. Use `fit`.")
     if problem.noise_std == 0:
         raise ValueError("noise_std is 0, but algorithm_1 needs a finite γ. Use `fit`.")
+    if isinstance(prior, Prior) and np.any(np.less_equal(prior.c or 2, 1)):
+        raise ValueError(f"Prior c is {prior.c}, so β's cubic has no positive root. Use `fit`.")
     if not isinstance(prior, Prior) or any(isinstance(value, tuple) for value in astuple(prior)):
         raise ValueError(f"prior is {prior!r}; give a sppsbl.Prior of single numbers.")
     require_memory(40 * problem.shape[1] ** 2, "algorithm_1's N x N matrices", "Use `fit`")

@@ -2,7 +2,7 @@
 
 import hashlib
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -13,8 +13,10 @@ from sppsbl.model.basis import as_basis
 from sppsbl.model.checks import require_memory
 from sppsbl.model.coupling import Coupling
 from sppsbl.model.graph import Graph
+from sppsbl.model.labels import Labels
 from sppsbl.model.operators import Operator, compose, diagonal, for_real_x, from_matrix, to_dense
 from sppsbl.model.row_map import RowMap
+from sppsbl.model.rows import row_marks
 from sppsbl.model.scalars import abs2, as_real_matrix, half, stacked
 from sppsbl.model.spectrum import Spectrum, light_ridge_error, spectrum_of
 from sppsbl.model.types import PerSignal
@@ -22,6 +24,7 @@ from sppsbl.model.types import PerSignal
 # The least noise, as a share of y's root mean square. Much below it, rounding swamps the variances.
 NOISE_FLOOR = 1e-6
 ROUNDED_AWAY = 1e-13  # the share of a column's norm that is all rounding, once covariates are out
+MAX_WORK = 2e9  # the min(M, N)² N past which sampling with Cholesky factors takes hours
 
 Layout = Literal["single", "joint", "separate", "image"]
 
@@ -51,6 +54,7 @@ class Problem:
     real: bool = False  # whether x is real although y is complex
     standardize: bool = False
     robust: bool = False
+    labels: Labels = field(default_factory=dict)  # by dimension, for those that have any
 
     kept: NDArray | None = None  # the numbers of the rows that are measurements, if not all are
     span: NDArray | None = None  # orthonormal rows over those, if directions were projected out
@@ -243,9 +247,9 @@ class Problem:
         basis: str | NDArray = ""
         if self.basis:
             named = self.basis.source
-            basis = named if isinstance(named, str) else to_dense(self.basis)
+            basis = named if isinstance(named, str) else _contents(self.basis)
         parts: dict[str, str | PerSignal] = {
-            "Phi": to_dense(self.Phi),
+            "Phi": _contents(self.Phi),
             "y": self.y,
             "noise_std": "learned" if self.noise_std is None else self.noise_std,
             "graph": self.graph.edges,
@@ -270,6 +274,14 @@ class Problem:
             before = abs2(rows.whitened(values[rows.rows])).sum(axis=0)
             standard *= abs2(standard).sum(axis=0) > ROUNDED_AWAY**2 * before
         return standard
+
+
+def _contents(operator: Operator) -> NDArray:
+    """Its matrix; or, if that is too large ever to be factored, its product with fixed vectors."""
+    m, n = operator.shape
+    if isinstance(operator.source, np.ndarray) or min(m, n) ** 2 * n <= MAX_WORK:
+        return to_dense(operator)
+    return row_marks(operator).astype(np.complex64)  # so that rounding seldom shows
 
 
 def _digest(part: str | PerSignal) -> str:
