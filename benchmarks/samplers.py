@@ -5,6 +5,8 @@ python benchmarks/samplers.py [--plot FILE] [PART ...]
 
 import argparse
 import gc
+import subprocess
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
@@ -13,12 +15,11 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from checkout import RELEASE, package
 
 import sppsbl
-from sppsbl.inference.linear.e_step import exact_e_step, matrix_free_e_step
 from sppsbl.inference.mcmc.arviz_compat import rhat_and_ess
 from sppsbl.inference.mcmc.container import as_parts, values_of
-from sppsbl.model.arguments import as_problem
 from sppsbl.validation import signals
 from sppsbl.validation.calibration import PRIOR
 from sppsbl.validation.experiments.tables import markdown
@@ -139,25 +140,69 @@ def repetition(options):
     return markdown(["sampler", "compilations after the first run", "MiB, run 20 to run 200"], body)
 
 
-def conjugate_gradients(options):
-    """One draw of x near the size limit: by a Cholesky factor, and by conjugate gradients."""
-    Phi, y, _, _ = signals.markov_chain(SEED, m=780, n=3072)
-    fit, seconds = sppsbl.fit(Phi, y, progress=False), []
-    problem = as_problem(Phi, y)
-    (exact,), (free,) = exact_e_step(problem).solvers, matrix_free_e_step(problem, 0).solvers
-    for draw in (exact.prepare, lambda *at: free.deviations(*at, 1)):
-        start = time.perf_counter()
-        for _ in range(10):
-            draw(fit.precision, fit.noise_std**2)
-        seconds.append((time.perf_counter() - start) * 100)
-    return "A draw of x at 780 × 3,072: Cholesky {:.0f} ms, conjugate gradients {:.0f} ms\n".format(
-        *seconds
+LARGE = """
+import sys, time, warnings, sppsbl
+from sppsbl.validation import signals
+warnings.simplefilter("ignore")
+Phi, y, x, noise_std = {problem}
+start = time.perf_counter()
+draws = sppsbl.sample(Phi, y, draws={draws}, progress=False)
+seconds = time.perf_counter() - start
+peak = int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 2**20
+{report}
+"""
+
+
+def in_a_fresh_process(revision=None, **parts):
+    with package(revision) as (_, environment):
+        command = [sys.executable, "-c", LARGE.format(**parts)]
+        return subprocess.check_output(command, env=environment, text=True).split()
+
+
+def middling(options):
+    """The ESS a second at 320 x 1024, beside the release's; compiling is included."""
+    report = (
+        "import arviz, numpy\n"
+        "ess = arviz.ess(draws, var_names=['x'])['x'].values\n"
+        "print(seconds, ess.min(), numpy.quantile(ess, 0.05))"
     )
+    body, size = [], "m=320, n=1024, nonzeros=128, blocks=8, snr=20"
+    for trial in range(2):
+        parts = {"problem": f"signals.heteroscedastic(({SEED}, {trial}), {size})", "draws": 400}
+        then, now = (
+            np.array(in_a_fresh_process(revision, report=report, **parts), float)
+            for revision in (RELEASE, None)
+        )
+        cells = [f"{ess:.0f} in {seconds:.0f} s" for seconds, _, ess in (then, now)]
+        body.append([trial, *cells, *(f"{r:.1f}" for r in now[1:] / now[0] / (then[1:] / then[0]))])
+    header = [
+        "problem",
+        "5% quantile of ESS, then",
+        "now",
+        "least ESS a second, ratio",
+        "5%, ratio",
+    ]
+    return markdown(header, body)
+
+
+def operator(options):
+    """A default run through a subsampled DCT of 65,536."""
+    report = (
+        "from sppsbl.inference.mcmc.container import diagnostics_of\n"
+        "from sppsbl.model.arguments import as_problem\n"
+        "found, p = diagnostics_of(draws, as_problem(Phi, y)), draws.posterior\n"
+        "error = ((p['x'].values.mean((0, 1)) - x) ** 2).sum()\n"
+        "print(f'{seconds:.0f} {peak:.2f} {found.draws} {found.rhat:.4f} {found.ess:.0f}',"
+        "f'{error / (x @ x):.2g} {p.noise_std.values.mean() / noise_std:.2f}')"
+    )
+    row = in_a_fresh_process(problem=f"signals.subsampled_dct({SEED})", draws=None, report=report)
+    header = ["seconds", "peak GiB", "draws", "R-hat", "least ESS", "NMSE", "noise / truth"]
+    return markdown(header, [row])
 
 
 PARTS = {
     part.__name__: part
-    for part in (efficiency, conjugate_gradients, repetition, agreement, calibration)
+    for part in (efficiency, repetition, agreement, calibration, middling, operator)
 }
 
 if __name__ == "__main__":

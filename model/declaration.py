@@ -7,24 +7,32 @@ it whole, or borrow some of its sites and declare the rest another way.
 at the caller's JAX precision; for inference, call them under `jax.enable_x64()`.
 """
 
+from contextlib import ExitStack
+from functools import partial
+from typing import Protocol
+
 import jax.numpy as jnp
 import numpyro
 from jax import Array
 from jax.typing import ArrayLike
+from numpy.typing import NDArray
 from numpyro import deterministic, handlers, plate, sample
-from numpyro.distributions import Categorical, Gamma, MixtureSameFamily, Normal
+from numpyro.distributions import Categorical, Distribution, Gamma, MixtureSameFamily, Normal
 
 from sppsbl.model import weights
+from sppsbl.model.basis import as_basis
 from sppsbl.model.coupling import Coupling, as_coupling, require_continuous
 from sppsbl.model.evidence import compress, log_evidence, whiten
 from sppsbl.model.graph import Graph, GraphLike, as_graph, chain
+from sppsbl.model.operators import as_operator, to_dense
 from sppsbl.model.prior import Hyper, Prior
+from sppsbl.model.types import MatrixLike
 
 
 def spp_sbl(
     Phi: Array, y: Array | None, prior: Hyper, graph: Graph, T: Coupling, sigma: ArrayLike | None
-) -> tuple[Array, Array]:
-    """One real signal: Phi is (M, N), and y is (M,), or None to simulate it. Returns λ and σ."""
+) -> tuple[Array, Array, Array]:
+    """One real signal: Phi is (M, N), and y is (M,), or None to simulate it. Returns x, λ and σ."""
     (M, N), E = Phi.shape, len(graph.edges)
     coefficients = plate("coefficient", N)
 
@@ -43,8 +51,21 @@ def spp_sbl(
         sigma = sample("gamma", Gamma(prior.g, prior.h)) ** -0.5  # (26)
     sigma = deterministic("noise_std", jnp.asarray(sigma))
     with plate("measurement", M):
-        sample("y", Normal(Phi @ x, sigma), obs=y)  # (25)
-    return precision, jnp.asarray(sigma)
+        sample("y", Normal(Phi @ jnp.ravel(x), sigma), obs=y)  # (25)
+    return jnp.asarray(x), precision, jnp.asarray(sigma)
+
+
+class Estimate(Protocol):
+    """What `space_power_prior` reads of a `Fit`."""
+
+    @property
+    def mean(self) -> NDArray: ...
+    @property
+    def alpha(self) -> NDArray: ...
+    @property
+    def std(self) -> NDArray: ...
+    @property
+    def precision(self) -> NDArray: ...
 
 
 def generative(
@@ -58,6 +79,7 @@ def generative(
     coupling: str = "spp",
     beta: float | None = None,
     robust: bool = False,
+    basis: "str | MatrixLike | None" = None,
 ) -> None:
     """The whole model, with sites "alpha", "beta", "precision", "x", "gamma", "noise_std" and "y".
 
@@ -66,18 +88,19 @@ def generative(
         y: (M,), or (M, L) for joint snapshots. Leave it out to simulate with `Predictive`.
         prior: A complete `Prior`.
         noise_std: In units of y; None gives it its prior.
-        graph, coupling, beta, robust: As in `fit`. A robust model adds the site "weights".
+        graph, coupling, beta, robust, basis: As in `fit`. The last two add the sites "weights"
+            and "signal".
         snapshots: L, when simulating joint snapshots.
 
     If Phi or y is complex, the sites "x" and "y" have a last axis of real and imaginary parts.
     """
-    matrix, observed = _matrix(Phi, y), None if y is None else jnp.asarray(y)
+    (matrix, atoms), observed = _matrices(Phi, y, basis), None if y is None else jnp.asarray(y)
     graph, is_complex = as_graph(graph, matrix.shape[1]), jnp.iscomplexobj(matrix)
     columns = (snapshots or ()) if observed is None else observed.shape[1:]
     if not (is_complex or columns or robust):
         T = _continuous(coupling, beta)
         numbers = _numbers(prior, "ab" + "cd" * T.learns_beta + "gh" * (noise_std is None))
-        spp_sbl(matrix, observed, numbers, graph, T, noise_std)
+        _signal(atoms, spp_sbl(matrix, observed, numbers, graph, T, noise_std)[0])
         return
     x = space_power_prior(
         graph, prior, columns=columns, is_complex=is_complex, coupling=coupling, beta=beta
@@ -85,7 +108,8 @@ def generative(
     sigma = noise_prior(prior, noise_std)
     if robust:
         sigma = jnp.expand_dims(sigma / jnp.sqrt(weight_prior(len(matrix))), range(1, x.ndim))
-    _normal("y", matrix @ x, sigma, observed)
+    _signal(atoms, x)
+    _normal("y", matrix @ x, sigma, observed, ["measurement", "column"])
 
 
 def collapsed(
@@ -100,20 +124,19 @@ def collapsed(
     beta: float | None = None,
     robust: bool = False,
     covariates: ArrayLike | None = None,
+    basis: "str | MatrixLike | None" = None,
 ) -> None:
     """The same model with x integrated out: y ~ N(0, I/γ + ΦΛ⁻¹Φᴴ). NUTS samples this one.
 
     Its arguments are those of `generative`. `rows` is M, if rows of zeros were dropped from both
     Phi and y. The effects of `covariates` (M, K) have a flat prior, and are integrated out too.
     """
-    matrix = _matrix(Phi, y)
+    matrix, _ = _matrices(Phi, y, basis)
     graph, rows = as_graph(graph, matrix.shape[1]), rows or len(matrix)
     observed = jnp.asarray(y, matrix.dtype).reshape(len(matrix), -1)
-    nuisance = (
-        None
-        if covariates is None
-        else jnp.asarray(covariates, matrix.dtype).reshape(len(matrix), -1)
-    )
+    nuisance = None
+    if covariates is not None:
+        nuisance = jnp.asarray(covariates, matrix.dtype).reshape(len(matrix), -1)
 
     precision = precision_prior(graph, prior, coupling, beta)
     sigma = noise_prior(prior, noise_std)
@@ -126,31 +149,52 @@ def collapsed(
 
 
 def space_power_prior(
-    graph: Graph,
+    graph: GraphLike,
     prior: Prior | Hyper,
     *,
     columns: int | tuple[int, ...] = (),
     is_complex: bool = False,
     coupling: str = "spp",
     beta: float | None = None,
+    basis: "str | MatrixLike | None" = None,
+    around: Estimate | None = None,
 ) -> Array:
     """Sample "alpha", "beta" and "x" inside a NumPyro model of your own, and return x.
 
     x is (N,), or (N, L) with `columns=L`; its units are those of √`prior.b`. For two such
     vectors in one model, wrap each call in `numpyro.handlers.scope`.
+
+    Args:
+        graph: As in `fit`; or N, for the chain.
+        basis: As in `fit`. The site "signal", basis @ x, is then returned in place of x.
+        around: A rough `Fit` of the same data. **NUTS needs it** on all but tiny problems. It
+            changes the coordinates that are sampled, to "x_standard" and "alpha_standard", and not
+            the model.
     """
-    precision = precision_prior(graph, prior, coupling, beta)
-    zero = jnp.zeros((graph.n, *jnp.zeros(columns).shape), complex if is_complex else float)
-    return _normal("x", zero, jnp.expand_dims(precision**-0.5, range(1, zero.ndim)))
+    with handlers.reparam(config={"alpha": partial(_alpha_over, around)} if around else {}):
+        precision = precision_prior(graph, prior, coupling, beta)
+    zero = jnp.zeros((len(precision), *jnp.zeros(columns).shape), complex if is_complex else float)
+    precision, dims = jnp.expand_dims(precision, range(1, zero.ndim)), ["coefficient", "column"]
+    if around is None:
+        x = _normal("x", zero, precision**-0.5, dims=dims)
+    else:
+        centre, scale = _standard_coordinates(around, precision, zero)
+        z = _normal("x_standard", -centre / scale, precision**-0.5 / scale, dims=dims)
+        x = centre + scale * z
+        deterministic("x", _pairs(x))
+    if basis is None:
+        return x
+    atoms = as_basis(basis, len(x)) if isinstance(basis, str) else as_operator(basis, "basis")
+    return _signal(jnp.asarray(to_dense(atoms)), x)
 
 
 def precision_prior(
-    graph: Graph, prior: Prior | Hyper, coupling: str = "spp", beta: float | None = None
+    graph: GraphLike, prior: Prior | Hyper, coupling: str = "spp", beta: float | None = None
 ) -> Array:
     """Sample α and β, and return λ = Tα, (N,)."""
     T = _continuous(coupling, beta)
     numbers = _numbers(prior, "ab" + "cd" * T.learns_beta)
-    return _without(["noise_std"], numbers, graph, T, 1.0)[0]
+    return _without(["noise_std"], numbers, as_graph(graph, None), T, 1.0)[0]
 
 
 def noise_prior(prior: Prior | Hyper, noise_std: ArrayLike | None = None) -> Array:
@@ -176,20 +220,65 @@ def _without(
     hidden = [*hidden, "x", "measurement", "y"]
     unused = {name: jnp.ones(graph.n) for name in ("alpha", "x") if name in hidden}
     with handlers.block(hide=hidden), handlers.substitute(data=unused):
-        return spp_sbl(jnp.zeros((1, graph.n)), jnp.zeros(1), prior, graph, T, sigma)
+        return spp_sbl(jnp.zeros((1, graph.n)), jnp.zeros(1), prior, graph, T, sigma)[1:]
 
 
-def _normal(name: str, mean: Array, std: Array, observed: Array | None = None) -> Array:
-    """A Gaussian site. NumPyro has no complex ones, so those are held as pairs of reals."""
-    if not jnp.iscomplexobj(mean):
-        return jnp.asarray(sample(name, Normal(mean, std).to_event(), obs=observed))
+def _alpha_over(fit: Estimate, name: str, prior: Distribution, _: None) -> tuple[None, Array]:
+    """Sample α over the fit's, so that NUTS, which starts near 1, starts near the fit."""
+    if fit.alpha.shape != prior.batch_shape:
+        raise ValueError(
+            f"around is a fit with α of shape {fit.alpha.shape}, but the graph has "
+            f"{prior.batch_shape[0]} nodes. Fit one signal, or joint snapshots, on that graph."
+        )
+    gamma = getattr(prior, "base_dist", prior)  # as it was before its plate expanded it
+    scaled = Gamma(gamma.concentration, gamma.rate * fit.alpha)
+    return None, fit.alpha * jnp.asarray(sample(f"{name}_standard", scaled))
 
-    def pair(values: Array) -> Array:
-        return jnp.stack([jnp.real(values), jnp.imag(values)], axis=-1)
 
-    observed = None if observed is None else pair(observed)
-    parts = _normal(name, pair(mean), std[..., None] / 2**0.5, observed)
-    return parts[..., 0] + 1j * parts[..., 1]
+def _standard_coordinates(fit: Estimate, precision: Array, zero: Array) -> tuple[Array, Array]:
+    """The mean and the std of each x_i under this λ, if the data say of it what they said in `fit`.
+
+    Sampled as it is, an x_i that is switched off lies in a funnel with its λ_i; divided by its
+    prior std, one that is on does. Over this std neither does.
+    """
+    if fit.mean.shape != zero.shape or jnp.iscomplexobj(fit.mean) != jnp.iscomplexobj(zero):
+        raise ValueError(
+            f"around is a fit of shape {fit.mean.shape} and type {fit.mean.dtype}, but x has "
+            f"{zero.shape} and {zero.dtype}. Set columns and is_complex to match."
+        )
+    cavity = abs((1 / fit.std.T**2 - fit.precision.T).T)
+    variance = 1 / (precision + cavity)
+    return variance * fit.mean / fit.std**2, jnp.sqrt(variance)
+
+
+def _normal(
+    name: str, mean: Array, std: Array, observed: Array | None = None, dims: list[str] | None = None
+) -> Array:
+    """A Gaussian site, each entry of which has its own log density.
+
+    NumPyro has no complex ones, so those are held as pairs of reals.
+    """
+    is_complex = jnp.iscomplexobj(mean)
+    dims = (dims or [])[: mean.ndim] + ["part"] * is_complex
+    if is_complex:
+        observed = None if observed is None else _pairs(observed.astype(mean.dtype))
+        mean, std = _pairs(mean), std[..., None] / 2**0.5
+    with ExitStack() as plates:
+        for axis, (dim, size) in enumerate(zip(dims, mean.shape, strict=True)):
+            plates.enter_context(plate(f"{name}_{dim}", size, dim=axis - mean.ndim))
+        values = jnp.asarray(sample(name, Normal(mean, std), obs=observed))
+    return values[..., 0] + 1j * values[..., 1] if is_complex else values
+
+
+def _pairs(values: Array) -> Array:
+    return jnp.stack([values.real, values.imag], axis=-1) if jnp.iscomplexobj(values) else values
+
+
+def _signal(atoms: Array | None, x: Array) -> Array:
+    """basis @ x, recorded as a site if there is a basis."""
+    if atoms is not None:
+        deterministic("signal", _pairs(x := atoms @ x))
+    return x
 
 
 def _continuous(coupling: str, beta: float | None) -> Coupling:
@@ -209,8 +298,13 @@ def _numbers(prior: Prior | Hyper, needed: str) -> Hyper:
     return Hyper(*(values.get(name, 1.0) for name in Hyper._fields))
 
 
-def _matrix(Phi: ArrayLike, y: ArrayLike | None) -> Array:
+def _matrices(
+    Phi: ArrayLike, y: ArrayLike | None, basis: "str | MatrixLike | None"
+) -> tuple[Array, Array | None]:
+    """Phi @ basis, complex if any of the three is; and the basis."""
     Phi = jnp.asarray(Phi)
     if Phi.ndim != 2 or (y is not None and jnp.shape(y)[:1] != Phi.shape[:1]):
         raise ValueError(f"Phi has shape {Phi.shape}; it must be (M, N), with M the length of y.")
-    return Phi.astype(complex if jnp.iscomplexobj(Phi) or jnp.iscomplexobj(y) else float)
+    atoms = None if basis is None else jnp.asarray(to_dense(as_basis(basis, Phi.shape[1])))
+    Phi = Phi if atoms is None else Phi @ atoms
+    return Phi.astype(complex if jnp.iscomplexobj(Phi) or jnp.iscomplexobj(y) else float), atoms

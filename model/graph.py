@@ -130,15 +130,18 @@ def edges_by_distance(graph: Graph) -> Iterator[NDArray]:
         yield pairs[pairs[:, 0] < pairs[:, 1]]
 
 
-def as_graph(graph: GraphLike, n: int) -> Graph:
-    """A `Graph` on `n` nodes from None (the chain), an edge list or a SciPy adjacency matrix."""
-    if graph is None:
-        return chain(n)
+def as_graph(graph: GraphLike, n: int | None) -> Graph:
+    """A `Graph` on `n` nodes from None or n (the chain), an edge list or an adjacency matrix.
+
+    If `n` is None the graph gives it; an edge list, by its highest node.
+    """
+    if graph is None or isinstance(graph, int | np.integer):
+        graph = chain(as_count(n if graph is None else graph, "The number of coefficients"))
     if is_sparse(graph):
         graph = _from_adjacency(graph)
     if not isinstance(graph, Graph):
-        return Graph(n, graph)
-    if graph.n != n:
+        return Graph(n or int(_checked_edges(graph, 2**31).max(initial=0)) + 1, graph)
+    if n and graph.n != n:
         raise ValueError(f"graph has {graph.n} nodes, but x has {n} coefficients; they must match.")
     return graph
 
@@ -158,6 +161,10 @@ def collect(graph: Graph, own: Values, to_i: AnyArray, to_j: AnyArray) -> Values
     """`own` at each node, plus what each edge sends to its ends i and j."""
     i, j = graph._ends
     if not isinstance(own, np.ndarray):  # JAX arrays cannot be changed in place
+        if isinstance(i, slice):  # on a chain, shifting compiles to faster code than scattering
+            xp = own.__array_namespace__()
+            end = xp.zeros_like(own[:1])
+            return cast(Values, own + xp.concat([to_i, end]) + xp.concat([end, to_j]))
         return cast(Values, own.at[i].add(to_i).at[j].add(to_j))
     total = own.copy()
     if isinstance(i, slice) or isinstance(j, slice):
@@ -180,7 +187,7 @@ def couple(graph: Graph, values: Values, beta: "AnyArray | float") -> Values:
         total = values.copy()
         total[:-1] += beta * values[1:]
         total[1:] += beta * values[:-1]
-        return total
+        return cast(Values, total)
     at_i, at_j = ends(graph, values)
     return collect(graph, values, beta * at_j, beta * at_i)
 

@@ -190,7 +190,7 @@ def spoiled(array, index, value, dtype=float):
         (lambda Phi, y: {"noise_std": -1}, "noise_std .* not negative"),
         (lambda Phi, y: {"noise_std": np.nan}, "noise_std"),
         (lambda Phi, y: {"noise_std": np.ones(20)}, "divide each row"),
-        (lambda Phi, y: {"prior": sppsbl.Prior(c=1)}, "c is 1.*above 1"),
+        (lambda Phi, y: {"prior": sppsbl.Prior(c=0)}, "c is 0.*above 0"),
         (lambda Phi, y: {"prior": sppsbl.Prior(b=0)}, "b is 0"),
         (lambda Phi, y: {"prior": sppsbl.Prior(b=[1, 2])}, "2 values"),
         (lambda Phi, y: {"prior": {"a": 1}}, "sppsbl.Prior"),

@@ -2,15 +2,16 @@ import jax
 import numpy as np
 import pytest
 from dense import T, normal
-from numpyro.infer import MCMC
 from scipy import fft, stats
 
 import sppsbl
-from sppsbl.inference.mcmc import chains, gibbs
+from sppsbl.inference.mcmc import chains, diagnostics, gibbs, sampling, target
 from sppsbl.inference.mcmc.arviz_compat import az, groups_of, rhat_and_ess
 from sppsbl.inference.mcmc.container import values_of
 from sppsbl.inference.mcmc.sampling import starts
 from sppsbl.model.arguments import as_problem
+from sppsbl.model.colouring import colouring
+from sppsbl.validation.signals import subsampled_dct
 
 PRIOR = sppsbl.Prior(a=0.6, b=0.3, c=3, d=2, g=4, h=1)
 TRIANGLE = [(0, 1), (2, 1), (0, 2), (2, 3)]
@@ -51,14 +52,24 @@ def by_importance(Phi, y, edges, coupling, beta, noise_std, count=200_000):
         ("gibbs", 3, 2, True, {}),
         ("gibbs", 3, 1, True, {"coupling": "a-ebsbl", "beta": 0.5}),
         ("gibbs", 3, 1, False, {"coupling": "sbl", "beta": 0}),
+        ("gibbs", 3, 2, True, {"route": "blocks"}),
+        ("gibbs", 2, 1, False, {"route": "operator"}),
+        ("gibbs", 2, 2, True, {"route": "operator"}),
         ("nuts", 7, 2, True, {"graph": TRIANGLE}),
         ("nuts", 3, 1, False, {"coupling": "a-ebsbl", "beta": 0.5, "noise_std": 0.4}),
     ],
     ids=str,
 )
-def test_samplers_equal_importance_sampling(sampler, m, snapshots, is_complex, model):
-    rng = np.random.default_rng(1)
+def test_samplers_equal_importance_sampling(sampler, m, snapshots, is_complex, model, monkeypatch):
+    rng, model = np.random.default_rng(1), dict(model)
     Phi = normal(rng, (m, 4), is_complex) / np.sqrt(m)
+    route = model.pop("route", None)
+    if route:  # those of large problems
+        monkeypatch.setattr(target, "BLOCKS_FROM" if route == "blocks" else "FACTOR_FREE_FROM", 0)
+    if route == "operator":
+        Phi = 1.5 * np.linalg.qr(Phi.T)[0].T
+        monkeypatch.setattr(chains, "OPERATOR_THIN", 3)
+        monkeypatch.setattr(chains, "advance", None)
     y = Phi @ (np.c_[[1.5, 1, 0, 0]] * normal(rng, (4, snapshots), is_complex))
     y = y + 0.4 * normal(rng, y.shape, is_complex)
     edges = model.get("graph", sppsbl.chain(4).edges)
@@ -77,7 +88,7 @@ def test_samplers_equal_importance_sampling(sampler, m, snapshots, is_complex, m
     found = np.c_[x.real, -np.log(precision), beta, 2 * np.log(noise_std), abs(x) ** 2]
     ess = np.nan_to_num(rhat_and_ess(found.reshape(4, 600, -1))[1], nan=1)
     error = np.sqrt(found.var(axis=0) / ess + weights**2 @ (values - expected) ** 2)
-    # About 130 comparisons in all: four standard errors leave a 1% chance of a false alarm.
+    # About 180 comparisons in all: four standard errors leave a 1% chance of a false alarm.
     np.testing.assert_array_less(abs(found.mean(axis=0) - expected), 4 * error + 1e-9)
 
 
@@ -89,6 +100,11 @@ def test_the_container_has_named_groups_and_meets_its_thresholds(report, base):
         "observed_data",
         "posterior_predictive",
         "log_likelihood",
+        "posterior_predictive_given_x",
+        "log_likelihood_given_x",
+        "prior",
+        "prior_predictive",
+        "log_prior",
     }
     assert groups["posterior"]["x"].dims == ("chain", "draw", "coefficient")
     assert groups["posterior"]["beta"].dims == ("chain", "draw", "edge")
@@ -99,7 +115,7 @@ def test_the_container_has_named_groups_and_meets_its_thresholds(report, base):
         assert az.ess(report.posterior, var_names=[name])[name].min() >= 400
     posterior = groups["posterior"]
     standard = (
-        groups["posterior_predictive"]["y"].values - posterior["x"].values @ base.Phi.T
+        groups["posterior_predictive_given_x"]["y"].values - posterior["x"].values @ base.Phi.T
     ) / posterior["noise_std"].values[..., None]
     assert np.mean(standard**2) == pytest.approx(1, abs=4 * np.sqrt(2 / standard.size))
 
@@ -198,36 +214,33 @@ def test_separate_complex_signals_are_each_sampled(base, tmp_path):
     report.save(tmp_path / "report.html")
 
 
-def test_the_kernel_runs_under_numpyros_own_driver(base, report):
-    mcmc = MCMC(
-        sppsbl.gibbs_kernel(base.Phi, base.y), num_warmup=20, num_samples=300, progress_bar=False
-    )
-    with pytest.raises(RuntimeError, match="double precision"):
-        mcmc.run(jax.random.key(0))
-    with jax.enable_x64(True):
-        mcmc.run(jax.random.key(0))
-        found = np.asarray(mcmc.get_samples()["x"])[..., 0]
-    x = values_of(report.posterior, "x")
-    np.testing.assert_array_less(
-        abs(found.mean(axis=0) - x.mean(axis=0)), 4 * x.std(axis=0) * np.sqrt(1 / 100 + 1 / 400)
-    )
-
-
 def test_a_failed_cholesky_factor_is_a_reported_divergence(base):
     kernel = sppsbl.gibbs_kernel(base.Phi, base.y)
     start = {"alpha": np.where(np.arange(40) < 3, 1e-40, 1e10)}
     with jax.enable_x64(True):
         state = kernel.init(None, 0, start, (), {})
         state = gibbs.advance(
-            kernel.target, state, gibbs.draw_variates(kernel.target, np.random.default_rng(0))
+            kernel.target,
+            state,
+            gibbs.draw_variates(kernel.target, np.random.default_rng(0), 16, 16),
         )
         assert state.diverging
         np.testing.assert_array_equal(state.z["alpha"], start["alpha"])
 
 
-@pytest.mark.parametrize("graph", [sppsbl.chain(9), sppsbl.ring(7), sppsbl.grid(4, 5)], ids=str)
+@pytest.mark.parametrize(
+    "graph",
+    [
+        sppsbl.chain(9),
+        sppsbl.chain(30, 4),
+        sppsbl.ring(7),
+        sppsbl.grid(4, 5),
+        sppsbl.groups(np.arange(20) % 7),
+    ],
+    ids=str,
+)
 def test_no_precision_depends_on_two_alphas_of_one_colour(graph):
-    colours = gibbs.colouring(graph)
+    colours = colouring(graph)
     assert (
         T(graph.n, graph.edges, np.ones(len(graph.edges))) @ np.eye(colours.max() + 1)[colours]
     ).max() == 1
@@ -240,3 +253,28 @@ def test_calibration_passes_and_catches_a_wrong_prior():
     faulty = sppsbl.calibrate(replicates=20, shape=(4, 6), sampler_prior=wrong, progress=False)
     assert "mean log λ" in faulty.outside
     assert any("outside" in ax.get_title() for ax in faulty.plot().axes)
+
+
+def test_orthonormal_rows_are_sampled_past_the_limit_and_others_are_not(monkeypatch):
+    monkeypatch.setattr(sampling, "MAX_WORK", 1)
+    monkeypatch.setattr(target, "FACTOR_FREE_FROM", 0)
+    Phi, y, x, _ = subsampled_dct(0, n=256)
+    report = sppsbl.validate(Phi, y + 1, intercept=True, draws=20, warmup=5, progress=False)
+    posterior = report.posterior.posterior
+    assert list(posterior) == ["x", "noise_std", "gamma", "intercept"]
+    assert posterior["x"].dtype == np.float32
+    np.testing.assert_allclose(posterior["x"].mean(("chain", "draw")), x, atol=0.1)
+    assert "too large to measure" in repr(report)
+    with pytest.raises(sppsbl.TooLargeError, match="orthonormal"):
+        sppsbl.sample(Phi @ np.diag(1 + 1e-4 * np.arange(256)), y)
+
+
+def test_the_worst_of_very_many_quantities_are_found(monkeypatch):
+    rng = np.random.default_rng(0)
+    x, calm = rng.standard_normal((4, 201, 150)), np.zeros((4, 201), bool)
+    x[2, :, 70] *= 2  # which only the folded R-hat sees
+    x[..., 31] = np.repeat(x[:, :67, 31], 3, axis=1)
+    expected = diagnostics.diagnose(x, None, calm)
+    for name, value in {"SCREEN_FROM": 10, "WORST": 3, "AT_ONCE": 64}.items():
+        monkeypatch.setattr(diagnostics, name, value)
+    assert diagnostics.diagnose(x, None, calm) == expected

@@ -12,13 +12,17 @@ from numpyro.infer import NUTS
 from numpyro.infer.hmc import HMCState
 from numpyro.infer.util import potential_energy
 
-from sppsbl.inference.mcmc.gibbs import Gibbs, advance, draw_variates
+from sppsbl.inference.mcmc.gibbs import THIN, Gibbs, advance, factors, sweep
 from sppsbl.inference.mcmc.target import Target
+from sppsbl.inference.mcmc.variates import draw_variates
 from sppsbl.model.declaration import collapsed
 from sppsbl.model.evidence import draw_x
 from sppsbl.model.scalars import standard_normal
 
 MAX_TREE_DEPTH, TARGET_ACCEPT = 8, 0.85
+# Through an operator: the sweeps for each draw, which is large; and how seldom the Gamma
+# conditionals are drawn, which cost more than the rest of a sweep and add little to its mixing.
+OPERATOR_THIN, GAMMAS_EVERY = 40, 10
 
 Draw = dict[str, Any]
 
@@ -31,14 +35,28 @@ def gibbs_chain(
     target: Target, start: Draw, rng: np.random.Generator, warmup: int
 ) -> Iterator[Draw]:
     """Gibbs. Its random numbers are NumPy's: JAX's would double the time to compile and run."""
+    if target.operator:
+        yield from _operator_chain(target, start, rng)
     on_device, state = jax.device_put(
         (target, Gibbs(target, start).init(None, warmup, None, (), {}))
     )
     while True:
-        state = advance(on_device, state, draw_variates(target, rng))
+        state = advance(on_device, state, draw_variates(target, rng, THIN, factors(target)))
         yield _to_numpy(
             {**state.z, "acceptance_rate": state.accept_prob, "diverging": state.diverging}
         )
+
+
+def _operator_chain(target: Target, z: Draw, rng: np.random.Generator) -> Iterator[Draw]:
+    """Sweeps alone, with no factor, and one at a time so that their random numbers stay few."""
+    z = z | {"jitter": standard_normal(rng, z["x"].shape, z["x"].dtype.kind == "c")}
+    while True:
+        for number in range(OPERATOR_THIN):
+            variates = draw_variates(target, rng, 1, 0, number % GAMMAS_EVERY == 0)._replace(x=None)
+            z, accepted = sweep(target, z, jax.tree.map(lambda values: values[0], variates))
+            z = {name: np.asarray(values) for name, values in z.items()}
+        draw = {name: values for name, values in z.items() if name != "jitter"}
+        yield _to_numpy(draw | {"acceptance_rate": accepted, "diverging": False})
 
 
 def nuts_chain(

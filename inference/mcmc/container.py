@@ -8,55 +8,83 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from sppsbl.inference.mcmc.arviz_compat import Draws, container
+from sppsbl.inference.mcmc.diagnostics import Diagnostics, diagnose
+from sppsbl.model.labels import distinct
 from sppsbl.model.problem import Problem
+from sppsbl.model.row_map import variances_in
 
-# The group and the dimensions of each quantity, and its name there.
-LAYOUT = {
-    "x": ("posterior", "x", ["coefficient"]),
-    "signal": ("posterior", "signal", ["position"]),
-    "alpha": ("posterior", "alpha", ["coefficient"]),
-    "beta": ("posterior", "beta", ["edge"]),
-    "precision": ("posterior", "precision", ["coefficient"]),
-    "noise_std": ("posterior", "noise_std", []),
-    "intercept": ("posterior", "intercept", []),
-    "covariate": ("posterior", "covariate", ["effect"]),
-    "weights": ("posterior", "weights", ["measurement"]),
-    "y": ("posterior_predictive", "y", ["measurement"]),
-    "log_likelihood": ("log_likelihood", "y", ["measurement"]),
+DIMS = {
+    "x": ["coefficient"],
+    "signal": ["position"],
+    "alpha": ["coefficient"],
+    "beta": ["edge"],
+    "precision": ["coefficient"],
+    "covariate": ["effect"],
+    "weights": ["measurement"],
+    "y": ["measurement"],
 }
+TOTALS = ("log_prior", "log_likelihood_given_x")  # groups that hold one number for each draw
 # How the statistics of separate signals become one; the rest are averaged.
 COMBINE = {"diverging": np.any, "lp": np.sum, "energy": np.sum, "n_steps": np.sum}
 
 
 def to_container(
-    problem: Problem, models: list[dict[str, NDArray]], about: dict[str, object]
+    problem: Problem, models: list[dict[str, dict[str, NDArray]]], about: dict[str, object]
 ) -> Draws:
-    """The container for the derived draws of each of `problem.models()`."""
+    """The container for the derived groups of each of `problem.models()`."""
     rows = np.unique(problem.row_numbers)
-    groups: dict[str, dict[str, tuple[list[str], NDArray]]] = {
-        "observed_data": {"y": _variable(problem.y[rows], ["measurement"])}
-    }
-    for name in models[0]:
-        values = (
-            np.stack([model[name] for model in models], -1) if problem.batch else models[0][name]
-        )
-        group, label, dims = LAYOUT.get(name, ("sample_stats", name, []))
-        if group == "sample_stats" and problem.batch:
-            values = COMBINE.get(name, np.mean)(values, axis=-1)  # type: ignore[operator]
-        dims = dims + ["part"] * (name == "weights" and problem.real)
-        groups.setdefault(group, {})[label] = _variable(values, ["chain", "draw", *dims])
+    labels = {"measurement": np.arange(len(problem.y))} | distinct(problem.labels)
+    labels["measurement"] = labels["measurement"][rows]
+
     datasets = {}
-    for group in sorted(groups, key=lambda group: group != "posterior"):
-        data = xr.Dataset(groups[group], attrs={"inference_library": "sppsbl"})
-        coords = {
-            dim: ["real", "imag"] if dim == "part" else np.arange(size)
-            for dim, size in data.sizes.items()
-        }
-        coords |= {"measurement": rows} if "measurement" in coords else {}
-        datasets[group] = data.assign_coords(coords)
-    about = about | {"fingerprints": problem.fingerprints()}
+    for group, names in models[0].items():
+        variables = {name: _gathered(problem, models, group, name) for name in names}
+        datasets[group] = labelled(xr.Dataset(variables), labels)
+    observed = xr.Dataset({"y": variable(problem.y[rows], ["measurement"])})
+    datasets["observed_data"] = labelled(observed, labels)
+
+    # What is not sampled is a coordinate: it is read as before, and ArviZ does not diagnose it.
+    fixed = ["noise_std"] * (problem.noise_std is not None)
+    fixed += ["beta"] * (not problem.coupling.learns_beta or not len(problem.graph.edges))
+    for group in {"posterior", "prior"} & datasets.keys():
+        datasets[group] = datasets[group].set_coords([n for n in fixed if n in datasets[group]])
+
+    level = 1.0 if problem.noise_cov is None else variances_in(problem.noise_cov).mean()
+    about = about | {"fingerprints": problem.fingerprints(), "noise_level": float(level)}
+    about["complex_y"] = problem.y.dtype.kind == "c"
     datasets["posterior"].attrs["sppsbl"] = json.dumps(about)
     return container(datasets)
+
+
+def labelled(data: xr.Dataset, labels: dict[str, NDArray]) -> xr.Dataset:
+    """`data` with a coordinate along every dimension: its `labels`, or else numbers."""
+    known = labels | {"part": np.array(["real", "imag"])}
+    coords = {dim: known.get(str(dim), np.arange(size)) for dim, size in data.sizes.items()}
+    return data.assign_coords(coords).assign_attrs(inference_library="sppsbl")
+
+
+def variable(
+    values: NDArray, dims: list[str], has_parts: bool = False
+) -> tuple[list[str], NDArray]:
+    """Dimensions and real values for xarray. An axis beyond `dims` is that of y's columns."""
+    last = ["part"] * (has_parts or values.dtype.kind == "c")
+    values = np.ascontiguousarray(as_parts(values))
+    return dims + ["column"] * (values.ndim - len(dims) - len(last)) + last, values
+
+
+def _gathered(
+    problem: Problem, models: list[dict[str, dict[str, NDArray]]], group: str, name: str
+) -> tuple[list[str], NDArray]:
+    has_parts = (group == "log_likelihood" and problem.y.dtype.kind == "c") or (
+        name == "weights" and problem.real
+    )
+    values = models[0][group][name]
+    if problem.batch:
+        values = np.stack([model[group][name] for model in models], -2 if has_parts else -1)
+        if group == "sample_stats":
+            values = COMBINE.get(name, np.mean)(values, axis=-1)  # type: ignore[operator]
+    dims = [] if group in TOTALS else DIMS.get(name, [])
+    return variable(values, ["chain", "draw", *dims], has_parts)
 
 
 def about(draws: Draws) -> dict[str, Any]:
@@ -71,17 +99,22 @@ def about(draws: Draws) -> dict[str, Any]:
 
 def values_of(draws: Draws, name: str) -> NDArray:
     """A posterior variable with its chains end to end, (draws, ...); complex if it has parts."""
-    variable = draws.posterior[name].transpose("chain", "draw", ...)
-    values = variable.to_numpy()
+    found = draws.posterior[name].transpose("chain", "draw", ...)
+    values = found.to_numpy()
     values = values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
-    return values[..., 0] + 1j * values[..., 1] if "part" in variable.dims else values
+    return values[..., 0] + 1j * values[..., 1] if "part" in found.dims else values
+
+
+def diagnostics_of(draws: Draws, problem: Problem) -> Diagnostics:
+    """Whether the `draws` of `problem` can be trusted."""
+    x, noise_std = (
+        draws.posterior[name].transpose("chain", "draw", ...).to_numpy()
+        for name in ("x", "noise_std")
+    )
+    diverging = draws.sample_stats["diverging"].to_numpy()
+    return diagnose(x, noise_std if problem.noise_std is None else None, diverging)
 
 
 def as_parts(values: NDArray) -> NDArray:
     """Complex values as reals with a last axis of two: ArviZ and netCDF take no others."""
     return np.stack([values.real, values.imag], -1) if values.dtype.kind == "c" else values
-
-
-def _variable(values: NDArray, dims: list[str]) -> tuple[list[str], NDArray]:
-    dims = dims + ["column"] * (values.ndim - len(dims)) + ["part"] * (values.dtype.kind == "c")
-    return dims, np.ascontiguousarray(as_parts(values))

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from sppsbl.inference.mcmc.arviz_compat import rhat_and_ess
 
 MAX_RHAT, MIN_ESS, MAX_DIVERGENT = 1.01, 400, 0.005
 MODES_APART = 1.5  # a ratio of two chains' median noise that means they are in different modes
+SCREEN_FROM, WORST, AT_ONCE = 4096, 200, 512  # numbers of quantities; see `_worst`
 
 
 class Diagnostics(NamedTuple):
@@ -31,7 +33,7 @@ def diagnose(x: NDArray, noise_std: NDArray | None, diverging: NDArray) -> Diagn
     elif chains < 2 or draws < 4:
         faults.append(f"R-hat needs 2 chains of 4 draws, and there are {chains} of {draws}.")
     else:
-        rhats, sizes = rhat_and_ess(np.concatenate(values, axis=-1))
+        rhats, sizes = rhat_and_ess(np.concatenate([_worst(v) for v in values], axis=-1))
         rhat, ess = rhats.max(), sizes.min()
         if not rhat <= MAX_RHAT:
             faults.append(f"R-hat is {rhat:.3f}, above {MAX_RHAT}: the chains have not mixed.")
@@ -42,6 +44,32 @@ def diagnose(x: NDArray, noise_std: NDArray | None, diverging: NDArray) -> Diagn
     if diverging.mean() > MAX_DIVERGENT:
         faults.append(f"{diverging.sum()} of {diverging.size} transitions diverged.")
     return Diagnostics(float(rhat), float(ess), int(diverging.sum()), chains * draws, tuple(faults))
+
+
+def _worst(values: NDArray) -> NDArray:
+    """Of very many quantities (chain, draw, K), those that have mixed worst.
+
+    ArviZ takes a millisecond for each. R-hat rises with the spread between half-chains of the
+    normal scores, plain or folded, and the ESS falls as their first autocorrelation rises.
+    """
+    chains, draws, count = values.shape
+    if count <= SCREEN_FROM:
+        return values
+    size = chains * (draws // 2 * 2)
+    scores = ndtri((np.arange(size) + 0.625) / (size + 0.25)).astype(np.float32)
+
+    def marks(block: NDArray) -> list[NDArray]:
+        z = np.empty(block.shape, np.float32)
+        np.put_along_axis(z, np.argsort(block), scores, axis=1)
+        spread = z.reshape(len(z), 2 * chains, -1).mean(axis=2).var(axis=1)
+        return [spread, np.einsum("ks,ks->k", z[:, 1:], z[:, :-1])]
+
+    found = []
+    for first in range(0, count, AT_ONCE):
+        block = values[:, : draws // 2 * 2, first : first + AT_ONCE].reshape(size, -1).T.copy()
+        folded = np.abs(block - np.median(block, axis=1, keepdims=True))
+        found.append([*marks(block), marks(folded)[0]])
+    return values[..., np.unique(np.argsort(-np.hstack(found))[:, :WORST])]
 
 
 def _second_mode(noise_std: NDArray) -> list[str]:

@@ -13,13 +13,14 @@ from tqdm import tqdm
 
 from sppsbl.inference.em.solve import as_settings, solve
 from sppsbl.inference.linear.e_step import exact_work
+from sppsbl.inference.mcmc import prior_draws
 from sppsbl.inference.mcmc.arviz_compat import Draws
 from sppsbl.inference.mcmc.chains import CHAINS, Draw
 from sppsbl.inference.mcmc.container import as_parts, to_container
 from sppsbl.inference.mcmc.derived import derive
 from sppsbl.inference.mcmc.diagnostics import MAX_DIVERGENT, Diagnostics, diagnose
 from sppsbl.inference.mcmc.gibbs import THIN
-from sppsbl.inference.mcmc.target import Target
+from sppsbl.inference.mcmc.target import Target, factor_free_gain
 from sppsbl.inference.result import Fit
 from sppsbl.inference.threads import cores, one_blas_thread
 from sppsbl.model.checks import (
@@ -33,7 +34,7 @@ from sppsbl.model.checks import (
 )
 from sppsbl.model.coupling import require_continuous
 from sppsbl.model.prior import Prior, numbers
-from sppsbl.model.problem import Problem
+from sppsbl.model.problem import MAX_WORK, Problem
 
 FIRST_ROUND, GROWTH = 250, 1.5  # draws in each chain before the first check, and between checks
 WARMUP = {"gibbs": 50, "nuts": 300}
@@ -42,7 +43,10 @@ HOPELESS_AFTER, HOPELESS_RHAT = 500, 1.5
 # Chains start from EM fits with the noise held at these multiples of its estimate, so that a
 # mode which calls part of the signal noise has a chain in it, and R-hat can see it.
 START_NOISE = (1.0, 2.5, 0.5, 1.5)
-MAX_WORK = 2e9  # min(M, N)² N; a default run then takes hours
+# Past `MAX_WORK` only orthonormal rows are sampled, and the draws are *lean*: x in single
+# precision, and the noise. By default such a run keeps no more than this, or its first round.
+LEAN_BYTES = 2**30
+OBJECT_BYTES = 3000
 
 
 class Plan(NamedTuple):
@@ -77,22 +81,32 @@ def as_plan(
             "chains is 1, but R-hat needs two to know when to stop. Fix draws, or use more."
         )
     (m, n), columns = problem.shape, problem.observed.shape[1]
-    if (work := exact_work(problem)) > MAX_WORK:
+    lean = (work := exact_work(problem)) > MAX_WORK
+    if lean and not (sampler == "gibbs" and factor_free_gain(problem)):
         hours = 4 * 1000 * THIN * 2 * work / 30e9 / 3600
         raise TooLargeError(
             f"Sampling at {m} x {n} would take about {hours:.2g} core-hours at 30 GFLOP/s: "
-            f"min(M, N)² N is {work:.2g}, and the limit is {MAX_WORK:.0g}. Use `fit`, and "
-            "validate on a smaller problem of the same kind."
+            f"min(M, N)² N is {work:.2g}, and the limit is {MAX_WORK:.0g}, except for Gibbs on "
+            "orthonormal rows. Use `approximate`, and validate on a smaller problem of the kind."
         )
-    size = 3 * problem.y.itemsize * chains * columns * (4 * n + len(problem.graph.edges) + 2 * m)
+    # Each draw is held three times at the peak, and its small arrays cost some kB as objects.
+    numbers_kept = 4 * n + len(problem.graph.edges) + 4 * m + problem.Phi.shape[1]
+    numbers_kept = (n + bool(problem.basis) * problem.Phi.shape[1]) // 2 if lean else numbers_kept
+    size = chains * columns * (3 * problem.y.itemsize * numbers_kept + OBJECT_BYTES)
+    if lean and not (draws or max_draws):
+        budget = min(budget, max(3 * LEAN_BYTES // size, FIRST_ROUND))
+    plan = Plan(sampler, chains, warmup, draws, budget, seed)
     first = draws or min(FIRST_ROUND, budget)
-    require_memory(size * first, f"Keeping {chains} x {first} draws", "Ask for fewer draws")
-    return Plan(sampler, chains, warmup, draws, int(min(budget, memory_limit() // size)), seed)
+    besides = _warmup(plan, first) + (0 if lean else prior_draws.COUNT / chains)
+    what = f"Keeping {chains} x {first} draws, and {_warmup(plan, first)} each of warm-up,"
+    require_memory(size * (first + besides), what, "Ask for fewer draws")
+    room = memory_limit() // size - besides  # a longer run has a longer warm-up, by an eighth
+    return plan._replace(budget=int(min(budget, max(room * 8 / 9, first))))
 
 
 def starts(problem: Problem, prior: Prior, rngs: list[np.random.Generator]) -> list[Draw]:
     """A starting point for each chain, spread more widely than one mode of the posterior."""
-    settings = as_settings(problem, method="exact")
+    settings = as_settings(problem, method="auto" if factor_free_gain(problem) else "exact")
     first = solve(problem, prior, settings)
     held, found = first.problem.weighted(first.problem.weights), []
     for index, rng in enumerate(rngs):
@@ -108,22 +122,21 @@ def starts(problem: Problem, prior: Prior, rngs: list[np.random.Generator]) -> l
 def position_of(fit: Fit) -> Draw:
     """Where a chain that begins at `fit` begins."""
     weights = {} if fit.problem.weights is None else {"weights": fit.problem.weights}
-    return {"alpha": fit.alpha, "beta": fit.beta, "noise_std": np.float64(fit.noise_std)} | weights
+    x, noise_std = fit.problem.in_units(fit.mean, -1).reshape(fit.graph.n, -1), fit.noise_std
+    return {
+        "x": x,
+        "alpha": fit.alpha,
+        "beta": fit.beta,
+        "noise_std": np.float64(noise_std),
+    } | weights
 
 
 def run(problem: Problem, prior: Prior, plan: Plan, progress: bool) -> Draws:
     """Draws from the posterior under the complete `prior`, in ArviZ's container."""
     problem = problem.weighted(None, problem.robust)  # the weights are drawn too
     models = problem.models()
-    priors = [
-        Prior(
-            *(
-                value[index] if isinstance(value, tuple) else value
-                for value in asdict(prior).values()
-            )
-        )
-        for index in range(len(models))
-    ]
+    each = (np.broadcast_to(value, len(models)).tolist() for value in numbers(prior))
+    priors = [Prior(*values) for values in zip(*each, strict=True)]
     rng = np.random.default_rng(plan.seed)
     count = plan.draws or min(FIRST_ROUND, plan.budget)
     bar = tqdm(total=0, desc=plan.sampler, unit="draw", disable=not progress, leave=False)
@@ -155,6 +168,7 @@ def run(problem: Problem, prior: Prior, plan: Plan, progress: bool) -> Draws:
                     "A Cholesky factor failed while drawing x: the noise is too small beside the "
                     "signal for double precision. Give a larger noise_std."
                 )
+            group.clear()
             derived.append(derive(model, numbers(its_prior), draws, rng))
     about = {"sampler": plan.sampler, "seed": plan.seed, "warmup": warmup, "prior": asdict(prior)}
     return to_container(problem, derived, about)
@@ -166,11 +180,19 @@ class _Chain(NamedTuple):
 
 
 def _chains(problem: Problem, prior: Prior, plan: Plan, rng: np.random.Generator) -> list[_Chain]:
-    target, rngs = Target.of(problem, numbers(prior)), rng.spawn(plan.chains)
-    return [
-        _Chain(CHAINS[plan.sampler](target, start, its_rng, _warmup(plan, 0)), [])
+    target = Target.of(problem, numbers(prior), dense=plan.sampler != "gibbs")
+    rngs = rng.spawn(plan.chains)
+    sources = [
+        CHAINS[plan.sampler](target, start, its_rng, _warmup(plan, 0))
         for start, its_rng in zip(starts(problem, prior, rngs), rngs, strict=True)
     ]
+    lean = exact_work(problem) > MAX_WORK
+    return [_Chain(map(_lean, source) if lean else source, []) for source in sources]
+
+
+def _lean(draw: Draw) -> Draw:
+    x = draw["x"].astype(np.complex64 if draw["x"].dtype.kind == "c" else np.float32)
+    return {name: value for name, value in draw.items() if not value.ndim} | {"x": x}
 
 
 def _warmup(plan: Plan, count: int) -> int:
