@@ -1,11 +1,16 @@
 """What is drawn is the right numbers."""
 
+from dataclasses import replace
+
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from dense import posterior
+from matplotlib.figure import Figure
 from scipy import stats
 
 import sppsbl
+from sppsbl.inference.mcmc.arviz_compat import container, groups_of
 from sppsbl.inference.mcmc.container import values_of
 from sppsbl.validation import plots
 
@@ -57,7 +62,7 @@ def test_agreement_is_in_posterior_standard_deviations(report):
 
 def test_inclusion_is_the_share_of_draws_above_the_noise(report):
     x, noise = (values_of(report.posterior, name) for name in ("x", "noise_std"))
-    chance = plots.inclusion(report).axes[0].patches[0].get_data().values
+    chance = band(plots.inclusion(report).axes[0], 40)[1]
     np.testing.assert_allclose(chance, np.mean(abs(x) > noise[:, None], axis=0))  # unit columns
 
 
@@ -65,6 +70,8 @@ def test_heatmaps_hold_variances_and_the_mean_beta_at_each_node(report):
     fit, x = report.fit, values_of(report.posterior, "x")
     drawn = [ax.images[0].get_array()[0] for ax in plots.heatmaps(report).axes if ax.images]
     np.testing.assert_allclose(drawn[:2], [fit.std**2, x.var(axis=0)])
+    scales = [ax.images[0].get_clim() for ax in plots.heatmaps(report).axes if ax.images]
+    assert scales[::2] == scales[1::2]
     betas = fit.beta, values_of(report.posterior, "beta").mean(axis=0)
     for found, beta in zip(drawn[2:], betas, strict=True):
         np.testing.assert_allclose(found, np.r_[beta[0], (beta[1:] + beta[:-1]) / 2, beta[-1]])
@@ -75,10 +82,13 @@ def test_convergence_draws_the_history(report):
     np.testing.assert_array_equal(drawn, report.fit.history[:2])
 
 
-def test_arviz_views_mark_ems_values(report):
-    marks = plots.forest(report, [3, 12]).axes[-1].lines[-1]
-    np.testing.assert_array_equal(marks.get_xdata(), report.fit.mean[[3, 12]])
-    assert marks.get_ydata()[0] > marks.get_ydata()[1]  # ArviZ lists variables from the top
+def test_the_forest_and_the_traces_mark_ems_values(report):
+    ax, x = plots.forest(report, [3, 12]).axes[0], values_of(report.posterior, "x")[:, [3, 12]]
+    median = np.median(x, axis=0)
+    np.testing.assert_allclose(ax.lines[-1].get_xdata(), report.fit.mean[[3, 12]] - median)
+    for bars, tails in zip(ax.collections, ([5, 95], [25, 75]), strict=True):
+        ends = np.array(bars.get_segments())[..., 0].T
+        np.testing.assert_allclose(ends, np.percentile(x, tails, axis=0) - median)
     lines = [line for ax in plots.trace(report, [12]).axes for line in ax.lines]
     marks = [line.get_ydata()[0] for line in lines if line.get_label() == "EM"]
     assert marks == [report.fit.mean[12], report.fit.noise_std]
@@ -103,3 +113,50 @@ def test_residuals_leave_each_row_out_and_mark_the_doubtful(base):
         )
         expected = (y[int(row)] - phi @ mean) / np.sqrt(phi @ Sigma @ phi + fit.noise_std**2)
         assert found == pytest.approx(expected)
+
+
+def test_a_complex_band_holds_90_percent_of_the_magnitude(base):
+    fit = sppsbl.fit(base.Phi, base.y * 1j + base.Phi[:, 30] / 20)
+    rice = stats.rice(abs(fit.mean) / fit.std * 2**0.5, scale=fit.std / 2**0.5)
+    shares = rice.cdf(band(fit.plot().axes[0], 40))
+    np.testing.assert_allclose(shares.T, np.tile([0.05, 0.95], (40, 1)), atol=0.002)
+
+
+def test_the_fast_posterior_is_drawn_in_its_own_interval(report):
+    quick = sppsbl.approximate(report.fit)
+    np.testing.assert_allclose(band(quick.plot().axes[0], 40), quick.interval(0.9))
+    np.testing.assert_allclose(band(plots.inclusion(quick).axes[0], 40)[1], quick.inclusion)
+
+
+def test_a_chain_that_stays_apart_shows_in_its_ranks(report):
+    groups = groups_of(report.posterior)
+    groups["posterior"] = groups["posterior"].copy(deep=True)
+    groups["posterior"]["x"].values[3] += 1
+    bars = plots.rank(replace(report, posterior=container(groups)), [12]).axes[0].patches
+    np.testing.assert_allclose(bars[3].get_data().values - 3, [0] * 7 + [1, 2, 2], atol=0.02)
+
+
+def test_predictions_are_drawn_about_each_y(base, report):
+    ax = plots.predictive(report).axes[0]
+    expected = np.percentile(report.posterior.posterior_predictive["y"], [5, 95], axis=(0, 1))
+    np.testing.assert_allclose(np.array(ax.collections[0].get_segments())[..., 1].T, expected)
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), base.y)
+
+
+@pytest.mark.parametrize(
+    "name", ["signal", "coefficients", "inclusion", "residuals", "predictive", "forest"]
+)
+def test_a_plot_of_one_panel_goes_into_the_axes_given(report, name):
+    figure = Figure()
+    left, right = figure.subplots(1, 2)
+    assert getattr(sppsbl.plots, name)(report, ax=right) is figure
+    assert (left.has_data(), right.has_data()) == (False, True)
+
+
+def test_a_figure_shows_through_pyplot(report, monkeypatch):
+    shown = []
+    monkeypatch.setattr(plt, "show", lambda: shown.append(plt.gcf()))
+    figure = report.fit.plot()
+    figure.show()
+    plt.close(figure)
+    assert shown == [figure]

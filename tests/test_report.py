@@ -90,7 +90,7 @@ def test_the_page_is_self_contained_and_escapes_labels(report, tmp_path):
     assert title in text
     assert not {"script", "link"} & {tag for tag, _ in tags}
     sources = [attributes["src"] for tag, attributes in tags if tag == "img"]
-    assert len(sources) == 9
+    assert len(sources) == 9 == sum(words.endswith(".") and words[0] == " " for words in text)
     assert all(source.startswith("data:image/png") for source in sources)
 
 

@@ -1,13 +1,14 @@
 """EM against the posterior: can the draws be trusted, do the two agree, and how do they differ?"""
 
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sppsbl.inference.ep.result import Approximation
 from sppsbl.inference.mcmc.arviz_compat import Draws
-from sppsbl.inference.mcmc.container import about, values_of
-from sppsbl.inference.mcmc.diagnostics import diagnose
+from sppsbl.inference.mcmc.container import about, diagnostics_of, values_of
 from sppsbl.inference.result import Fit
 from sppsbl.inference.support import standing_alone
 from sppsbl.model.types import PerSignal
@@ -21,39 +22,64 @@ NEARNESS = 0.95
 MIN_INSIDE = 0.85
 # and none may lie more than this many standard deviations beyond its central 99% interval.
 MAX_BEYOND = 1.0
+# A fast posterior's means and std must each be within this many posterior radii of the draws'.
+# A centre so far off adds an eighth to the squared error.
+FAST_LIMIT = 0.35
 
 
-def compare(fit: Fit, draws: Draws) -> Report:
-    """Judge `fit` against `draws` of the same problem and prior."""
-    if not isinstance(fit, Fit):
-        raise ValueError("compare takes a Fit first, from sppsbl.fit, and then the draws.")
+def compare(result: Fit | Approximation, draws: Draws) -> Report:
+    """Judge a fit or a fast posterior against `draws` of the same problem and prior."""
+    if not isinstance(result, Fit | Approximation):
+        raise ValueError("compare takes a Fit first, or an Approximation, and then the draws.")
+    fit, quick = (result, None) if isinstance(result, Fit) else (result.fit, result)
     _require_one_model(fit, draws)
-    learned = fit.problem.noise_std is None
-    x, noise_std = (
-        draws.posterior[name].transpose("chain", "draw", ...).to_numpy()
-        for name in ("x", "noise_std")
-    )
-    found = diagnose(x, noise_std if learned else None, draws.sample_stats["diverging"].to_numpy())
+    found = diagnostics_of(draws, fit.problem)
     figures = {name: value for name, value in found._asdict().items() if name != "faults"}
 
     x = values_of(draws, "x")
-    location, objections = locate(fit.mean, x, separate=bool(fit.problem.batch))
-    figures |= location | _error_bars(fit, x) | _hyperparameters(fit, draws)
+    location, objections = locate(result.mean, x, separate=bool(fit.problem.batch))
+    figures |= location | _error_bars(fit, result.std, x) | _hyperparameters(fit, result, draws)
+    if quick:
+        location, objections = match(quick, x)
+        figures |= location
     check = check_model(fit, draws)
     figures |= check.figures
+
+    def report(verdict: Any, *reasons: str) -> Report:
+        return Report(verdict, reasons, figures, fit, draws, check.warnings, quick)
+
     if found.faults:
-        return Report("inconclusive", found.faults, figures, fit, draws, check.warnings)
+        return report("inconclusive", *found.faults)
     if objections:
-        reasons: tuple[str, ...] = (*objections, _advice(fit, figures))
-        return Report("disagree", reasons, figures, fit, draws, check.warnings)
-    reasons = ("EM's estimate sits where the posterior's mass is.",)
-    return Report("agree", reasons, figures, fit, draws, check.warnings)
+        advice = "Use the draws, which it only stands in for." if quick else _advice(fit, figures)
+        return report("disagree", *objections, advice)
+    if quick:
+        return report("agree", "The fast posterior has the draws' centre and their spreads.")
+    return report("agree", "EM's estimate sits where the posterior's mass is.")
+
+
+def match(quick: Approximation, x: NDArray) -> tuple[dict[str, float], list[str]]:
+    """How far its means and its standard deviations are from those of the draws `x`."""
+    axis, std = 0 if quick.fit.problem.batch else None, x.std(axis=0)
+    radius = np.maximum(np.linalg.norm(std, axis=axis), 1e-150)
+    centre, spread = (
+        float(np.max(np.linalg.norm(difference, axis=axis) / radius))
+        for difference in (quick.mean - x.mean(axis=0), quick.std - std)
+    )
+    objections = [
+        f"Its {name} are {distance:.2f} posterior radii from the draws'; the limit is {FAST_LIMIT}."
+        for name, distance in (("means", centre), ("standard deviations", spread))
+        if not distance <= FAST_LIMIT
+    ]
+    return {"distance": centre, "spread_distance": spread, "distance_limit": FAST_LIMIT}, objections
 
 
 def _advice(fit: Fit, figures: dict[str, float]) -> str:
     """Which of two estimates that disagree to use: the one that predicts held-out rows better."""
     if not fit.converged:
         return "EM had not converged: raise max_iter."
+    if "held_out_em" not in figures:
+        return "The problem is too large to tell here which predicts held-out measurements better."
     ours, theirs = figures["held_out_em"], figures["held_out_posterior"]
     if not ours > 0:
         return "There are too few measurements to tell which predicts better. Trust neither."
@@ -87,7 +113,7 @@ def locate(
         estimate, x = np.stack([estimate.real, estimate.imag], 1), np.stack([x.real, x.imag], 2)
     index = np.indices(estimate.shape)[0].reshape(-1, signals)
     estimate, x = estimate.reshape(-1, signals), x.reshape(len(x), -1, signals)
-    mean, std = x.mean(axis=0), np.maximum(x.std(axis=0), 1e-150)
+    mean, std = x.mean(axis=0), np.maximum(x.std(axis=0).astype(float), 1e-150)
 
     radius = np.linalg.norm(std, axis=0)
     distance = np.linalg.norm(estimate - mean, axis=0) / radius
@@ -118,10 +144,10 @@ def locate(
     return figures, objections
 
 
-def _error_bars(fit: Fit, x: NDArray) -> dict[str, float]:
-    std = np.maximum(x.std(axis=0), 1e-150)
+def _error_bars(fit: Fit, claimed: NDArray, x: NDArray) -> dict[str, float]:
+    std = np.maximum(x.std(axis=0).astype(float), 1e-150)
     ours, theirs = fit.support, standing_alone(fit.problem, x.mean(axis=0), std, z=2.0)
-    ratio = fit.std / std
+    ratio = claimed / std
     return {
         "std_ratio_on": _median(ratio[ours]),
         "std_ratio_off": _median(ratio[~ours]),
@@ -131,17 +157,20 @@ def _error_bars(fit: Fit, x: NDArray) -> dict[str, float]:
     }
 
 
-def _hyperparameters(fit: Fit, draws: Draws) -> dict[str, float]:
-    noise_std, beta, precision = (
-        values_of(draws, name) for name in ("noise_std", "beta", "precision")
-    )
+def _hyperparameters(fit: Fit, result: Fit | Approximation, draws: Draws) -> dict[str, float]:
+    noise_std = values_of(draws, "noise_std")
     low, middle, high = map(_median, np.quantile(noise_std, [0.05, 0.5, 0.95], axis=0))
-    return {
-        "noise_em": _median(fit.noise_std),
+    figures = {
+        "noise_em": _median(result.noise_std),
         "noise_posterior": middle,
         "noise_low": low,
         "noise_high": high,
         "high_noise_share": float(np.max(np.mean(noise_std > 2 * fit.noise_std, axis=0))),
+    }
+    if "precision" not in draws.posterior:  # lean draws
+        return figures
+    beta, precision = values_of(draws, "beta"), values_of(draws, "precision")
+    return figures | {
         "beta_em": _median(fit.beta),
         "beta_posterior": _median(beta),
         "beta_inside_90": _inside(fit.beta, beta),

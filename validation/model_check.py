@@ -33,6 +33,8 @@ class ModelCheck(NamedTuple):
 
 def check_model(fit: Fit, draws: Draws) -> ModelCheck:
     """The fit's own warnings, the posterior's leave-one-out residuals, and rival priors."""
+    if "precision" not in draws.posterior:  # lean draws, of a problem too large to factor
+        return ModelCheck(fit.warnings, {})
     sentences, figures = list(fit.warnings), _predictions(fit, draws)
     found: dict[str, tuple[str, list[int]]] = {}
     largest = 0.0

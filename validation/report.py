@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from numpy.typing import ArrayLike
 
+from sppsbl.inference.ep.result import Approximation
 from sppsbl.inference.result import Fit
 from sppsbl.inference.summary import fit_rows, html_table, text_table
 from sppsbl.validation.output import PathLike, check_writable, write_text
+from sppsbl.validation.questions import sections
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,7 +22,7 @@ STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
 h1 { overflow-wrap: anywhere }
 th { font-weight: normal; color: #555; width: 13rem; vertical-align: top }
-figure { margin: 2rem 0 } figcaption { font-weight: bold } img { max-width: 100% }
+figure { margin: 2rem 0 } img { max-width: 100% }
 """
 
 
@@ -38,6 +40,7 @@ class Report:
         posterior: The draws, in ArviZ's container.
         warnings: What speaks against the model itself, whatever the verdict. None in a report
             from a release that did not check.
+        approximation: The fast posterior, if it was judged in place of EM.
     """
 
     verdict: Literal["agree", "disagree", "inconclusive"]
@@ -46,6 +49,7 @@ class Report:
     fit: Fit
     posterior: Any
     warnings: tuple[str, ...] | None = None
+    approximation: Approximation | None = None
 
     def plot(self, truth: ArrayLike | None = None, *, column: int = 0) -> "Figure":
         """EM's estimate over the posterior's band, and the two compared coefficient by coefficient.
@@ -71,9 +75,9 @@ class Report:
             )
         check_writable(path)
         pictures = "".join(
-            f'<figure><figcaption>{caption}</figcaption><img alt="{caption}" '
+            f'<figure><figcaption><b>{caption}.</b> {advice}</figcaption><img alt="{caption}" '
             f'src="data:image/png;base64,{base64.b64encode(png(figure)).decode()}"></figure>'
-            for caption, figure in gallery(self, label)
+            for caption, advice, figure in gallery(self, label)
         )
         title = html.escape(title)
         write_text(
@@ -84,72 +88,6 @@ class Report:
             f"{self._repr_html_()}{html_table('Fit', fit_rows(self.fit))}{pictures}"
             "</body></html>\n",
         )
-
-    def _sections(self) -> dict[str, list[tuple[str, str]]]:
-        f, problem = self.figures, self.fit.problem
-        trusted = self.verdict != "inconclusive"
-        answer = {"agree": "Yes", "disagree": "No", "inconclusive": "Not judged"}[self.verdict]
-        differences = [
-            ("error bars on support", _bars(f["std_ratio_on"])),
-            ("error bars elsewhere", _bars(f["std_ratio_off"])),
-            (
-                "support",
-                f"EM {f['support_em']}, posterior {f['support_posterior']}; "
-                f"overlap {f['support_overlap']:.0%}",
-            ),
-            ("precision", f"{f['precision_inside_90']:.0%} of EM's inside their 90% intervals"),
-        ]
-        if problem.coupling.learns_beta and self.fit.beta.size:
-            medians = f"median: EM {f['beta_em']:.3g}, posterior {f['beta_posterior']:.3g}"
-            differences.append(
-                ("beta", f"{medians}; {f['beta_inside_90']:.0%} inside their 90% intervals")
-            )
-        noise = f"{f['noise_em']:.3g}, given"
-        if problem.noise_std is None:
-            noise = (
-                f"EM {f['noise_em']:.3g}, posterior {f['noise_posterior']:.3g} "
-                f"(90%: {f['noise_low']:.3g} to {f['noise_high']:.3g})"
-            )
-        differences.append(("noise std", noise))
-        if f["high_noise_share"] > 0.05:
-            share = f"{f['high_noise_share']:.0%} of draws"
-            differences.append(
-                ("second mode", f"{share} call part of the signal noise (over 2 x EM's)")
-            )
-        return {
-            f"Can the draws be trusted? {'Yes' if trusted else 'No'}.": [
-                ("largest R-hat", f"{f['rhat']:.3f}"),
-                ("least bulk ESS", f"{f['ess']:.0f}, from {f['draws']} draws"),
-                ("divergences", f"{f['divergences']}"),
-            ],
-            f"Does EM sit where the posterior's mass is? {answer}.": [
-                (
-                    "as a whole",
-                    f"{f['distance']:.2f} posterior radii from the mean "
-                    f"(limit {f['distance_limit']:.2f})",
-                ),
-                (
-                    "one by one",
-                    f"{f['inside_90']:.0%} inside their 90% intervals; {f['strays']} far outside",
-                ),
-            ],
-            "How does EM differ?"
-            + ("" if trusted else " (From draws that are not trusted.)"): differences,
-        } | self._model_section()
-
-    def _model_section(self) -> dict[str, list[tuple[str, str]]]:
-        if self.warnings is None:
-            return {}
-        f = self.figures
-        errors = f"EM {f['held_out_em']:.2g}, posterior {f['held_out_posterior']:.2g}"
-        better = f["held_out_rival"] < f["held_out_em"]
-        return {
-            f"Does the model suit the data? {'No' if self.warnings else 'Yes'}.": [
-                ("held-out error", f"{errors} (shares of y's power)"),
-                ("with another prior", f"{f['held_out_rival']:.2g}" if better else "no better"),
-                ("largest residual", f"{f['largest_residual']:.1f} standard deviations, left out"),
-            ]
-        }
 
     def _model_check(self) -> str:
         count = len(self.warnings or ())
@@ -164,22 +102,15 @@ class Report:
 
         lines = [f"Verdict: {self.verdict}", *wrapped(self.reasons, "  ")]
         lines += [f"Model check: {self._model_check()}", *wrapped(self.warnings or (), "  - ")]
-        for heading, rows in self._sections().items():
+        for heading, rows in sections(self).items():
             lines += ["", text_table(heading, rows, 22)]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        tables = "".join(html_table(*section) for section in self._sections().items())
+        tables = "".join(html_table(*section) for section in sections(self).items())
         reasons = html.escape(" ".join(self.reasons))
         warnings = "".join(f"<li>{html.escape(sentence)}</li>" for sentence in self.warnings or ())
         return (
             f"<h2>Verdict: {html.escape(self.verdict)}</h2><p>{reasons}</p>"
             f"<h2>Model check: {self._model_check()}</h2><ul>{warnings}</ul>{tables}"
         )
-
-
-def _bars(ratio: float) -> str:
-    if not ratio > 0:
-        return "no such coefficients"
-    word = "too narrow" if ratio < 0.9 else "too wide" if ratio > 1.1 else "about right"
-    return f"EM's are {ratio:.2f} of the posterior's: {word}"

@@ -1,13 +1,13 @@
-"""Pictures of a `Fit` or a `Report`. Each function returns a matplotlib figure.
+"""Pictures of a `Fit`, an `Approximation` or a `Report`. Each returns a matplotlib figure.
 
 `column` picks one of several signals. Complex values are drawn as magnitudes. `truth` is shaped
-like the array that is drawn, and in its units.
+like the array that is drawn, and in its units. A plot of one panel goes into `ax` if that is given.
 """
 
-from sppsbl.validation.plots.arviz_views import energy, forest, predictive, rank, trace
+from sppsbl.validation.plots.chains import energy, forest, rank, trace
 from sppsbl.validation.plots.estimates import agreement, coefficients, inclusion, overview, signal
 from sppsbl.validation.plots.hyperparameters import convergence, heatmaps
-from sppsbl.validation.plots.rows import residuals
+from sppsbl.validation.plots.rows import predictive, residuals
 
 __all__ = [
     "agreement",

@@ -9,67 +9,77 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike, NDArray
 
-from sppsbl.inference.result import Fit
-from sppsbl.validation.metrics import above_noise
+from sppsbl.inference.ep.marginals import Mixture
+from sppsbl.inference.ep.result import Approximation
+from sppsbl.inference.linear.spread import column_power
 from sppsbl.validation.plots.canvas import (
     BAND,
+    DARK_BAND,
     EM,
     POSTERIOR,
     TRUTH,
     legend_above,
+    one_panel,
     panels,
+    places,
     plain_log_ticks,
 )
-from sppsbl.validation.plots.selection import Selection
+from sppsbl.validation.plots.selection import Result, Selection
 
 if TYPE_CHECKING:
     from sppsbl.validation.report import Report
 
-Z90 = 1.645
+TAILS = (0.05, 0.95)
 
 
 def signal(
-    result: Fit | Report, truth: ArrayLike | None = None, *, column: int = 0, label: str = "signal"
+    result: Result,
+    truth: ArrayLike | None = None,
+    *,
+    column: int = 0,
+    label: str = "signal",
+    ax: Axes | None = None,
 ) -> Figure:
-    """The signal with its 90% band: the posterior's for a `Report`, EM's own for a `Fit`.
+    """The signal with its 90% band: that of the draws for a `Report`, and otherwise its own.
 
-    A fit from `fit_image` is drawn as the image beside each pixel's standard deviation.
+    A result of `fit_image` is drawn as the image beside each pixel's standard deviation; in `ax`,
+    as the image alone.
     """
     one = Selection(result, column)
     if one.fit.problem.layout == "image":
-        return _image(one.fit, truth)
-    figure, (ax,) = panels(height=3.4)
+        return _image(one, truth, ax)
+    figure, ax = one_panel(ax, 3.4)
     _band(ax, one, truth, in_basis=False, label=label)
     return figure
 
 
 def coefficients(
-    result: Fit | Report, truth: ArrayLike | None = None, *, column: int = 0
+    result: Result, truth: ArrayLike | None = None, *, column: int = 0, ax: Axes | None = None
 ) -> Figure:
     """As `signal`, for the coefficients x."""
-    figure, (ax,) = panels(height=3.4)
+    figure, ax = one_panel(ax, 3.4)
     _band(ax, Selection(result, column), truth, in_basis=True, label="x")
     return figure
 
 
 def agreement(report: Report, *, column: int = 0) -> Figure:
-    """EM against the posterior, coefficient by coefficient: where it sits, and its error bars."""
+    """The estimate against the draws, coefficient by coefficient: its place, and its error bars."""
     one = Selection(report, column)
     figure, (left, right) = panels(1, 2, height=3.6, width_ratios=[2, 1])
     _offsets(left, one)
-    ours, theirs, on = one.of(one.fit.std), one.draws("x").std(axis=0), one.of(one.fit.support)
+    ours, theirs, on = one.of(one.estimate.std), one.draws("x").std(axis=0), one.of(one.fit.support)
     right.loglog(theirs[on], ours[on], "o", color=EM, ms=4, label="on support")
     right.loglog(theirs[~on], ours[~on], "x", color="0.4", ms=4, label="off")
     span = [min(ours.min(), theirs.min()), max(ours.max(), theirs.max())]
     right.plot(span, span, ":", color=TRUTH, label="equal")
     plain_log_ticks(right.xaxis, right.yaxis)
-    right.set(xlabel="posterior std", ylabel="EM std")
+    right.set(xlabel="posterior std", ylabel=f"{one.name} std")
     legend_above(right)
     return figure
 
 
 def overview(report: Report, truth: ArrayLike | None = None, *, column: int = 0) -> Figure:
-    """`signal`, and under it how far each of EM's coefficients is from the posterior mean."""
+    """`signal`, and under it how far each coefficient is from the posterior mean."""
     one = Selection(report, column)
     figure, (top, bottom) = panels(2, height=2.9, height_ratios=[3, 2])
     _band(top, one, truth, in_basis=False, label="signal")
@@ -79,70 +89,103 @@ def overview(report: Report, truth: ArrayLike | None = None, *, column: int = 0)
     return figure
 
 
-def inclusion(report: Report, *, column: int = 0) -> Figure:
+def inclusion(report: Report | Approximation, *, column: int = 0, ax: Axes | None = None) -> Figure:
     """The probability that each coefficient matters: that it adds more to y than the noise does."""
     one = Selection(report, column)
-    problem = one.fit.problem
-    chance = above_noise(
-        problem.in_units(one.draws("x").T, -1).T, problem.matrix, one.draws("noise_std")[:, None]
-    ).mean(axis=0)
-    figure, (ax,) = panels()
-    ax.stairs(
-        chance,
-        np.arange(len(chance) + 1) - 0.5,
-        fill=True,
-        fc=BAND,
-        ec=POSTERIOR,
-        lw=1,
-        label="posterior",
-    )
-    on = np.flatnonzero(one.of(one.fit.support))
-    ax.plot(on, np.full(len(on), 1.05), "v", color=EM, ms=4, label="EM's support")
+    fit = one.fit
+    if isinstance(report, Approximation):
+        chance = one.of(report.inclusion)
+    else:
+        norms = fit.problem.in_units(column_power(fit.problem, fit.method, fit.seed) ** 0.5, -1)
+        chance = (np.abs(one.draws("x")) * norms > one.draws("noise_std")[:, None]).mean(axis=0)
+    figure, ax = one_panel(ax)
+    at = places(ax, fit.coords.get("coefficient"), len(chance))
+    ax.fill_between(at, 0, chance, step="mid", fc=BAND, ec=POSTERIOR, lw=1, label="posterior")
+    on = one.of(fit.support)
+    ax.plot(at[on], np.full(on.sum(), 1.05), "v", color=EM, ms=4, label="EM's support")
     ax.set(xlabel="coefficient", ylabel=r"P( $|x_i|\,\|\phi_i\| > \sigma$ )", ylim=(0, 1.1))
+    ax.margins(x=0.005)
     legend_above(ax)
     return figure
 
 
 def _band(ax: Axes, one: Selection, truth: ArrayLike | None, in_basis: bool, label: str) -> None:
-    fit, has_basis = one.fit, not in_basis and one.fit.problem.basis is not None
-    whole = fit.signal if has_basis else fit.mean
+    """A signal is drawn as a curve. Coefficients are points: lines would hide their band."""
+    is_signal = not in_basis and one.fit.problem.basis is not None
+    whole, dim = (
+        (one.estimate.signal, "position") if is_signal else (one.estimate.mean, "coefficient")
+    )
     estimate = _real(one.of(whole))
-    at = np.arange(len(estimate))
-    if one.sampled:
-        draws = one.draws("signal" if has_basis else "x")
-        low, high = np.quantile(_real(draws), [0.05, 0.95], axis=0)
-    else:
-        reach = Z90 * one.of(fit.signal_std if has_basis else fit.std)
-        low, high = estimate - reach, estimate + reach
-        low = np.maximum(low, 0) if np.iscomplexobj(whole) else low
-    name = "posterior 90%" if one.sampled else "EM's 90% (too narrow)"
-    ax.fill_between(at, low, high, fc=BAND, ec=POSTERIOR, lw=0.4, label=name)
+    at = places(ax, one.fit.coords.get(dim), len(estimate))
+    low, high = _ends(one, is_signal)
+    name = "EM's 90% (too narrow)" if one.name == "EM" else "90%"
+    ax.fill_between(
+        at,
+        low,
+        high,
+        step=None if is_signal else "mid",
+        fc=BAND if is_signal else DARK_BAND,
+        ec=POSTERIOR,
+        lw=0.4 * is_signal,  # an outline would join the coefficients up
+        label="posterior 90%" if one.sampled else name,
+    )
+    size = float(np.clip(50 / len(at) ** 0.5, 1, 6))
     if truth is not None:
-        ax.plot(
-            at, _real(one.of(_like(truth, whole))), "--", color=TRUTH, lw=1, label="truth", zorder=3
+        style: dict = (
+            {"ls": "--", "lw": 1} if is_signal else {"ls": "", "marker": "+", "ms": 1.3 * size}
         )
-    ax.plot(at, estimate, color=EM, lw=1.2, label="EM")
-    ax.set_xlabel("sample" if has_basis else "coefficient")
+        ax.plot(
+            at,
+            _real(one.of(_like(truth, whole))),
+            color=TRUTH,
+            mew=0.7,
+            label="truth",
+            zorder=3,
+            **style,
+        )
+    ax.plot(at, estimate, "-" if is_signal else ".", color=EM, lw=1, ms=size, label=one.name)
+    ax.set_xlabel(dim if dim in one.fit.coords or not is_signal else "sample")
     ax.set_ylabel(f"|{label}|" if np.iscomplexobj(whole) else label, parse_math=False)
-    ax.margins(x=0)
+    ax.margins(x=0 if is_signal else 0.005)
     legend_above(ax)
 
 
+def _ends(one: Selection, is_signal: bool) -> list[NDArray]:
+    """Those of the 90% band: of the magnitude, where values are complex."""
+    if one.sampled:
+        return list(np.quantile(_real(one.draws("signal" if is_signal else "x")), TAILS, axis=0))
+    result = one.estimate
+    mean, std = (result.signal, result.signal_std) if is_signal else (result.mean, result.std)
+    if isinstance(result, Approximation) and not is_signal:
+        marginals = result.marginals
+    else:
+        marginals = Mixture(
+            mean.reshape(-1, 1), std.reshape(-1, 1) ** 2, np.ones((mean.size, 1, 1))
+        )
+    quantile = marginals.magnitude_quantile if np.iscomplexobj(mean) else marginals.quantile
+    return [one.of(quantile(tail).reshape(mean.shape)) for tail in TAILS]
+
+
 def _offsets(ax: Axes, one: Selection) -> None:
-    draws, estimate = _real(one.draws("x")), _real(one.of(one.fit.mean))
-    mean, std = draws.mean(axis=0), np.maximum(draws.std(axis=0), 1e-150)
-    low, high = (np.quantile(draws, [0.05, 0.95], axis=0) - mean) / std
-    at = np.arange(len(mean))
+    draws, estimate = _real(one.draws("x")), _real(one.of(one.estimate.mean))
+    mean, std = draws.mean(axis=0), np.maximum(draws.std(axis=0), np.finfo(draws.dtype).tiny)
+    low, high = (np.quantile(draws, TAILS, axis=0) - mean) / std
+    at = places(ax, one.fit.coords.get("coefficient"), len(mean))
     ax.fill_between(at, low, high, step="mid", fc=BAND, ec=POSTERIOR, lw=0.4, label="posterior 90%")
-    ax.plot(at, (estimate - mean) / std, ".", color=EM, ms=4, label="EM")
+    ax.plot(at, (estimate - mean) / std, ".", color=EM, ms=4, label=one.name)
     ax.set(xlabel="coefficient", ylabel="from the posterior mean\n(posterior std)")
     ax.margins(x=0.005)
     legend_above(ax)
 
 
-def _image(fit: Fit, truth: ArrayLike | None) -> Figure:
+def _image(one: Selection, truth: ArrayLike | None, ax: Axes | None) -> Figure:
+    fit = one.estimate
+    if ax is not None:
+        figure, ax = one_panel(ax)
+        ax.imshow(_real(fit.signal), cmap="gray")
+        return figure
     pictures = {} if truth is None else {"truth": _real(_like(truth, fit.signal))}
-    pictures |= {"EM": _real(fit.signal), "standard deviation": fit.signal_std}
+    pictures |= {one.name: _real(fit.signal), "standard deviation": fit.signal_std}
     figure, axes = panels(1, len(pictures), height=3.9 if truth is None else 3.0)
     first = next(iter(pictures.values()))
     for ax, (name, values) in zip(axes, pictures.items(), strict=True):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
 
-from sppsbl.validation.plots.arviz_views import energy, forest, rank, trace
+from sppsbl.validation.plots.chains import energy, forest, rank, trace
 from sppsbl.validation.plots.estimates import agreement, coefficients, inclusion, signal
 from sppsbl.validation.plots.hyperparameters import convergence, heatmaps
 from sppsbl.validation.plots.rows import residuals
@@ -16,20 +16,58 @@ if TYPE_CHECKING:
     from sppsbl.validation.report import Report
 
 
-def gallery(report: Report, label: str) -> Iterator[tuple[str, Figure]]:
-    """The captions and figures of a report's page."""
+def gallery(report: Report, label: str) -> Iterator[tuple[str, str, Figure]]:
+    """The page's figures, each after its title and a sentence on how to read it."""
     first = " (first column)" if report.fit.mean.ndim > 1 else ""
-    yield f"The signal{first}", signal(report, label=label)
+    band = "The band holds 90% of the draws at each place, and the red estimate should lie in it."
+    yield f"The signal{first}", band, signal(report, label=label)
     if report.fit.problem.basis:
-        yield f"Its coefficients{first}", coefficients(report)
-    yield "EM against the posterior", agreement(report)
-    yield "Which coefficients matter", inclusion(report)
-    yield "Leave-one-out residuals", residuals(report)
-    yield "Variance and coupling", heatmaps(report)
-    yield "EM's convergence", convergence(report)
-    if report.figures["ess"] > 20:  # ArviZ cannot estimate densities from stuck chains
-        yield "The largest coefficients", forest(report)
-        yield "Traces", trace(report)
-        yield "Ranks by chain", rank(report)
-        if "energy" in report.posterior.sample_stats:
-            yield "Energy", energy(report)
+        yield f"Its coefficients{first}", band, coefficients(report)
+    yield (
+        "The estimate against the posterior",
+        "At the left, points inside the band agree with the draws; at the right, points under the "
+        "line have error bars that are too narrow.",
+        agreement(report),
+    )
+    yield (
+        "Which coefficients matter",
+        "The height is the chance that a coefficient adds more to y than the noise does.",
+        inclusion(report),
+    )
+    yield (
+        "Residuals",
+        "If the model suits the data, nine in ten lie in the band, with no pattern or outlier.",
+        residuals(report),
+    )
+    yield (
+        "Variance and coupling",
+        "Bright places have an uncertain x or a tight coupling; each pair shares one scale.",
+        heatmaps(report),
+    )
+    yield (
+        "EM's convergence",
+        "The change should fall and the noise level off; a late jump is the final b setting in.",
+        convergence(report),
+    )
+    yield (
+        "The largest coefficients",
+        "Thick bars hold half of the draws and thin ones 90%, and the triangle is the estimate.",
+        forest(report),
+    )
+    yield (
+        "Traces",
+        "Chains that have mixed overlap in one level band, with no drift and no long stay apart.",
+        trace(report),
+    )
+    yield (
+        "Ranks by chain",
+        "Each chain's bars should scatter about its dashed line; a slope or a hump means that it "
+        "stays apart from the others.",
+        rank(report),
+    )
+    if "energy" in report.posterior.sample_stats:
+        yield (
+            "Energy",
+            "NUTS explores well if the red outline is about as wide as the blue area.",
+            energy(report),
+        )

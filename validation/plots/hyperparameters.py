@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from sppsbl.inference.result import Fit
 from sppsbl.model.graph import collect, couple
+from sppsbl.model.labels import as_text
 from sppsbl.validation.plots.canvas import (
     EM,
     panels,
+    places,
 )
-from sppsbl.validation.plots.selection import Selection
-
-if TYPE_CHECKING:
-    from sppsbl.validation.report import Report
+from sppsbl.validation.plots.selection import Result, Selection
 
 
-def heatmaps(result: Fit | Report, *, column: int = 0) -> Figure:
+def heatmaps(result: Result, *, column: int = 0) -> Figure:
     """The variance of x and the coupling β, by EM and, for a `Report`, by the posterior.
 
     β is averaged over each coefficient's edges. It is left out where it is not learned.
@@ -31,10 +27,10 @@ def heatmaps(result: Fit | Report, *, column: int = 0) -> Figure:
     maps = {"variance of x": {"EM": variance}}
     if one.sampled:
         maps["variance of x"]["posterior"] = one.draws("x").var(axis=0)
-    if fit.problem.coupling.learns_beta and fit.beta.size:
-        betas = {"EM": one.of(fit.beta)} | (
-            {"posterior": one.draws("beta").mean(axis=0)} if one.sampled else {}
-        )
+    is_lean = one.sampled and "beta" not in one.posterior.posterior
+    if fit.problem.coupling.learns_beta and fit.beta.size and not is_lean:
+        betas = {"EM": one.of(fit.beta)}
+        betas |= {"posterior": one.draws("beta").mean(axis=0)} if one.sampled else {}
         degree = couple(graph, np.ones(graph.n), 1.0) - 1
         degree[degree == 0] = np.nan
         maps["β"] = {
@@ -48,7 +44,7 @@ def heatmaps(result: Fit | Report, *, column: int = 0) -> Figure:
     grid = axes.reshape(len(maps), sources) if flat else axes.reshape(sources, len(maps)).T
     for row, (what, found) in zip(grid, maps.items(), strict=True):
         every = np.concatenate(list(found.values()))
-        norm = None if what == "β" else LogNorm(every.min(), every.max())
+        norm = (Normalize if what == "β" else LogNorm)(np.nanmin(every), np.nanmax(every))
         for ax, (who, values) in zip(row, found.items(), strict=True):
             picture = ax.imshow(
                 np.atleast_2d(values.reshape(graph.shape)),
@@ -56,18 +52,20 @@ def heatmaps(result: Fit | Report, *, column: int = 0) -> Figure:
                 aspect="auto" if flat else "equal",
                 interpolation="nearest",
             )
-            figure.colorbar(picture, ax=ax, aspect=5 if flat else 20, pad=0.01)
             ax.set_title(f"{what}: {who}", loc="left", fontsize=10)
             if flat:
                 ax.set_yticks([])
             else:
                 ax.set(xlabel="column", ylabel="row")
+        figure.colorbar(picture, ax=list(row), aspect=5 * sources if flat else 20, pad=0.01)
     if flat:
+        if (labels := fit.coords.get("coefficient")) is not None:
+            places(axes[-1], np.array(as_text(labels)), graph.n)  # as text: the cells are even
         axes[-1].set_xlabel("coefficient")
     return figure
 
 
-def convergence(result: Fit | Report) -> Figure:
+def convergence(result: Result) -> Figure:
     """The size of each EM step, the noise estimate and, for `update="exact"`, the objective."""
     history = Selection(result, 0).fit.history
     series = {"change (what tol bounds)": history.change, "noise std": history.noise_std}

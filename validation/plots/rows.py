@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
@@ -12,17 +13,17 @@ from sppsbl.inference.linear.e_step import exact_e_step
 from sppsbl.inference.linear.held_out import held_out
 from sppsbl.inference.result import Fit
 from sppsbl.model.row_map import variances_in
-from sppsbl.validation.plots.canvas import BAND, EM, POSTERIOR, legend_above, panels
-from sppsbl.validation.plots.estimates import Z90
-from sppsbl.validation.plots.selection import Selection
+from sppsbl.validation.plots.canvas import BAND, EM, POSTERIOR, legend_above, one_panel, places
+from sppsbl.validation.plots.selection import Result, Selection
 
 if TYPE_CHECKING:
     from sppsbl.validation.report import Report
 
+Z90 = 1.645
 LINEAR_UP_TO = 5  # standard deviations; the axis is logarithmic past them
 
 
-def residuals(result: Fit | Report, *, column: int = 0) -> Figure:
+def residuals(result: Result, *, column: int = 0, ax: Axes | None = None) -> Figure:
     """Each y less its prediction from the other rows, with a robust fit's doubtful rows marked.
 
     The unit is the standard deviation that a sound row would have. Real and imaginary parts are
@@ -34,17 +35,38 @@ def residuals(result: Fit | Report, *, column: int = 0) -> Figure:
     if np.iscomplexobj(z):
         rows, z = np.tile(rows, 2), np.sqrt(2) * np.r_[z.real, z.imag]
 
-    figure, (ax,) = panels()
+    figure, ax = one_panel(ax)
+    at = places(ax, fit.coords.get("measurement"), len(fit.problem.y))[rows]
     ax.axhspan(-Z90, Z90, fc=BAND, ec=POSTERIOR, lw=0.4, label="90% of the noise")
     doubtful = fit.doubtful[rows]
-    ax.plot(rows[~doubtful], z[~doubtful], ".", color="0.2", ms=5, label="rows")
+    ax.plot(at[~doubtful], z[~doubtful], ".", color="0.2", ms=5, label="rows")
     if doubtful.any():
-        ax.plot(rows[doubtful], z[doubtful], "x", color=EM, ms=8, mew=2, label="doubtful")
+        ax.plot(at[doubtful], z[doubtful], "x", color=EM, ms=8, mew=2, label="doubtful")
     if np.abs(z).max() > 2 * LINEAR_UP_TO:
         ax.set_yscale("symlog", linthresh=LINEAR_UP_TO)
         ax.yaxis.set_major_formatter("{x:g}")
     name = "leave-one-out residual" if left_out else "residual"
     ax.set(xlabel="row of y", ylabel=f"{name}\n(standard deviations)")
+    legend_above(ax)
+    return figure
+
+
+def predictive(report: Report, *, column: int = 0, ax: Axes | None = None) -> Figure:
+    """Each y in the central 90% of its draws in `posterior_predictive`; real parts, if complex."""
+    one = Selection(report, column)
+    if not hasattr(one.posterior, "posterior_predictive"):
+        raise ValueError("These draws are of too large a problem to predict y; use `residuals`.")
+    drawn = one.posterior.posterior_predictive["y"].transpose("chain", "draw", ...)
+    drawn = drawn.isel({"column": column, "part": 0}, missing_dims="ignore").to_numpy()
+    problem = one.fit.problem
+    rows = np.unique(problem.row_numbers)
+    figure, ax = one_panel(ax, 3.4)
+    at = places(ax, one.fit.coords.get("measurement"), len(problem.y))[rows]
+    ax.vlines(
+        at, *np.quantile(drawn, [0.05, 0.95], axis=(0, 1)), color=POSTERIOR, label="predicted, 90%"
+    )
+    ax.plot(at, one.of(problem.y)[rows].real, ".", color=EM, ms=4, label="observed")
+    ax.set(xlabel="row of y", ylabel="Re y" if np.iscomplexobj(problem.y) else "y")
     legend_above(ax)
     return figure
 

@@ -1,0 +1,92 @@
+"""The questions that a report answers, each with its rows of figures in words."""
+
+from typing import TYPE_CHECKING
+
+from sppsbl.inference.summary import Rows
+
+if TYPE_CHECKING:
+    from sppsbl.validation.report import Report
+
+
+def sections(report: "Report") -> dict[str, Rows]:
+    """The rows under each question and its answer."""
+    f, trusted = report.figures, report.verdict != "inconclusive"
+    answer = {"agree": "Yes", "disagree": "No", "inconclusive": "Not judged"}[report.verdict]
+    who, question = "EM", "Does EM sit where the posterior's mass is?"
+    if report.approximation:
+        who, question = "the fast posterior", "Does the fast posterior match the sampled one?"
+    caveat = "" if trusted else " (From draws that are not trusted.)"
+    found = {
+        f"Can the draws be trusted? {'Yes' if trusted else 'No'}.": [
+            ("largest R-hat", f"{f['rhat']:.3f}"),
+            ("least bulk ESS", f"{f['ess']:.0f}, from {f['draws']} draws"),
+            ("divergences", f"{f['divergences']}"),
+        ],
+        f"{question} {answer}.": _place(f),
+        f"How does {who} differ?{caveat}": _differences(report),
+    }
+    if report.warnings is not None:
+        found[f"Does the model suit the data? {'No' if report.warnings else 'Yes'}."] = _suits(f)
+    return found
+
+
+def _place(f: dict[str, float]) -> Rows:
+    limit = f"(limit {f['distance_limit']:.2f})"
+    rows = [
+        ("as a whole", f"{f['distance']:.2f} posterior radii from the mean {limit}"),
+        (
+            "one by one",
+            f"{f['inside_90']:.0%} inside their 90% intervals; {f['strays']} far outside",
+        ),
+    ]
+    if "spread_distance" in f:
+        rows.append(("error bars", f"{f['spread_distance']:.2f} radii from the draws' {limit}"))
+    return rows
+
+
+def _differences(report: "Report") -> Rows:
+    f, fit, who = report.figures, report.fit, "fast" if report.approximation else "EM"
+    whose = "its own" if report.approximation else "EM's"
+    rows = [
+        ("error bars on support", _bars(whose, f["std_ratio_on"])),
+        ("error bars elsewhere", _bars(whose, f["std_ratio_off"])),
+    ]
+    if not report.approximation:
+        counts = f"EM {f['support_em']}, posterior {f['support_posterior']}"
+        rows.append(("support", f"{counts}; overlap {f['support_overlap']:.0%}"))
+    if not report.approximation and "precision_inside_90" in f:
+        inside = "inside their 90% intervals"
+        rows.append(("precision", f"{f['precision_inside_90']:.0%} of EM's {inside}"))
+        if fit.problem.coupling.learns_beta and fit.beta.size:
+            medians = f"median: EM {f['beta_em']:.3g}, posterior {f['beta_posterior']:.3g}"
+            rows.append(("beta", f"{medians}; {f['beta_inside_90']:.0%} {inside}"))
+    noise = f"{f['noise_em']:.3g}, given"
+    if fit.problem.noise_std is None:
+        noise = (
+            f"{who} {f['noise_em']:.3g}, posterior {f['noise_posterior']:.3g} "
+            f"(90%: {f['noise_low']:.3g} to {f['noise_high']:.3g})"
+        )
+    rows.append(("noise std", noise))
+    if f["high_noise_share"] > 0.05:
+        share = f"{f['high_noise_share']:.0%} of draws"
+        rows.append(("second mode", f"{share} call part of the signal noise (over 2 x EM's)"))
+    return rows
+
+
+def _suits(f: dict[str, float]) -> Rows:
+    if "held_out_em" not in f:
+        return [("held-out error", "too large to measure; only the fit's own checks were made")]
+    errors = f"EM {f['held_out_em']:.2g}, posterior {f['held_out_posterior']:.2g}"
+    better = f["held_out_rival"] < f["held_out_em"]
+    return [
+        ("held-out error", f"{errors} (shares of y's power)"),
+        ("with another prior", f"{f['held_out_rival']:.2g}" if better else "no better"),
+        ("largest residual", f"{f['largest_residual']:.1f} standard deviations, left out"),
+    ]
+
+
+def _bars(whose: str, ratio: float) -> str:
+    if not ratio > 0:
+        return "no such coefficients"
+    word = "too narrow" if ratio < 0.9 else "too wide" if ratio > 1.1 else "about right"
+    return f"{whose} are {ratio:.2f} of the posterior's: {word}"
