@@ -16,8 +16,8 @@ from sppsbl.validation.output import write_figure
 BAD_INPUT, INTERRUPTED = 2, 130
 VERDICTS = {"agree": 0, "disagree": 3, "inconclusive": 4}
 FILES = """\b
-PROBLEM is one .npz or .mat file that holds Phi (or A) and y (or Y).
-PHI and Y are .npy, .npz, .mat or delimited text; FILE:NAME picks an array."""
+PROBLEM is one .npz, .mat, HDF5 or .xlsx file that holds Phi (or A) and y (or Y).
+PHI and Y may also be .npy, Matrix Market or delimited text. FILE:NAME picks an array."""
 EXITS = """\b
 Exit codes: 0 done or "agree"; 2 bad input; 3 "disagree"; 4 "inconclusive"."""
 
@@ -34,9 +34,22 @@ def fit(out: tuple[str, ...], plot: str | None, **given: Any) -> int:
     """Recover x by EM, and print a summary."""
     result = _run(sppsbl.fit, "fit", out, plot, given)
     if plot:
-        from sppsbl.validation import plots
+        write_figure(plot, result.plot())
+    return 0
 
-        write_figure(plot, plots.signal(result))
+
+@cli.command(epilog=f"{FILES}\n\n{EXITS}")
+@options.problem_options
+def approximate(out: tuple[str, ...], plot: str | None, **given: Any) -> int:
+    """Fit by EM, then add honest error bars from the fast posterior."""
+
+    def both(**arguments: Any) -> sppsbl.Approximation:
+        fitted = sppsbl.fit(**arguments)
+        return sppsbl.approximate(fitted, seed=fitted.seed, progress=arguments["progress"])
+
+    result = _run(both, "approximation", out, plot, given)
+    if plot:
+        write_figure(plot, result.plot())
     return 0
 
 

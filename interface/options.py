@@ -9,9 +9,9 @@ from typing import Any
 import click
 import numpy as np
 
+from sppsbl.files.margins import Dialect
 from sppsbl.files.problems import Reader, split_source
 from sppsbl.files.results import check_destination
-from sppsbl.files.text import Dialect
 from sppsbl.inference.em.updates import RULES
 from sppsbl.inference.linear.e_step import METHODS
 from sppsbl.model.checks import is_sparse
@@ -123,19 +123,19 @@ PROBLEM = [
     click.option(
         "--header/--no-header",
         default=None,
-        help="Text: whether a first row of 0, 1, 2, ... is a header.",
+        help="Tables: whether the first row, even of numbers, is a header; in every file.",
     ),
     click.option(
         "--index/--no-index",
         default=None,
-        help="Text: whether a first column that counts is an index.",
+        help="Tables: whether the first column, even of numbers, is labels; in every file.",
     ),
     quiet,
 ]
 
 
 def problem_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """The arguments and options that `fit` and `validate` share."""
+    """The arguments and options that `fit`, `approximate` and `validate` share."""
     for option in reversed(PROBLEM):
         command = option(command)
     return command
@@ -237,13 +237,13 @@ def _graph(text: str | None, n: int, reader: Reader) -> Any:
             raise ValueError(f"--graph {text} must have one node for each of the {n} coefficients.")
         return grid(int(size[1]), int(size[2]))
     if text.startswith("groups:"):
-        return groups(np.ravel(reader.array(text.removeprefix("groups:"), "groups", n)))
+        return groups(np.asarray(reader.array(text.removeprefix("groups:"), "groups", n)).ravel())
     if not split_source(text)[0].is_file():
         raise ValueError(f"--graph {text!r}: give chain, ring, grid:HxW, or a file that exists.")
-    # An edge list holds whole numbers, and may well begin 0,1 and count upward.
-    found = replace(reader, dialect=Dialect(".", header=False, index=False)).array(text, "graph")
+    dialect = replace(reader.dialect, decimal=".", edges=True)
+    found = replace(reader, dialect=dialect).array(text, "graph")
     if not is_sparse(found) and np.shape(found) == (n, n) and n > 2:
         from scipy.sparse import csr_array
 
-        return csr_array(found)
+        return csr_array(np.asarray(found))
     return found

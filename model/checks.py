@@ -5,13 +5,12 @@ import os
 import sys
 import warnings
 from collections.abc import Collection, Sequence
-from functools import cache
-from pathlib import Path
 from typing import TypeGuard, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sppsbl.model.memory import available_bytes
 from sppsbl.model.types import Sparse
 
 # Variances are squares of ratios of y to Phi, and the updates multiply two of those.
@@ -143,10 +142,10 @@ def as_number(value: object, name: str) -> float:
 
 
 def memory_limit() -> float:
-    """The most bytes that one step may ask for: SPPSBL_MAX_GIB, or 80% of the machine's."""
+    """The most bytes that one step may ask for: SPPSBL_MAX_GIB, or 80% of what there is."""
     stated = os.environ.get("SPPSBL_MAX_GIB")
     if not stated:
-        return 0.8 * _machine_memory()
+        return 0.8 * available_bytes()
     try:
         return as_number(float(stated), "SPPSBL_MAX_GIB") * 2**30
     except ValueError:
@@ -160,18 +159,6 @@ def require_memory(size: float, what: str, remedy: str = "Use a smaller problem"
             f"{what} needs about {size / 2**30:.3g} GiB of memory; the limit is "
             f"{limit / 2**30:.3g} GiB. {remedy}, or set SPPSBL_MAX_GIB."
         )
-
-
-@cache
-def _machine_memory() -> float:
-    try:
-        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):  # Windows has no sysconf
-        return 16 * 2**30
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):  # no container, or one without a limit
-        return total
 
 
 def _place(name: str, index: Sequence[int] | NDArray) -> str:

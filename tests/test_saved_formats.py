@@ -56,3 +56,23 @@ def test_a_report_of_format_1_opens_with_its_fit_and_draws(suffix):
     assert report.verdict == sppsbl.compare(fit, draws).verdict == "inconclusive"
     assert "Verdict: inconclusive" in repr(report)
     assert draws.posterior["x"].shape == report.posterior.posterior["x"].shape == (2, 5, 4)
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+def test_a_fast_posterior_labels_and_a_choice_of_format_2_open(suffix):
+    quick, values = sppsbl.load(DATA / "format-2" / f"fast{suffix}"), expected("format-2", "fast")
+    np.testing.assert_allclose(quick.interval(0.8), values.pop("interval"), atol=1e-9)
+    for name, value in values.items():
+        np.testing.assert_array_equal(getattr(quick, name), value)
+    fit = sppsbl.load(DATA / "format-2" / f"fit-auto{suffix}")
+    assert "".join(fit.coords["coefficient"]) == "abcdefgβ"
+    assert str(fit.coords["measurement"][5]).startswith("1970-01-06")
+    assert fit.selection.winner.a == pytest.approx(fit.prior.a)
+
+
+def test_a_report_of_format_2_says_what_it_said():
+    report = sppsbl.load(DATA / "format-2" / "report.npz")
+    assert report.approximation.mean.dtype == complex
+    assert f"{report.figures['spread_distance']:.2f} radii" in str(
+        expected("format-2", "report")["text"]
+    )

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from sppsbl.files.margins import Dialect
 from sppsbl.files.problems import Reader
-from sppsbl.files.text import Dialect
 
 TABLE = [[1.5, -2], [0.25, 4], [3, 5.125]]
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 MISSING = re.compile(
     r"|[-+]?(nan|inf(inity)?)|na|n/a|null|none|-+|\?|#[A-Z/0#]+[!?]?", re.IGNORECASE
 )
+TRUTHS = {"True": 1.0, "TRUE": 1.0, "true": 1.0, "False": 0.0, "FALSE": 0.0, "false": 0.0}
 # With thousands set apart, for each decimal mark. A lone 1.234 is never taken for 1234.
 GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?"),
@@ -18,6 +19,8 @@ GROUPED = {
 
 def to_number(cell: str, mark: str) -> complex | None:
     """The finite value of `cell` when `mark` is the decimal mark; None if it has none."""
+    if cell in TRUTHS:
+        return TRUTHS[cell]
     other = "," if mark == "." else "."
     if GROUPED[mark].fullmatch(cell):
         cell = re.sub(rf"[{other} ']", "", cell)

@@ -25,6 +25,12 @@ PLAIN = str.maketrans(
     }
 )
 SPACED_COMPLEX = re.compile(r"(?<=[\d.]) ([+-]) (?=[\d.,]+(?:[eE][+-]?\d+)?[ij]\b)")
+JULIAS_UNIT = re.compile(r"([-+] ?[\d.]+(?:[eE][+-]?\d+)?)im\b")
+# A note after a number. A spreadsheet's #N/A is a cell, and a % with no word after it is a unit.
+TRAILING_NOTE = re.compile(
+    r"""(?:^|[\s,;|])"?[-+(]?[\d.][-+\d.eEdDij)]{0,60}"?"""
+    r"([\s,;|]{0,60}(?:#(?![A-Z/0]+[!?]|N/A|##)|%\s*[^\W\d]).*)$"
+)
 
 
 class Row(NamedTuple):
@@ -58,21 +64,28 @@ def _decode(data: bytes) -> str:
         # Digits are the same in every code page; which one it is matters only to the labels.
         text = data.decode("cp1252", errors="replace")
     if re.search(r"[\x00-\x08]", text):
-        raise ValueError("this is not text, .npy, .npz or .mat. Save it as one of those.")
+        raise ValueError("this is not text, nor another kind that is read. Save it as CSV or .npy.")
     return text if text.isascii() and "\x1a" not in text else text.translate(PLAIN)
 
 
 def _lines(text: str) -> tuple[list[tuple[int, str]], str | None]:
     """Numbered lines without blanks and comments, and the delimiter if Excel's `sep=` states it."""
     if "i" in text or "j" in text:
-        text = SPACED_COMPLEX.sub(r"\1", text)
+        text = SPACED_COMPLEX.sub(r"\1", JULIAS_UNIT.sub(r"\1i", text))
     lines, stated = [], None
     for number, line in enumerate(re.split(r"\r*\n|\r", text), 1):
         if declared := re.fullmatch(r'"?sep=(.)"?', line):
             stated = declared[1]
         elif line.strip() and not re.match(r"\s*(%|//|#(?![A-Z/0]+[!?]|N/A|##))", line):
-            lines.append((number, line))
+            lines.append((number, _without_note(line)))
     return lines, stated
+
+
+def _without_note(line: str) -> str:
+    found = ("#" in line or "%" in line) and TRAILING_NOTE.search(line)
+    if not found or line[: found.start(1)].count('"') % 2:  # inside quotes it is a label's
+        return line
+    return line[: found.start(1)]
 
 
 def _delimiter(lines: list[tuple[int, str]], decimal: str | None) -> str:

@@ -7,12 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.choice.selection import Candidate, Selection
+from sppsbl.inference.ep.marginals import Mixture, Sampled
+from sppsbl.inference.ep.result import Approximation
 from sppsbl.inference.linear.spread import has_exact_signal_variance
 from sppsbl.inference.result import Fit, History
 from sppsbl.model.basis import as_basis
 from sppsbl.model.checks import is_sparse
 from sppsbl.model.coupling import as_coupling
 from sppsbl.model.graph import Graph
+from sppsbl.model.labels import as_labels
 from sppsbl.model.operators import Operator, from_matrix, to_dense
 from sppsbl.model.prior import Hyper, Prior
 from sppsbl.model.problem import Problem
@@ -32,28 +35,18 @@ PROBLEM_ARRAYS = {
 }
 
 
-def has_cheap_signal_std(fit: Fit) -> bool:
+def has_cheap_signal_std(result: Fit | Approximation) -> bool:
     """Whether `signal_std` is known already, or costs about as much as an iteration."""
-    return has_exact_signal_variance(fit.problem, fit.method) or "signal_std" in vars(fit)
+    fit = result if isinstance(result, Fit) else result.fit
+    return has_exact_signal_variance(fit.problem, fit.method) or "signal_std" in vars(result)
 
 
 def fit_to_record(fit: Fit) -> tuple[Header, Arrays]:
     """All of a fit, with its problem, so that `covariance` and `compare` work after loading."""
     problem = fit.problem
-    names = [
-        "mean",
-        "std",
-        "support",
-        "signal",
-        "alpha",
-        "beta",
-        "noise_std",
-        "n_iter",
-        "converged",
-    ]
-    values = {
-        name: getattr(fit, name) for name in names + ["signal_std"] * has_cheap_signal_std(fit)
-    }
+    names = ["mean", "std", "support", "signal", "alpha", "beta", "noise_std", "n_iter"]
+    names += ["converged"] + ["signal_std"] * has_cheap_signal_std(fit)
+    values = {name: getattr(fit, name) for name in names}
     values |= {f"prior_{name}": value for name, value in asdict(fit.prior).items()}
     values |= {f"history_{name}": value for name, value in fit.history._asdict().items()}
     values |= {"y": problem.y, "edges": fit.graph.edges, "given_noise_std": problem.noise_std}
@@ -66,6 +59,7 @@ def fit_to_record(fit: Fit) -> tuple[Header, Arrays]:
         "flags": [name for name in FLAGS if getattr(problem, name)],
         "warnings": fit.warnings,
         "selection": fit.selection and [candidate._asdict() for candidate in fit.selection],
+        "labels": _store_labels(problem.labels, "labels", values),
         "seed": fit.seed,
         "update": fit.update,
         "variances": fit.variances,
@@ -91,6 +85,7 @@ def fit_from_record(header: Header, arrays: Arrays) -> Fit:
         graph=Graph(len(arrays["alpha"]), arrays["edges"], header["graph_shape"]),
         coupling=as_coupling(*header["coupling"]),
         basis=header["basis"] and _restore(header["basis"], "basis", arrays),
+        labels=_restore_labels(header["labels"], "labels", arrays),
         **options,
     )
     fit = Fit(
@@ -109,7 +104,7 @@ def fit_from_record(header: Header, arrays: Arrays) -> Fit:
         variances=header["variances"],
         seed=header["seed"],
         warnings=tuple(header["warnings"]),
-        selection=header["selection"] and Selection(Candidate(**c) for c in header["selection"]),
+        selection=header["selection"] and Selection(map(_candidate, header["selection"])),
         problem=problem,
     )
     known = ("support", "signal", "signal_std")
@@ -117,6 +112,75 @@ def fit_from_record(header: Header, arrays: Arrays) -> Fit:
     if "effects" in arrays:
         vars(fit)["effects"] = arrays["effects"], arrays["effects_std"]
     return fit
+
+
+def approximation_to_record(quick: Approximation) -> tuple[Header, Arrays]:
+    """All of a fast posterior but its fit. The arrays are named `fast_<field>`."""
+    names = ["mean", "std", "noise_std", "inclusion", "signal", "site_precision"]
+    values = {name: getattr(quick, name) for name in names} | quick.marginals._asdict()
+    if has_cheap_signal_std(quick):
+        values["signal_std"] = quick.signal_std
+    if len(quick.effects[0]):
+        values |= dict(zip(("effects", "effects_std"), quick.effects, strict=True))
+    header = {"method": quick.method, "warnings": quick.warnings, "seed": quick.seed}
+    return header, {f"fast_{name}": np.asarray(v) for name, v in values.items() if v is not None}
+
+
+def approximation_from_record(header: Header, stored: Arrays, fit: Fit) -> Approximation:
+    """The inverse of `approximation_to_record`."""
+    arrays = {name[5:]: array for name, array in stored.items() if name.startswith("fast_")}
+    kind, none = Sampled if "draws" in arrays else Mixture, np.zeros((0, *fit.mean.shape[1:]))
+    quick = Approximation(
+        mean=arrays["mean"],
+        std=arrays["std"],
+        noise_std=arrays["noise_std"][()],
+        method=header["method"],
+        warnings=tuple(header["warnings"]),
+        seed=header["seed"],
+        fit=fit,
+        marginals=kind(*(arrays[name] for name in kind._fields)),
+        site_precision=arrays.get("site_precision"),
+        effects=(arrays.get("effects", none), arrays.get("effects_std", none)),
+    )
+    known = ("inclusion", "signal", "signal_std")
+    vars(quick).update({name: arrays[name] for name in known if name in arrays})
+    return quick
+
+
+def to_standard_json(value: Any) -> Any:
+    """`value` in JSON's own types. NaN becomes null and an infinity text; see `as_figure`."""
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, dict):
+        return {key: to_standard_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [to_standard_json(item) for item in value]
+    if isinstance(value, float) and not np.isfinite(value):
+        return None if np.isnan(value) else str(value)
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
+def as_figure(value: float | str | None) -> float:
+    """A number that `to_standard_json` wrote."""
+    return float(value or "nan") if isinstance(value, str | None) else value
+
+
+def _candidate(fields: Header) -> Candidate:
+    numbers = (name for name in ("held_out_error", "score") if fields[name] is not None)
+    fields |= {name: as_figure(fields[name]) for name in ("evidence", *numbers)}
+    return Candidate(**fields)
+
+
+def _store_labels(labels: Arrays, prefix: str, arrays: dict[str, Any]) -> Header:
+    """Text goes into the header, which every format holds whole, and the rest into `arrays`."""
+    arrays |= {f"{prefix}_{name}": v for name, v in labels.items() if v.dtype.kind != "U"}
+    return {name: v.tolist() if v.dtype.kind == "U" else None for name, v in labels.items()}
+
+
+def _restore_labels(header: Header, prefix: str, arrays: Arrays) -> Arrays:
+    return {
+        name: arrays[f"{prefix}_{name}"] if text is None else np.array(text)
+        for name, text in header.items()
+    }
 
 
 def _store(operator: Operator, name: str, values: dict[str, Any], method: str) -> Header:
@@ -164,8 +228,10 @@ def draws_to_record(groups: dict[str, Any]) -> tuple[Header, Arrays]:
     arrays: Arrays = {}
     for group, dataset in groups.items():
         header[group] = described = dataset.to_dict(data=False)
-        for name, coord in described["coords"].items():
-            coord["data"] = dataset[name].to_numpy().tolist()
+        coords = {name: dataset[name].to_numpy() for name in described["coords"]}
+        coords = {name: as_labels(v) if v.dtype.kind in "OST" else v for name, v in coords.items()}
+        for name, text in _store_labels(coords, group, arrays).items():
+            described["coords"][name]["data"] = text
         arrays |= {f"{group}_{name}": dataset[name].to_numpy() for name in dataset.data_vars}
     return header, arrays
 
@@ -175,6 +241,7 @@ def draws_from_record(header: Header, arrays: Arrays) -> dict[str, Any]:
     import xarray as xr
 
     for group, described in header.items():
-        for name, variable in described["data_vars"].items():
-            variable["data"] = arrays[f"{group}_{name}"]
+        for name, variable in (described["data_vars"] | described["coords"]).items():
+            if variable.get("data") is None:
+                variable["data"] = arrays[f"{group}_{name}"]
     return {group: xr.Dataset.from_dict(described) for group, described in header.items()}

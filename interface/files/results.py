@@ -10,15 +10,19 @@ from numpy.typing import NDArray
 from sppsbl.files import record
 from sppsbl.files.archives import entries, kind_of, naming
 from sppsbl.files.record import Arrays, Header
+from sppsbl.files.tables import write_table
+from sppsbl.inference.ep.result import Approximation
 from sppsbl.inference.result import Fit
 from sppsbl.model.checks import require_memory
-from sppsbl.validation.output import PathLike, atomic, check_writable, write_csv
+from sppsbl.validation.output import PathLike, atomic, check_writable
 from sppsbl.validation.report import Report
 
 FORMAT_VERSION = 2
+KINDS = {Fit: "fit", Approximation: "approximation", Report: "report"}
 REPORT_FIELDS = ("verdict", "reasons", "figures", "warnings")
 SUFFIXES = {
     "fit": (".npz", ".mat", ".nc", ".csv"),
+    "approximation": (".npz", ".mat", ".nc", ".csv"),
     "report": (".nc", ".npz", ".mat", ".csv", ".html"),
     "draws": (".nc", ".npz", ".mat"),
 }
@@ -34,28 +38,32 @@ def check_destination(path: PathLike, kind: str) -> str:
 
 
 def save(result: Any, path: PathLike) -> None:
-    """Write a `Fit`, a `Report` or the draws of `sample`, in the format that `path` ends in.
+    """Write a `Fit`, an `Approximation`, a `Report` or draws, in the format that `path` ends in.
 
     `load` opens .npz, .mat and .nc again, whole. A .csv is a table of the estimate, and .html a
     report's page. The write is atomic: a failure leaves an earlier file as it was.
     """
-    kind = "fit" if isinstance(result, Fit) else "report" if isinstance(result, Report) else "draws"
+    kind = next((name for cls, name in KINDS.items() if isinstance(result, cls)), "draws")
     if kind == "draws" and not hasattr(result, "posterior"):
         raise ValueError(
-            f"save takes a Fit, a Report or draws, then a path; not a {type(result).__name__}."
+            "save takes a Fit, an Approximation, a Report or draws, then a path; "
+            f"not a {type(result).__name__}."
         )
     suffix = check_destination(path, kind)
     if suffix == ".html":
         return result.save(path)
     if suffix == ".csv":
-        return _write_table(result, path)
+        return write_table(result, path)
 
     header: Header = {"format_version": FORMAT_VERSION, "kind": kind}
     arrays: Arrays = {}
     groups = {}
     if kind != "draws":
-        header["fit"], arrays = record.fit_to_record(result.fit if kind == "report" else result)
-    if kind != "fit":
+        header["fit"], arrays = record.fit_to_record(result if kind == "fit" else result.fit)
+    if quick := (result if kind == "approximation" else getattr(result, "approximation", None)):
+        header["approximation"], more = record.approximation_to_record(quick)
+        arrays |= more
+    if kind in ("report", "draws"):
         from sppsbl.inference.mcmc.arviz_compat import groups_of
 
         groups = groups_of(result.posterior if kind == "report" else result)
@@ -64,9 +72,10 @@ def save(result: Any, path: PathLike) -> None:
     if groups and suffix != ".nc":
         header["draws"], more = record.draws_to_record(groups)
         arrays |= more
-    # MATLAB has no vectors, scalars or booleans, and netCDF no complex numbers.
+    # MATLAB has no vectors, scalars or booleans, netCDF no complex numbers, and neither dates.
     header["arrays"] = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
-    text = json.dumps(header, default=lambda value: np.asarray(value).tolist())
+    arrays = {name: a.astype(np.int64) if a.dtype.kind in "mM" else a for name, a in arrays.items()}
+    text = json.dumps(record.to_standard_json(header), allow_nan=False)
 
     with atomic(path) as draft:
         if suffix == ".nc":
@@ -87,7 +96,7 @@ def save(result: Any, path: PathLike) -> None:
 
 
 def load(path: PathLike) -> Any:
-    """The `Fit`, `Report` or draws that `save` or a command's `--out` wrote. No pickle is read.
+    """The result that `save` or a command's `--out` wrote. No pickle is read.
 
     Raises:
         ValueError: If the file is not a saved result, is damaged, or is of a later format.
@@ -101,23 +110,26 @@ def load(path: PathLike) -> Any:
             )
         header = _upgraded(header)
         arrays = {name: _as_saved(stored[name](), *form) for name, form in header["arrays"].items()}
-        if header["kind"] == "fit":
-            return record.fit_from_record(header["fit"], arrays)
+        fit: Any = header.get("fit") and record.fit_from_record(header["fit"], arrays)
+        quick = header.get("approximation")
+        quick = quick and record.approximation_from_record(quick, arrays, fit)
+        if header["kind"] in ("fit", "approximation"):
+            return quick or fit
         from sppsbl.inference.mcmc.arviz_compat import container
 
         draws = container(groups or record.draws_from_record(header["draws"], arrays))
         if header["kind"] == "draws":
             return draws
         verdict, reasons, figures, warnings = (header["report"][name] for name in REPORT_FIELDS)
-        fit = record.fit_from_record(header["fit"], arrays)
+        figures = {name: record.as_figure(value) for name, value in figures.items()}
         warnings = None if warnings is None else tuple(warnings)
-        return Report(verdict, tuple(reasons), figures, fit, draws, warnings)
+        return Report(verdict, tuple(reasons), figures, fit, draws, warnings, quick)
 
 
 def _upgraded(header: Header) -> Header:
     """`header` in today's format."""
     if header["format_version"] == 1:  # before fits and reports checked the model
-        header.get("fit", {}).update(flags=[], warnings=[], selection=None)
+        header.get("fit", {}).update(flags=[], warnings=[], selection=None, labels={})
         header.get("report", {}).update(warnings=None)
     return header
 
@@ -133,7 +145,9 @@ def _read(path: Path) -> tuple[Header, dict[str, Any], dict[str, Any]]:
         ) as tree:
             require_memory(2 * tree.nbytes, "Its content")
             groups = {
-                name: xr.Dataset(node.to_dataset().load().variables, attrs=node.attrs)
+                name: xr.Dataset(node.to_dataset().load().variables, attrs=node.attrs).set_coords(
+                    node.coords
+                )
                 for name, node in tree.children.items()
             }
             text = tree.attrs.get("sppsbl")
@@ -142,7 +156,7 @@ def _read(path: Path) -> tuple[Header, dict[str, Any], dict[str, Any]]:
             return json.loads(text), stored, groups
         if "posterior" in groups and "sppsbl" in groups["posterior"].attrs:  # ArviZ's own to_netcdf
             return {"format_version": 1, "kind": "draws", "arrays": {}}, {}, groups
-    elif kind != "text" and "sppsbl" in (found := entries(path, kind)):
+    elif kind in ("npz", "mat") and "sppsbl" in (found := entries(path, kind)):
         return (
             json.loads(found["sppsbl"].read().item()),
             {name: entry.read for name, entry in found.items()},
@@ -172,32 +186,3 @@ def _write_netcdf(path: Path, header: str, arrays: Arrays, groups: dict[str, Any
     tree = xr.DataTree.from_dict(groups)
     tree.attrs["sppsbl"] = header
     tree.to_netcdf(path, engine="h5netcdf")
-
-
-def _write_table(result: Fit | Report, path: PathLike) -> None:
-    fit = result.fit if isinstance(result, Report) else result
-    columns = {"mean": fit.mean, "std": fit.std, "support": fit.support.astype(int)}
-    if isinstance(result, Report):
-        from sppsbl.inference.mcmc.container import values_of
-
-        x = values_of(result.posterior, "x")
-        columns |= {"posterior_mean": x.mean(axis=0), "posterior_std": x.std(axis=0)}
-    if fit.problem.basis:
-        columns["signal"] = fit.signal
-        columns |= {"signal_std": fit.signal_std} if record.has_cheap_signal_std(fit) else {}
-    index = np.indices(max(array.shape for array in columns.values()))
-    table = {
-        name: axis.ravel().tolist() for name, axis in zip(("index", "column"), index, strict=False)
-    }
-    for name, array in columns.items():
-        parts = (
-            {f"{name}_real": array.real, f"{name}_imag": array.imag}
-            if np.iscomplexobj(array)
-            else {name: array}
-        )
-        # A basis need not be square, so the signal and x may differ in length.
-        table |= {
-            key: part.ravel().tolist() + [""] * (index[0].size - part.size)
-            for key, part in parts.items()
-        }
-    write_csv(path, list(table), zip(*table.values(), strict=True))

@@ -51,10 +51,17 @@ def read_images(folder: Path) -> dict[str, NDArray]:
             ) from None
         if not (np.isfinite(pixels).all() and pixels.max() > 0):
             raise ValueError(f"{path}: it is black or not finite. Move it out of the folder.")
-        found[path.name] = pixels * 255 / pixels.max() if picture.mode[0] in "IF" else pixels
+        found[path.name] = pixels * 255 / _white(picture.mode, np.max(np.asarray(grey)))
     if not found:
         raise ValueError(f"{folder}: it holds no pictures (PNG, TIFF, JPEG and the like).")
     return found
+
+
+def _white(mode: str, brightest: float) -> float:
+    """The value of white: that of 8 or of 16 bits; in other modes, the brightest pixel's."""
+    if mode.startswith("I") and brightest < 2**16:  # Pillow opens some 16-bit files as 32-bit
+        return 2**16 - 1
+    return brightest if mode[0] in "IF" else 255
 
 
 def measure_columns(X: NDArray, rng: np.random.Generator) -> tuple[NDArray, NDArray, NDArray]:

@@ -1,0 +1,31 @@
+"""An array in a file, and the checks that every reader makes before and after reading one."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from sppsbl.model.checks import require_memory
+
+
+class Entry(NamedTuple):
+    """An array in a file, not yet read."""
+
+    shape: tuple[int, ...]
+    read: Callable[[], Any]
+
+
+def check_size(name: str, shape: tuple[int, ...], itemsize: int = 16) -> None:
+    """Refuse an array that, with one copy, would not fit."""
+    require_memory(2 * itemsize * math.prod(shape), f"{name}, of shape {shape},")
+
+
+def checked_sparse(value: Any) -> Any:
+    """Indices out of range would be followed unchecked by compiled code."""
+    if hasattr(value, "check_format"):
+        value.check_format(full_check=True)
+    return value
+
+
+def not_numbers(name: str, kind: str) -> Any:
+    """Refuse a variable of this `kind`."""
+    raise ValueError(f"{name} is a {kind}, not an array of numbers. Save it as a plain variable.")

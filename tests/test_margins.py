@@ -1,0 +1,139 @@
+"""Headers and row labels: a flag always wins, a doubtful guess is refused, and names are kept."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sppsbl
+from sppsbl.cli import main
+from sppsbl.files.margins import Dialect
+from sppsbl.files.problems import Reader
+
+VALUES = np.random.default_rng(0).standard_normal((6, 4)).round(3)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, length=None, **dialect):
+        (tmp_path / "t.csv").write_text(text, encoding="utf-8")
+        return Reader(Dialect(**dialect)).array(str(tmp_path / "t.csv"), "Phi", length)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "names",
+    [[400, 402, 404, 406], [400.5, 401.0, 402.25, 409.0], [17, 3, 99, 4], [0.1, 0.2, 0.3, 0.4]],
+)
+@pytest.mark.parametrize("title", ["", "Spectra\n"])
+def test_numbers_that_name_columns_are_refused_or_dropped(read, names, title):
+    text = title + pd.DataFrame(VALUES, columns=names).to_csv(index=False)
+    with pytest.raises(ValueError, match="--header"):
+        read(text)
+    found = read(text, header=True)
+    np.testing.assert_array_equal(found, VALUES)
+    assert found["columns of Phi"].values.tolist() == names
+    np.testing.assert_array_equal(read(text, header=False), [names, *VALUES])
+
+
+def test_the_flag_drops_one_header_and_no_more(read):
+    for name in (0, 2020, "y"):
+        text = pd.Series(VALUES[:, 0], name=name).to_csv(index=False)
+        np.testing.assert_array_equal(read(text, 7, header=True), VALUES[:, :1])
+
+
+@pytest.mark.parametrize("ids", [[3, 7, 8, 20, 41, 42], [9, 2, 77, 5, 30, 1]])
+def test_row_labels_that_do_not_count(read, ids):
+    frame = pd.DataFrame(VALUES, pd.Index(ids, name="id"), list("abcd"))
+    with pytest.raises(ValueError, match="--index"):
+        read(frame.to_csv())
+    np.testing.assert_array_equal(read(frame.to_csv(), index=False), np.c_[ids, VALUES])
+    like_r = {"sep": " ", "index_label": False}
+    for found in (
+        read(frame.to_csv(), index=True),
+        read(frame.to_csv(**like_r)),
+        read(frame.rename_axis(None).set_axis([400, 402, 404, 406], axis=1).to_csv()),
+    ):
+        np.testing.assert_array_equal(found, VALUES)
+        assert found["rows of Phi"].values.tolist() == ids
+    np.testing.assert_array_equal(read(frame[["a"]].to_csv(**like_r)), VALUES[:, :1])
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        np.vander(np.linspace(1.1, 2, 6), 5),
+        np.exp(-(np.subtract.outer(np.arange(6), np.arange(6)) ** 2) / 8),
+        np.tril(np.ones((6, 6))),
+        np.random.default_rng(1).integers(-9, 9, (8, 5)),
+    ],
+)
+def test_ordinary_matrices_raise_no_doubt(read, matrix):
+    found = read(pd.DataFrame(matrix).to_csv(index=False, header=False))
+    np.testing.assert_array_equal(found, matrix)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("True,1.5\nFalse,2.5\nTRUE,3", [[1, 1.5], [0, 2.5], [1, 3]]),
+        ("1.5\n-2.96 # outlier?\n3.5% a note", [[1.5], [-2.96], [3.5]]),
+        ("1.5,2.5\n3.5,4.5, # or 5, 6\n", [[1.5, 2.5], [3.5, 4.5]]),
+        ('a,b\n"run 2 #x",1.5\nrun #3,2.5', [[1.5], [2.5]]),
+        ("1.0 + 2.0im\t3.0 - 1.0e-5im", [[1 + 2j, 3 - 1e-5j]]),
+    ],
+)
+def test_truths_notes_and_julias_numbers(read, text, expected):
+    np.testing.assert_array_equal(read(text), expected)
+
+
+def command(line):
+    with pytest.raises(SystemExit) as stop:
+        main(f"fit {line} -o f.npz -o f.csv".split())
+    assert stop.value.code == 0
+    return sppsbl.load("f.npz")
+
+
+def test_the_flags_reach_every_file_of_a_command(base, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names, edges = 400 + 2 * np.arange(40), sppsbl.chain(40).edges[5:]
+    adjacency = np.zeros((40, 40), int)
+    adjacency[*edges.T] = 1
+    tables = {"Phi": pd.DataFrame(base.Phi, columns=names), "y": pd.Series(base.y)}
+    tables |= {"edges": pd.DataFrame(edges), "adjacency": pd.DataFrame(adjacency)}
+    expected = sppsbl.fit(base.Phi, base.y, graph=edges)
+    for index, flags in ((False, "--header"), (True, "--header --index")):
+        for name, table in tables.items():
+            table.to_csv(f"{name}.csv", index=index)
+        for graph in ("edges", "adjacency"):
+            fit = command(f"Phi.csv y.csv --graph {graph}.csv {flags}")
+            assert fit.graph == expected.graph
+            np.testing.assert_array_equal(fit.mean, expected.mean)
+            np.testing.assert_array_equal(pd.read_csv("f.csv")["label"], names)
+
+
+def test_the_rows_of_two_files_are_paired_by_their_labels(base, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    days = pd.date_range("2024-02-20", periods=20)
+    pd.DataFrame(base.Phi, days).to_csv("Phi.csv")
+    pd.Series(base.y, days)[::-1].to_csv("y.csv")
+    fit = command("Phi.csv y.csv")
+    np.testing.assert_array_equal(fit.mean, sppsbl.fit(base.Phi, base.y).mean)
+    np.testing.assert_array_equal(fit.coords["measurement"], days)
+
+
+@pytest.mark.parametrize(
+    "line", ["1", "0.123456789012345678", "a,1.5,2.5", "1.5;" * 50, "1+2i 3-4i"]
+)
+def test_text_is_read_within_the_memory_that_is_asked_for(read, monkeypatch, line):
+    text = f"{line}\n" * (30_000 // len(line) if len(line) > 1 else 5000)
+    read(text[: 5 * len(line) + 5])  # so that imports are not counted
+    tracemalloc.start()
+    read(text)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    monkeypatch.setenv("SPPSBL_MAX_GIB", str(peak / 2**30))
+    with pytest.raises(sppsbl.TooLargeError, match="start of this text"):
+        read(text)
