@@ -32,10 +32,11 @@ FAULTS = {
     "validation/plots/estimates.py": (
         "test_plots.py",
         [
-            ("Z90 = 1.645", "Z90 = 0.1"),
-            ("(_real(draws), [0.05, 0.95]", "(_real(draws), [0.45, 0.55]"),
-            ("(draws, [0.05, 0.95]", "(draws, [0.45, 0.55]"),
-            ("fit.signal_std if has_basis else fit.std", "fit.std"),
+            ("for tail in TAILS]", "for tail in (0.45, 0.55)]"),
+            ('else "x")), TAILS', 'else "x")), (0.45, 0.55)'),
+            ("(draws, TAILS", "(draws, (0.45, 0.55)"),
+            ("(result.signal, result.signal_std)", "(result.signal, result.std)"),
+            ("marginals.magnitude_quantile if", "marginals.quantile if"),
             ("(estimate - mean) / std", "(mean - estimate) / std"),
             ("theirs[on], ours[on]", "ours[on], theirs[on]"),
             ('one.draws("noise_std")[:, None]', '2 * one.draws("noise_std")[:, None]'),
@@ -49,13 +50,13 @@ FAULTS = {
         "test_plots.py",
         [("values[:, self.column]", "values[:, 0]")],
     ),
-    "inference/mcmc/container.py": (
+    "inference/mcmc/derived.py": (
         "test_sampling.py -k 'lp_and or basis_maps or named_groups or each_y'",
         [
-            ('"lp": log_posterior', '"lp": 0 * log_posterior'),
-            ("problem.synthesize(x)", "x"),
-            ('"precision": precision,', '"precision": 1 / precision,'),
-            ("np.log(k * diagonal / np.pi)", "np.log(diagonal / np.pi)"),
+            ("lp = log_posterior", "lp = 0 * log_posterior"),
+            ("problem.synthesize(np.moveaxis(x, 1, 0))", "np.moveaxis(x, 1, 0)"),
+            ('"precision": precision}', '"precision": 1 / precision}'),
+            ("np.log(precision / (2 * np.pi))", "np.log(precision / np.pi)"),
         ],
     ),
     "inference/mcmc/sampling.py": (
@@ -92,7 +93,7 @@ FAULTS = {
     ),
     "validation/experiments/study.py": (
         "test_experiments.py -k study",
-        [("0.5 + level / 200", "0.5 + level / 400")],
+        [("[1 - level, 1 + level]", "[1 - level, 1 + level / 2]")],
     ),
 }
 

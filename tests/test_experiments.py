@@ -238,6 +238,19 @@ def test_the_study_counts_coverage_of_the_truth(run):
     assert found["em_50_on"] == np.mean(z[x != 0] < 0.6745)
     assert found["em_90_on"] == np.mean(z[x != 0] < 1.645)
     assert found["em_90_off"] == np.mean(z[x == 0] < 1.645)
+    assert found["em_90_selected"] == np.mean(z[abs(fit.mean) > 2 * fit.std] < 1.645)
+    assert found["em_error_ratio"] == pytest.approx(np.average(z**2, weights=fit.std**2))
+
+
+def test_a_picture_of_16_bits_is_scaled_as_one_of_8(tmp_path):
+    grey = np.arange(128 * 128).reshape(128, 128) % 100
+    Image.fromarray(grey.astype(np.uint8)).save(tmp_path / "a.png")
+    for name in ("b.png", "c.tif"):
+        Image.fromarray((257 * grey).astype(np.uint16)).save(tmp_path / name)
+    # Stored on its side, with the tag that says so.
+    Image.fromarray(np.rot90(grey).astype(np.uint8)).save(tmp_path / "d.tif", tiffinfo={274: 6})
+    for picture in read_images(tmp_path).values():
+        np.testing.assert_allclose(picture, grey)
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.int32, np.float32])

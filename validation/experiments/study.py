@@ -1,4 +1,4 @@
-"""Not in the paper: EM's error bars against the posterior's, and how sharp the verdict is."""
+"""Not in the paper: how honest each kind of error bar is, and how sharp the verdict is."""
 
 import warnings
 from collections.abc import Callable
@@ -11,23 +11,22 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from sppsbl.inference.em.solve import solve
+from sppsbl.inference.ep.approximate import approximate
 from sppsbl.model.arguments import as_problem
 from sppsbl.model.checks import ConvergenceWarning
 from sppsbl.validation.experiments.base import Experiment, Setup
-from sppsbl.validation.experiments.tables import (
-    column,
-    estimate,
-    levels,
-    markdown,
-    mean_and_error,
-    where,
-)
+from sppsbl.validation.experiments.tables import column, estimate, levels, markdown, where
 from sppsbl.validation.metrics import nmse
-from sppsbl.validation.plots.canvas import line_style, panels
+from sppsbl.validation.plots.canvas import line_style, panels, plain_log_ticks
 from sppsbl.validation.runner import Row, Task
-from sppsbl.validation.signals import heteroscedastic
+from sppsbl.validation.signals import ecg, heteroscedastic
 
-SOURCES = {"em": "fit.std", "adjusted": "fit.adjusted_std", "posterior": "posterior"}
+SOURCES = {
+    "em": "fit.std",
+    "adjusted": "fit.adjusted_std",
+    "fast": "approximate",
+    "posterior": "sample",
+}
 VERDICTS = ("agree", "disagree", "inconclusive")
 FAULTS = {
     "shift_all": "all shifted (posterior std)",
@@ -36,60 +35,86 @@ FAULTS = {
     "dropped": "weakest block whose loss is seen (share of energy)",
     "missed": "strongest block whose loss is not",
 }
+SELECTED = 2  # a coefficient is selected when its mean is this many std from zero
+
+Interval = Callable[[float], Any]  # from a level to the lower and the upper ends
+
+
+def study_cases(setup: Setup) -> list[Task]:
+    """Heteroscedastic signals over SNR, and an ECG in a wavelet basis."""
+    if setup.quick:
+        return [{"snr": 15}, {"snr": 40}]
+    return [*({"snr": snr} for snr in (10, 15, 25, 40)), {"snr": 25, "signal": "ECG"}]
 
 
 def study_trial(setup: Setup, task: Task) -> list[Row]:
-    """Default `validate` on one heteroscedastic problem, the noise not given."""
+    """Default `validate` and `approximate` on one problem, the noise not given."""
     from sppsbl.inference.mcmc.container import values_of
     from sppsbl.inference.mcmc.sampling import as_plan, run
     from sppsbl.validation.comparison import compare
 
-    rng = setup.rng(task)
+    rng, is_ecg = setup.rng(task), "signal" in task
     size = {"m": 20, "n": 40, "nonzeros": 8, "blocks": 2} if setup.quick else {}
-    Phi, y, truth, noise_std = heteroscedastic(rng, snr=task["snr"], **size)
-    problem = as_problem(Phi, y)
-    fit = solve(problem)
-    plan = as_plan(
-        problem, "gibbs", 4, None, None, 500 if setup.quick else None, int(rng.integers(2**31))
-    )
+    make = partial(ecg, m=128, n=256) if is_ecg else partial(heteroscedastic, **size)
+    Phi, y, truth, noise_std = make(rng, snr=task["snr"])
+    problem = as_problem(Phi, y, basis="sym4" if is_ecg else None)
+    truth = problem.basis.adjoint(truth[:, None])[:, 0] if problem.basis else truth
+    fit, seed = solve(problem), int(rng.integers(2**31))
+    plan = as_plan(problem, "gibbs", 4, None, None, 500 if setup.quick else None, seed)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # the verdict tells
         report = compare(fit, run(problem, fit.prior, plan, progress=False))
+        quick = approximate(fit, seed, progress=False)
     x, figures = values_of(report.posterior, "x"), report.figures
 
-    row: Row = {"verdict": report.verdict, "draws": figures["draws"]}
-    row |= {"nmse_em": nmse(fit.mean, truth), "nmse_posterior": nmse(x.mean(axis=0), truth)}
+    row: Row = {"case": "ECG, " * is_ecg + f"{task['snr']} dB"}
+    row |= {"verdict": report.verdict, "draws": figures["draws"]}
     row["second_mode"] = figures["high_noise_share"] > 0.05
     row["noise_covered"] = figures["noise_low"] <= noise_std <= figures["noise_high"]
-    for source, std in (
-        ("em", fit.std),
-        ("adjusted", fit.adjusted_std),
-        ("posterior", x.std(axis=0)),
-    ):
-        for level in (50, 90):
-            tails = np.array([0.5 - level / 200, 0.5 + level / 200])
-            low, high = (
-                np.quantile(x, tails, axis=0)
-                if source == "posterior"
-                else fit.mean + ndtri(tails)[:, None] * std
-            )
-            covered = (low <= truth) & (truth <= high)
-            row |= {
-                f"{source}_{level}_on": covered[truth != 0].mean(),
-                f"{source}_{level}_off": covered[truth == 0].mean(),
-            }
-        ratio = std / x.std(axis=0)
-        row |= {
-            f"{source}_width_on": np.median(ratio[truth != 0]),
-            f"{source}_width_off": np.median(ratio[truth == 0]),
-        }
-    return [
-        row
-        | (
-            _least_faults(fit.mean, x[:: max(len(x) // 1000, 1)], truth != 0)
-            if report.verdict == "agree"
-            else {}
-        )
-    ]
+    answers: dict[str, tuple[NDArray, NDArray, Interval]] = {
+        "em": (fit.mean, fit.std, partial(_normal, fit.mean, fit.std)),
+        "adjusted": (fit.mean, fit.adjusted_std, partial(_normal, fit.mean, fit.adjusted_std)),
+        "fast": (quick.mean, quick.std, quick.interval),
+        "posterior": (
+            x.mean(axis=0),
+            x.std(axis=0),
+            lambda level: np.quantile(x, _tails(level), 0),
+        ),
+    }
+    for source, (mean, std, interval) in answers.items():
+        row[f"nmse_{source}"] = nmse(mean, truth)
+        found = _honesty(truth, mean, std, interval, x.std(axis=0))
+        row |= {f"{source}_{name}": value for name, value in found.items()}
+    if report.verdict == "agree" and not is_ecg:
+        row |= _least_faults(fit.mean, x[:: max(len(x) // 1000, 1)], truth != 0)
+    return [row]
+
+
+def _tails(level: float) -> NDArray:
+    return np.array([1 - level, 1 + level]) / 2
+
+
+def _normal(mean: NDArray, std: NDArray, level: float) -> NDArray:
+    return mean + ndtri(_tails(level))[:, None] * std
+
+
+def _honesty(
+    truth: NDArray, mean: NDArray, std: NDArray, interval: Interval, sampled_std: NDArray
+) -> Row:
+    """Coverage, width and the actual squared error over the claimed one.
+
+    Only coverage of what is "selected" on the data should equal the level. That "on" and "off" the
+    true support selects on the truth, and strays from the level even for an exact posterior.
+    """
+    sets = {"selected": np.abs(mean) > SELECTED * std, "on": truth != 0, "off": truth == 0}
+    sets = {name: chosen for name, chosen in sets.items() if chosen.any()}
+    found: Row = {"error_ratio": np.sum((mean - truth) ** 2) / np.sum(std**2)}
+    for level in (50, 90):
+        low, high = interval(level / 100)
+        covered = (low <= truth) & (truth <= high)
+        found |= {f"{level}_{name}": covered[chosen].mean() for name, chosen in sets.items()}
+    return found | {
+        f"width_{name}": np.median((std / sampled_std)[at]) for name, at in sets.items()
+    }
 
 
 def _least_faults(mean: NDArray, x: NDArray, on: NDArray) -> Row:
@@ -120,83 +145,63 @@ def _least_faults(mean: NDArray, x: NDArray, on: NDArray) -> Row:
 
 
 def study_table(rows: list[Row]) -> str:
-    """Verdicts, errors, coverage and sensitivity, by SNR."""
-    snrs = levels(rows, "snr")
+    """Verdicts, errors, coverage and sensitivity, by case."""
+    cases = levels(rows, "case")
 
     def line(title: str, name: str, show: Callable[[list[Any]], Any]) -> list[Any]:
-        return [title, *(show(column(where(rows, snr=snr), name)) for snr in snrs)]
+        return [title, *(show(column(where(rows, case=case), name)) for case in cases)]
 
-    def share(values: list[Any]) -> str:
-        return estimate(values, 2)
+    def by_source(pattern: str, show: Callable[[list[Any]], Any]) -> list[list[Any]]:
+        return [line(name, pattern.format(key), show) for key, name in SOURCES.items()]
 
     def median(values: list[float]) -> str:
         return f"{np.median(values):.2g}" if values else "none"
 
-    header = ["", *(f"{snr} dB" for snr in snrs)]
-
     def count(verdict: str, found: list[str]) -> str:
         return f"{found.count(verdict)} of {len(found)}"
 
-    outcome = [line(verdict, "verdict", partial(count, verdict)) for verdict in VERDICTS]
-    outcome += [
-        line("with a second mode", "second_mode", sum),
-        line("noise in its 90% interval", "noise_covered", sum),
-    ]
-    outcome += [
-        line(f"NMSE, {name}", f"nmse_{key}", lambda found: estimate(found, 5))
-        for key, name in (("em", "EM"), ("posterior", "posterior mean"))
-    ]
-    tables = [markdown(header, outcome, "Verdicts and errors")]
-    for side in ("on", "off"):
-        body = [
-            line(f"{level}%, {name}", f"{key}_{level}_{side}", share)
-            for level in (50, 90)
-            for key, name in SOURCES.items()
-        ]
-        body += [
-            line(f"width of {SOURCES[key]} over the posterior's", f"{key}_width_{side}", share)
-            for key in ("em", "adjusted")
-        ]
-        tables.append(markdown(header, body, f"Coverage of the truth {side} its support"))
-    body = [line(title, name, median) for name, title in FAULTS.items()] + [
-        line("share of dropped blocks seen", "blocks_seen", share)
-    ]
-    return "\n".join(
-        [
-            *tables,
-            markdown(header, body, 'The least fault that turns "agree" to "disagree" (medians)'),
-        ]
-    )
+    share = partial(estimate, digits=2)
+    tables = {
+        "Verdicts": [
+            *(line(verdict, "verdict", partial(count, verdict)) for verdict in VERDICTS),
+            line("with a second mode", "second_mode", sum),
+            line("noise in its 90% interval", "noise_covered", sum),
+        ],
+        "NMSE": by_source("nmse_{}", partial(estimate, digits=5)),
+        "90% intervals that hold the truth, where |mean| > 2 std": by_source(
+            "{}_90_selected", share
+        ),
+        "Actual over claimed squared error (medians)": by_source("{}_error_ratio", median),
+        'The least fault that turns "agree" to "disagree" (medians)': [
+            *(line(title, name, median) for name, title in FAULTS.items()),
+            line("share of dropped blocks seen", "blocks_seen", share),
+        ],
+    }
+    return "\n".join(markdown(["", *cases], body, title) for title, body in tables.items())
 
 
 def study_figure(rows: list[Row]) -> Figure:
-    """Coverage on the support, and NMSE, against SNR."""
-    figure, axes = panels(1, 3, height=3.3)
-    snrs = levels(rows, "snr")
-
-    def draw(ax: Any, name: str, key: str, index: int) -> None:
-        found = [mean_and_error(column(where(rows, snr=snr), name)) for snr in snrs]
-        ax.errorbar(snrs, *np.transpose(found), label=SOURCES[key], **line_style(index))
-
-    for index, key in enumerate(SOURCES):
-        for ax, level in zip(axes, (50, 90), strict=False):
-            draw(ax, f"{key}_{level}_on", key, index)
-            ax.axhline(level / 100, color="black", lw=0.6)
-            ax.set(
-                xlabel="SNR (dB)", ylabel=f"true non-zeros inside {level}% intervals", ylim=(0, 1)
-            )
-        if key != "adjusted":
-            draw(axes[2], f"nmse_{key}", key, index)
-    axes[2].set(xlabel="SNR (dB)", ylabel="NMSE", yscale="log")
-    axes[2].legend(axes[2].containers, ["EM", "posterior mean"])
+    """Coverage, and the actual over the claimed error, in each case."""
+    figure, axes = panels(1, 2, height=3.4)
+    cases = levels(rows, "case")
+    for ax, name, centre, ideal in zip(
+        axes, ("90_selected", "error_ratio"), (np.mean, np.median), (0.9, 1), strict=True
+    ):
+        for index, (key, label) in enumerate(SOURCES.items()):
+            found = [centre(column(where(rows, case=case), f"{key}_{name}")) for case in cases]
+            ax.plot(cases, found, label=label, **line_style(index) | {"ls": "", "ms": 6})
+        ax.axhline(ideal, color="black", lw=0.6)
+    axes[0].set(ylabel="90% intervals that hold the truth,\nwhere |mean| > 2 std", ylim=(0.4, 1))
+    axes[1].set(ylabel="actual over claimed squared error", yscale="log")
+    plain_log_ticks(axes[1].yaxis)
     axes[0].legend()
     return figure
 
 
 EXPERIMENTS = {
     "study": Experiment(
-        "EM against the posterior over SNR: errors, coverage and verdicts (not in the paper)",
-        lambda setup: [{"snr": snr} for snr in ((15, 40) if setup.quick else (10, 15, 25, 40))],
+        "EM, the fast posterior and sampling: errors, coverage and verdicts (not in the paper)",
+        study_cases,
         study_trial,
         study_table,
         study_figure,

@@ -1,0 +1,192 @@
+"""What each tuned constant trades: the figures that it was set by, with it lower and higher.
+
+python benchmarks/constants.py [search] [checks] [auto] [noise] [fast] [--only NAME] [--stream 7]
+
+Stream 7 is the one for tuning. `benchmarks/schedule.py` does the same for EM's accelerations.
+"""
+
+import argparse
+import time
+import warnings
+from contextlib import nullcontext
+from functools import cache
+from itertools import islice
+from unittest.mock import patch
+
+import numpy as np
+import sweep
+
+import sppsbl
+from sppsbl.validation import signals
+from sppsbl.validation.experiments.tables import markdown
+from sppsbl.validation.metrics import nmse
+from sppsbl.validation.runner import executor_for, run_trials
+
+FAMILIES = signals.heteroscedastic, signals.multi_pattern, signals.markov_chain
+
+
+def silence(stream, trial):
+    """Failures of the sweep, and false alarms on the paper's signals."""
+    (row,) = sweep.trial({"stream": stream, "trial": trial})
+    Phi, y, x, _ = FAMILIES[trial % 2]((stream, trial))
+    fit = sppsbl.fit(Phi, y)
+    return {
+        "sweep: failed": row["failed"],
+        "sweep: failed silently": row["failed"] and not row["warned"],
+        "families: warned": bool(fit.warnings),
+        "families: NMSE": nmse(fit.mean, x),
+    }
+
+
+def choice(stream, trial):
+    """The NMSE of prior="auto", where the default suits and where it does not; and its time."""
+    found, rng = {}, np.random.default_rng((stream, trial))
+    points = signals.measure((rng.permutation(162) < 14) * rng.standard_normal(162), 80, 20, rng)
+    cases = {make.__name__: (make(rng), {}) for make in FAMILIES}
+    cases |= {"points": (points, {}), "ECG": (signals.ecg(rng, m=96, n=256), {"basis": "dct"})}
+    for name, ((Phi, y, x, _), options) in cases.items():
+        for prior in (None, "auto"):
+            start = time.process_time()
+            fit = sppsbl.fit(Phi, y, prior=prior, progress=False, **options)
+            kind = "" if prior else " default"
+            found[f"{name}: seconds{kind}"] = time.process_time() - start
+            found[f"{name}: NMSE{kind}"] = nmse(fit.signal, x)
+    return found
+
+
+def short_chain(fit, count):
+    import jax
+
+    from sppsbl.inference.mcmc.chains import gibbs_chain
+    from sppsbl.inference.mcmc.sampling import position_of
+    from sppsbl.inference.mcmc.target import Target
+    from sppsbl.model.prior import numbers
+
+    target, rng = Target.of(fit.problem, numbers(fit.prior)), np.random.default_rng(0)
+    with jax.enable_x64(True):
+        return list(islice(gibbs_chain(target, position_of(fit), rng, 0), 20, 20 + count))
+
+
+def noise_coverage(stream, trial):
+    """Whether the true noise is in its 90% interval."""
+    found = {}
+    for snr in (10, 15, 25, 40):
+        Phi, y, _, noise_std = signals.heteroscedastic((stream, trial), snr=snr)
+        draws = [draw["noise_std"] for draw in short_chain(sppsbl.fit(Phi, y), 120)]
+        found[f"{snr} dB"] = bool(0.05 < np.mean(np.less(draws, noise_std)) < 0.95)
+    return found
+
+
+@cache
+def sampled(stream, trial, snr):
+    fit = sppsbl.fit(*signals.heteroscedastic((stream, trial), snr=snr)[:2])
+    return fit, np.array([draw["x"][:, 0] for draw in short_chain(fit, 600)])
+
+
+def nearness(stream, trial):
+    """The fast posterior's distance from Gibbs, in posterior radii."""
+    found = {}
+    for snr in (10, 25):
+        fit, x = sampled(stream, trial, snr)
+        quick, radius = sppsbl.approximate(fit), np.linalg.norm(x.std(axis=0))
+        found[f"{snr} dB: mean"] = np.linalg.norm(quick.mean - x.mean(axis=0)) / radius
+        found[f"{snr} dB: std"] = np.linalg.norm(quick.std - x.std(axis=0)) / radius
+    return found
+
+
+# part: (what is measured, on how many trials, the other values of each constant)
+PARTS = {
+    "search": (
+        silence,
+        600,
+        {
+            "em.defaults.A_NOISE_LEARNED": (0.15, 0.3),
+            "em.defaults.ZERO_LEVEL": (0.03, 0.15),
+            "em.noise.LOW_NOISE": (0.003, 0.03),
+            "em.noise.HIGH_NOISE": (0.1, 0.6),
+            "em.noise.ROOM": (0.1, 0.45),
+            "em.noise.ROOM_FROM_ABOVE": (0.25, 0.6),
+            "em.noise.MARGIN": (0.0, 1.0),
+        },
+    ),
+    "checks": (
+        silence,
+        600,
+        {
+            "checks.review.DENSE": (0.45, 0.7),
+            "checks.review.RUNS": (0.05, 0.25),
+            "checks.review.RIDGE_AHEAD": (1.2, 2.0),
+            "checks.review.UNCOUPLED_AHEAD": (0.5, 0.65),
+            "checks.columns.UNSURE": (0.1, 0.5),
+        },
+    ),
+    "auto": (
+        choice,
+        40,
+        {
+            "choice.contest.LUCK": (2.0, 8.0),
+            "choice.contest.FOLD_BIAS": (0.0, 0.4),
+            "choice.contest.EVIDENCE_WEIGHT": (0.0, 1.0),
+            "choice.contest.PRICES": ((1.0, 1.5, 2.0), (2.5, 3.5, 4.5)),
+            "choice.candidates.LADDER": (((0, 0.0, 0.22), (2, 1.0, 0.18), (8, 1.0, 0.07)),),
+            "choice.folds.FOLDS": (5, 20),
+        },
+    ),
+    "noise": (
+        noise_coverage,
+        60,
+        {
+            "em.defaults.EVEN_SHARE": (0.005, 0.03),
+            "em.step.TILT": (0.0, 1.0),
+            "em.defaults.FINAL_G": (1.0, 8.0),
+        },
+    ),
+    "fast": (
+        nearness,
+        12,
+        {
+            "ep.propagation.LEAN": (0.0, 3.0),
+            "ep.propagation.DAMPING": (0.5, 0.95),
+            "ep.propagation.SWEEPS": (1, 8),
+            "ep.approximate.ROUNDS": (4, 16),
+        },
+    ),
+}
+
+
+def trial(task):
+    name, value = task["name"], task["value"]
+    changed = patch(f"sppsbl.inference.{name}", value) if name else nullcontext()
+    with changed, warnings.catch_warnings(action="ignore"):
+        return [PARTS[task["part"]][0](task["stream"], task["trial"])]
+
+
+def table(part, options, pool):
+    _, count, constants = PARTS[part]
+    changes = [(name, v) for name in constants if options.only in name for v in constants[name]]
+    body = []
+    for name, value in [("", None), *changes]:
+        fixed = {"part": part, "stream": options.stream, "name": name, "value": value}
+        tasks = [fixed | {"trial": index} for index in range(count)]
+        rows = run_trials(trial, tasks, settings={}, executor=pool)
+        means = {
+            key: np.mean([row[key] for row in rows]) for key in rows[0].keys() - tasks[0].keys()
+        }
+        # Where a figure has a default's beside it, their ratio is shown.
+        keys = sorted(key for key in means if not key.endswith(" default"))
+        cells = [f"{means[key] / means.get(f'{key} default', 1):.3g}" for key in keys]
+        body.append([f"{name.rpartition('.')[2]} = {value}" if name else "as it is", *cells])
+    return markdown(["", *keys], body, part)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(PARTS))
+    parser.add_argument(
+        "--only", default="", help="the constants whose name holds this; - for none"
+    )
+    parser.add_argument("--stream", type=int, default=7)
+    options = parser.parse_args()
+    with executor_for() as pool:
+        for part in options.parts:
+            print(table(part, options, pool), flush=True)
