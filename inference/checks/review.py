@@ -40,7 +40,8 @@ SENTENCES = {
     "ridge": "Ridge regression predicts y {ratio:.2g} times better than this fit, which may have "
     "called signal noise. x may not be sparse.",
     "isolated": "The support looks like isolated points and not runs, so tying neighbours together "
-    "adds error or hides weaker points. coupling='sbl' ties none.",
+    "adds error or hides weaker points. coupling='sbl' ties none. Outliers can look like this "
+    "too; for them, pass robust=True.",
     "misjudged": "The residuals are {ratio:.2g} times as large as noise_std allows. Check its "
     "units, or leave it out to have it learned.",
 }

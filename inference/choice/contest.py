@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sppsbl.inference.checks.review import review
 from sppsbl.inference.choice.candidates import Model, as_model, rivals
 from sppsbl.inference.choice.folds import folds_of, held_out_error
 from sppsbl.inference.choice.selection import Candidate, Selection
@@ -25,7 +26,7 @@ PRICES = (1.5, 2.5, 3.0)
 EVIDENCE_WEIGHT = 0.5
 # A rival of another reach can be far worse, so it must win by these nats, since the best of several
 # is partly lucky; and by these for each coefficient that the first model determines, since the
-# rows that a fold lacks cost that model most.
+# rows that a fold lacks cost that model most. A first model that fails its own checks gets neither.
 LUCK, FOLD_BIAS = 4.0, 0.22
 FEWEST_STEPS, MOST_STEPS = 25, 125  # within these, a rival gets as many as the first model took
 FEWEST_ROWS = 4  # with fewer, nothing can be held out
@@ -73,6 +74,7 @@ def contest(first: Solution, prior: Prior | None, bar: Progress) -> Outcome:
     folds = folds_of(problem.shape[0], first.fit.seed) if len(models) > 1 else []
     bar.expect(len(finalists) * len(folds))
     handicap = LUCK + FOLD_BIAS * problem.k * np.sum(first.state.moments.dof)
+    handicap *= not review(first, chosen=False)
     errors, scores = {}, {0: 0.0}
     for index in sorted(map(int, finalists)) if folds else ():
         errors[index] = held_out_error(found[index].fit, folds, steps, lambda: bar("folds"))
