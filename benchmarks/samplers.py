@@ -141,9 +141,10 @@ def repetition(options):
 
 
 LARGE = """
-import sys, time, warnings, sppsbl
-from sppsbl.validation import signals
+import time, warnings
 warnings.simplefilter("ignore")
+import arviz, numpy, numpyro.infer, sppsbl
+from sppsbl.validation import signals
 Phi, y, x, noise_std = {problem}
 start = time.perf_counter()
 draws = sppsbl.sample(Phi, y, draws={draws}, progress=False)
@@ -160,9 +161,8 @@ def in_a_fresh_process(revision=None, **parts):
 
 
 def middling(options):
-    """The ESS a second at 320 x 1024, beside the release's; compiling is included."""
+    """The ESS a second at 320 x 1024, beside the release's; compiling is included, importing not."""
     report = (
-        "import arviz, numpy\n"
         "ess = arviz.ess(draws, var_names=['x'])['x'].values\n"
         "print(seconds, ess.min(), numpy.quantile(ess, 0.05))"
     )

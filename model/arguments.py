@@ -11,7 +11,7 @@ from sppsbl.model.basis import as_basis, wavelet_tree
 from sppsbl.model.checks import as_array, as_count, as_flag, check_choice, require_memory
 from sppsbl.model.coupling import as_coupling
 from sppsbl.model.graph import Graph, GraphLike, as_graph, grid
-from sppsbl.model.labels import aligned, axis_labels, checked_labels, is_plain
+from sppsbl.model.labels import aligned, axis_labels, checked_labels, is_labelled, is_plain
 from sppsbl.model.measurements import as_covariates, as_measurements, as_noise, as_noise_cov
 from sppsbl.model.operators import as_operator, from_matrix, to_dense
 from sppsbl.model.prior import PAPER, Prior
@@ -141,6 +141,9 @@ def _in_one_order(
     Phi: MatrixLike, y: ArrayLike, noise_std: ArrayLike | None, model: ModelOptions
 ) -> tuple[ArrayLike, ArrayLike | None, dict[str, NDArray | None]]:
     """y, `noise_std` and the labels. All that has labels, in `model` too, is put in Phi's order."""
+    tables = Phi, y, model["covariates"], model["basis"]
+    if not any(map(is_labelled, tables)):
+        return y, noise_std, {}
     dims: Any = getattr(Phi, "dims", ()) if hasattr(Phi, "isel") else ()
     if len(set(dims)) == 2 and getattr(y, "dims", ())[:1] == dims[1:]:
         raise ValueError(f"Phi looks transposed: y runs along {dims[1]!r}. Pass Phi.T.")

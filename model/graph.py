@@ -5,7 +5,7 @@ Node values have shape (N, ...) and edge values (E, ...), in NumPy or in JAX.
 
 import math
 from collections.abc import Iterator
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from itertools import islice
 from typing import TypeAlias, cast
 
@@ -67,6 +67,9 @@ def chain(n: int, reach: int = 1) -> Graph:
     At a reach of 1 it is the paper's graph, and the default.
     """
     return widened(Graph(n, _path(as_count(n, "The chain's n"))), reach)
+
+
+_usual_chain = lru_cache(maxsize=1)(chain)  # building it is a thirtieth of a small fit
 
 
 def ring(n: int, reach: int = 1) -> Graph:
@@ -136,7 +139,7 @@ def as_graph(graph: GraphLike, n: int | None) -> Graph:
     If `n` is None the graph gives it; an edge list, by its highest node.
     """
     if graph is None or isinstance(graph, int | np.integer):
-        graph = chain(as_count(n if graph is None else graph, "The number of coefficients"))
+        graph = _usual_chain(as_count(n if graph is None else graph, "The number of coefficients"))
     if is_sparse(graph):
         graph = _from_adjacency(graph)
     if not isinstance(graph, Graph):

@@ -16,6 +16,11 @@ Labels = dict[str, NDArray]
 Table = TypeVar("Table")
 
 
+def is_labelled(table: object) -> bool:
+    """Whether it is of pandas or of xarray."""
+    return hasattr(table, "iloc") or hasattr(table, "isel")
+
+
 def axis_labels(table: object, axis: int) -> NDArray | None:
     """The labels along an axis of a pandas or xarray object; otherwise None."""
     if axis >= getattr(table, "ndim", 0):

@@ -1,5 +1,7 @@
 """Plainer models than the fit's, tried just far enough to tell whether they do far better."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from sppsbl.inference.em.defaults import default_em, final_prior, flat_start
@@ -44,7 +46,7 @@ def uncoupled_variance(em: EM, state: State) -> PerSignal:
 
     Around an isolated point the coupling holds the neighbours open, and each adds its error.
     """
-    problem = em.problem.coupled_by(Graph(em.problem.graph.n, []), as_coupling("sbl"))
+    problem = em.problem.coupled_by(_no_edges(em.problem.graph.n), as_coupling("sbl"))
     plain = state._replace(alpha=state.precision, beta=np.zeros((0, *problem.batch)))
     pace = Pace(int(SCHEDULE.depth), 1)
     rival = default_em(problem, em.e_step, {})
@@ -53,3 +55,8 @@ def uncoupled_variance(em: EM, state: State) -> PerSignal:
         EM(problem, em.e_step, rival.rule, prior, rival.least_noise), plain, pace
     ).moments
     return moments.variance.sum(axis=0) / state.moments.variance.sum(axis=0)
+
+
+@lru_cache(maxsize=1)
+def _no_edges(n: int) -> Graph:
+    return Graph(n, [])

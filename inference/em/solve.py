@@ -37,7 +37,7 @@ from sppsbl.model.types import PerSignal
 
 TOLERANCES = {"paper": 0.05, "exact": 1e-6}
 MAX_ITER = {"paper": 500, "exact": 5000}
-CHEAP_STEPS_FROM = 2e8  # min(M, N)² N, for each snapshot
+CHEAP_STEPS_FROM = 1e8  # min(M, N)² N, for each snapshot
 
 
 class Settings(NamedTuple):

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from tqdm import tqdm
 
 from sppsbl.inference.em.solve import as_settings, solve
-from sppsbl.inference.linear.e_step import exact_work
+from sppsbl.inference.linear.e_step import blas_threads, exact_work
 from sppsbl.inference.mcmc import prior_draws
 from sppsbl.inference.mcmc.arviz_compat import Draws
 from sppsbl.inference.mcmc.chains import CHAINS, Draw
@@ -160,15 +160,16 @@ def run(problem: Problem, prior: Prior, plan: Plan, progress: bool) -> Draws:
                 break
             count = min(int(GROWTH * count), plan.budget)
 
-        derived = []
-        for model, its_prior, group in zip(models, priors, chains, strict=True):
-            draws = {name: _stack(group, name, warmup) for name in group[0].draws[0]}
-            if not np.isfinite(draws["x"]).all():
-                raise np.linalg.LinAlgError(
-                    "A Cholesky factor failed while drawing x: the noise is too small beside the "
-                    "signal for double precision. Give a larger noise_std."
-                )
-            group.clear()
+    derived = []
+    for model, its_prior, group in zip(models, priors, chains, strict=True):
+        draws = {name: _stack(group, name, warmup) for name in group[0].draws[0]}
+        if not np.isfinite(draws["x"]).all():
+            raise np.linalg.LinAlgError(
+                "A Cholesky factor failed while drawing x: the noise is too small beside the "
+                "signal for double precision. Give a larger noise_std."
+            )
+        group.clear()
+        with blas_threads(problem, "exact"):
             derived.append(derive(model, numbers(its_prior), draws, rng))
     about = {"sampler": plan.sampler, "seed": plan.seed, "warmup": warmup, "prior": asdict(prior)}
     return to_container(problem, derived, about)
