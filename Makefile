@@ -31,5 +31,5 @@ $(VENV)/has-core: pyproject.toml | $(BIN)/python
 	@touch $@
 
 $(VENV)/has-test $(VENV)/has-dev: $(VENV)/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -q --no-compile -e ".[$*]"
+	$(BIN)/pip install -q -e ".[$*]"
 	@touch $@

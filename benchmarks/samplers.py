@@ -161,7 +161,7 @@ def in_a_fresh_process(revision=None, **parts):
 
 
 def middling(options):
-    """The ESS a second at 320 x 1024, beside the release's; compiling is included, importing not."""
+    """The ESS a second at 320 x 1024, beside the release's; with compiling, less importing."""
     report = (
         "ess = arviz.ess(draws, var_names=['x'])['x'].values\n"
         "print(seconds, ess.min(), numpy.quantile(ess, 0.05))"
@@ -177,7 +177,7 @@ def middling(options):
         body.append([trial, *cells, *(f"{r:.1f}" for r in now[1:] / now[0] / (then[1:] / then[0]))])
     header = [
         "problem",
-        "5% quantile of ESS, then",
+        "5% ESS, then",
         "now",
         "least ESS a second, ratio",
         "5%, ratio",

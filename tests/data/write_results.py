@@ -13,6 +13,8 @@ from scipy.sparse.linalg import aslinearoperator
 import sppsbl
 
 FIELDS = "mean std adjusted_std support alpha beta precision noise_std signal signal_std"
+FIELDS += " weights intercept intercept_std covariate_mean covariate_std"
+FAST_FIELDS = "mean std noise_std inclusion intercept covariate_std"
 
 
 def fits():
@@ -22,6 +24,9 @@ def fits():
     X[2:4] = [[2, -1], [-3, 2]]
     Y = Phi @ X + 0.05 * rng.standard_normal((6, 2))
     y, turned = Y[:, 0], Phi * np.exp(1j * np.arange(8))
+    options = dict.fromkeys(["robust", "intercept", "standardize"], True)
+    options |= {"missing": "drop", "covariates": np.arange(12), "noise_cov": 1 + np.arange(12) / 9}
+    labels = {"coefficient": list("abcdefgβ"), "measurement": np.arange(6).astype("M8[D]")}
     return {
         "complex": sppsbl.fit(turned, Y @ [1, 1j]),
         "sparse": sppsbl.fit(sparse.csr_array(turned), y, 0.05, update="exact"),
@@ -33,6 +38,13 @@ def fits():
         "switches": sppsbl.fit(Phi, y, 0.05, coupling="burst"),
         "repeated-rows": sppsbl.fit(np.vstack([Phi, Phi[:2]]), np.r_[y, y[:2]], 0.05),
         "operator": sppsbl.fit(aslinearoperator(Phi), y, 0.05, method="matrix-free", seed=3),
+        "options": sppsbl.fit(
+            np.vstack([Phi, Phi[::-1] ** 2]), np.r_[y, np.nan, Y[1:, 1]], **options
+        ),
+        "real": sppsbl.fit(
+            turned, turned @ X[:, 0] + 0.05j * Y[:, 1], real=True, noise_cov=np.eye(6) + 0.2
+        ),
+        "auto": sppsbl.fit(Phi, y, prior="auto", coords=labels),
     }, sppsbl.sample(turned, Y @ [1, 1j], chains=2, draws=4, progress=False)
 
 
@@ -45,8 +57,15 @@ if __name__ == "__main__":
         expected[f"{kind} covariance"] = fit.covariance()
     for group in ("posterior", "sample_stats", "observed_data", "log_likelihood"):
         expected |= {f"draws {group} {name}": v.values for name, v in draws[group].items()}
+    quick = sppsbl.approximate(results["options"], progress=False)
+    expected |= {f"fast {name}": getattr(quick, name) for name in FAST_FIELDS.split()}
+    expected["fast interval"] = quick.interval(0.8)
+    report = sppsbl.compare(sppsbl.approximate(results["complex"], progress=False), draws)
+    expected["report text"] = repr(report)
     for suffix in (".npz", ".mat", ".nc"):
         for kind, fit in results.items():
             sppsbl.save(fit, folder / f"fit-{kind}{suffix}")
         sppsbl.save(draws, folder / f"draws-complex{suffix}")
+        sppsbl.save(quick, folder / f"fast{suffix}")
+    sppsbl.save(report, folder / "report.npz")
     np.savez_compressed(folder / "expected.npz", **expected)

@@ -37,7 +37,8 @@ def read_images(folder: Path) -> dict[str, NDArray]:
         if known.get(path.suffix.lower()) not in Image.OPEN or path.name.startswith("."):
             continue
         try:
-            with Image.open(path) as opened:
+            # By name, Pillow maps a TIFF into memory, and garbles one that is stored on its side.
+            with path.open("rb") as file, Image.open(file) as opened:
                 picture = ImageOps.exif_transpose(opened)
                 grey = (
                     picture.convert("F")
