@@ -55,7 +55,7 @@ def predict(
     variance = _variance(fit, to_dense(compose(rows, problem.basis)), nuisance)
     if problem.layout == "image":
         variance = variance @ abs2(to_dense(problem.row_basis)).T
-    level = np.ones(1) if problem.noise_cov is None else variances_in(problem.noise_cov)
+    level: Any = np.ones(1) if problem.noise_cov is None else variances_in(problem.noise_cov)
     level = level[:, None] if Phi is None else level.mean()
     std = np.sqrt(np.broadcast_to(variance + level * fit.noise_std**2, mean.shape))
     return mean.reshape(shape), std.reshape(shape)

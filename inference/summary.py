@@ -78,7 +78,7 @@ def html_table(title: str, rows: Rows) -> str:
 
 def span(values: ArrayLike) -> str:
     """One number, or the range of several."""
-    low, high = np.min(values), np.max(values)
+    low, high = np.asarray(values).min(), np.asarray(values).max()
     return f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
 
 

@@ -15,7 +15,7 @@ def colouring(graph: Graph) -> NDArray:
         # On a lattice the node's number modulo a short period will do, and needs no loop over N.
         steps = np.r_[-offsets, 0, offsets]
         apart = np.unique(np.abs(steps[:, None] - steps))[1:]
-        fewest = 1 + np.bincount(graph.edges.ravel(), minlength=1).max()
+        fewest = 1 + int(np.bincount(graph.edges.ravel(), minlength=1).max())
         for period in range(fewest, min(2 * fewest, graph.n + 1)):
             if (apart % period).all():
                 return np.arange(graph.n) % period

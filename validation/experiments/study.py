@@ -184,9 +184,8 @@ def study_figure(rows: list[Row]) -> Figure:
     """Coverage, and the actual over the claimed error, in each case."""
     figure, axes = panels(1, 2, height=3.4)
     cases = levels(rows, "case")
-    for ax, name, centre, ideal in zip(
-        axes, ("90_selected", "error_ratio"), (np.mean, np.median), (0.9, 1), strict=True
-    ):
+    shown: list[tuple] = [("90_selected", np.mean, 0.9), ("error_ratio", np.median, 1)]
+    for ax, (name, centre, ideal) in zip(axes, shown, strict=True):
         for index, (key, label) in enumerate(SOURCES.items()):
             found = [centre(column(where(rows, case=case), f"{key}_{name}")) for case in cases]
             ax.plot(cases, found, label=label, **line_style(index) | {"ls": "", "ms": 6})
