@@ -222,7 +222,8 @@ def test_draws_are_in_the_users_rows_and_units(is_complex):
     assert abs(intercept.mean() - fit.intercept) < 2 * intercept.std() < 6 * fit.intercept_std
 
     replicates = (
-        draws.posterior_predictive_given_x["y"].values.reshape(600, 48, -1) @ [1, 1j][: 1 + is_complex]
+        draws.posterior_predictive_given_x["y"].values.reshape(600, 48, -1)
+        @ [1, 1j][: 1 + is_complex]
     )
     errors = (replicates - (x @ Phi.T + intercept[:, None] + effects @ Z.T)[:, seen]) / noise[
         :, None
