@@ -8,7 +8,11 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import sppsbl
+from sppsbl.inference.em.defaults import default_em, flat_start
+from sppsbl.inference.em.noise import leftover_is_noise
+from sppsbl.inference.linear.e_step import matrix_free_e_step
 from sppsbl.inference.mcmc.container import values_of
+from sppsbl.model.arguments import as_problem
 from sppsbl.validation import signals
 from sppsbl.validation.metrics import nmse
 
@@ -29,6 +33,18 @@ def test_empty_and_repeated_rows_do_not_count(m, form, noise_std):
     fit = sppsbl.fit(form(Phi[rows] * measured[:, None]), y[rows] * measured, noise_std)
     assert_same(fit, sppsbl.fit(Phi, y, noise_std))
     assert "90 rows with no noise of their own" in repr(fit)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize(("m", "hidden", "ruled_out"), [(1500, 0, 1), (1500, 500, 0), (40, 0, 0)])
+def test_only_many_rows_of_plain_noise_rule_out_a_weaker_signal(m, hidden, ruled_out, is_complex):
+    rng = np.random.default_rng(3)
+    Phi, x = normal(rng, (m, 3 * m), is_complex), np.zeros(3 * m, complex if is_complex else float)
+    x[:hidden] = normal(rng, hidden, is_complex) / np.sqrt(hidden or 1)
+    problem = as_problem(Phi, Phi @ x + Phi.std() * normal(rng, m, is_complex))
+    em = default_em(problem, matrix_free_e_step(problem, 0), {})
+    all_off = flat_start(em, problem.power, 1e-3 * problem.power)
+    assert leftover_is_noise(problem, all_off) == ruled_out
 
 
 def test_zero_filled_data_on_the_matrix_free_route():

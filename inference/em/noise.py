@@ -16,7 +16,7 @@ from sppsbl.inference.em.defaults import flat_start, reopened
 from sppsbl.inference.em.loop import Listener, Run, Trace, iterate, start
 from sppsbl.inference.em.schedule import SCHEDULE, Schedule, onset_steps
 from sppsbl.inference.em.separate import choose
-from sppsbl.inference.em.step import EM, State
+from sppsbl.inference.em.step import EM, Cavity, State
 from sppsbl.inference.linear.e_step import has_faint_directions
 from sppsbl.model.graph import ends
 from sppsbl.model.problem import Problem
@@ -62,7 +62,7 @@ def find_noise(
     # noise as a new y. A trial that is not ahead once the prior has set in is dropped.
     trial_steps = onset_steps(SCHEDULE, problem) + 1
     going, lower = np.True_, first.state.noise_variance
-    while np.any(going := going & _has_room(problem, state := best.run.state, lower)):
+    while np.any(going := going & _may_hide_signal(em, state := best.run.state, lower)):
         lower = np.maximum(LOW_NOISE * state.noise_variance, problem.least_noise)
         trial = run_from(reopened(em, state, lower), going, SCHEDULE, trial_steps)
         if np.any(going := going & _explains_more(problem, trial.run.state, state)):
@@ -118,6 +118,28 @@ def first_noise(problem: Problem) -> PerSignal:
     return np.maximum(
         np.minimum(low, bound if problem.batch else bound.mean()), problem.least_noise
     )
+
+
+def _may_hide_signal(em: EM, state: State, started_at: PerSignal) -> NDArray:
+    room = _has_room(em.problem, state, started_at)
+    if em.e_step.variances != "shortcut" or not room.any():
+        return room
+    return room & ~leftover_is_noise(em.problem, state)
+
+
+def leftover_is_noise(problem: Problem, state: State) -> NDArray:
+    """Whether a sparse signal within the noise is ruled out, for a wide and incoherent Φ.
+
+    For the coefficients that are off, noise alone makes z = |q|²/s a gamma variate of shape k.
+    Were half of that noise the work of K ≤ M/2 coefficients, the mean of z² would be larger by a
+    share of M²/(4NK) ≥ M/(2N). Only on a large problem is its standard error well below that.
+    """
+    cavity, k, n = Cavity.of(state), problem.k, problem.graph.n
+    off = state.precision * state.moments.variance > 0.5
+    z, count = off * cavity.q2 / np.maximum(cavity.s, 1e-300), np.maximum(off.sum(axis=0), 1)
+    excess = count * (z**2).sum(axis=0) / np.maximum(z.sum(axis=0) ** 2, 1e-300) / (1 + 1 / k) - 1
+    error = np.sqrt(2 / (k * (k + 1) * count))
+    return (np.maximum(excess, 0) + 3 * error < problem.rows / (2 * n)) & (problem.rows < n)
 
 
 def _has_room(problem: Problem, state: State, started_at: PerSignal) -> NDArray:
