@@ -44,6 +44,9 @@ def choice(stream, trial):
     points = signals.measure((rng.permutation(162) < 14) * rng.standard_normal(162), 80, 20, rng)
     cases = {make.__name__: (make(rng), {}) for make in FAMILIES}
     cases |= {"points": (points, {}), "ECG": (signals.ecg(rng, m=96, n=256), {"basis": "dct"})}
+    at, pairs = np.arange(96), np.repeat(rng.permutation(48) < 6, 2) * rng.standard_normal(96)
+    blur = np.exp(-0.5 * (np.subtract.outer(at, at) / 1.8) ** 2)
+    cases["blur"] = signals.add_noise(blur, pairs, 30, rng), {}
     for name, ((Phi, y, x, _), options) in cases.items():
         for prior in (None, "auto"):
             start = time.process_time()
@@ -129,6 +132,8 @@ PARTS = {
             "choice.contest.EVIDENCE_WEIGHT": (0.0, 1.0),
             "choice.contest.PRICES": ((1.0, 1.5, 2.0), (2.5, 3.5, 4.5)),
             "choice.candidates.LADDER": (((0, 0.0, 0.22), (2, 1.0, 0.18), (8, 1.0, 0.07)),),
+            "choice.contest.LEADERS": (2, 5),
+            "choice.candidates.SEEN": (0.0, 0.9),
             "choice.folds.FOLDS": (5, 20),
         },
     ),

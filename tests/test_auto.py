@@ -10,7 +10,9 @@ from scipy.sparse import coo_array, csgraph
 from scipy.sparse.linalg import aslinearoperator
 
 import sppsbl
+from sppsbl.inference.choice.candidates import rivals
 from sppsbl.inference.choice.folds import folds_of, held_out_error
+from sppsbl.model.arguments import as_problem
 from sppsbl.validation.metrics import nmse
 
 
@@ -161,3 +163,23 @@ def test_a_slow_choice_shows_progress(base, monkeypatch, capsys):
     monkeypatch.setattr("sppsbl.inference.progress.PATIENCE", -1)
     sppsbl.fit(base.Phi, base.y, prior="auto")
     assert "Choosing the prior" in capsys.readouterr().err
+
+
+def test_a_noise_that_phi_shows_needs_less_pressure():
+    def pressures(rows):
+        problem = as_problem(*blocks(0, rows)[:2])
+        return np.array([model.prior.a for model in rivals(problem, np.ones(problem.shape[1]))])
+
+    wide, tall = pressures(50), pressures(400)
+    assert tall[:2] == pytest.approx(wide[:2])  # lone coefficients keep all of it
+    assert tall[2:-1] == pytest.approx(wide[2:-1] * 0.1 / 0.22)
+
+
+def test_a_score_is_made_as_the_manual_says():
+    Phi, y, _, _ = fading(0)
+    assert sppsbl.fit(Phi, y).warnings  # so only a collapsed noise is handicapped
+    first, *others = (c for c in sppsbl.fit(Phi, y, prior="auto").selection if c.score is not None)
+    for one in others:
+        lead = len(y) / 2 * np.log(first.held_out_error / one.held_out_error) + one.evidence / 2
+        assert one.score == pytest.approx(lead - 4 * (one.a < 0.02))
+    assert {one.a < 0.02 for one in others} == {False, True}

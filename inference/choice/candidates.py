@@ -6,12 +6,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.em.defaults import A_NOISE_LEARNED, C, D, default_a, typical_power
-from sppsbl.inference.linear.e_step import has_spectrum
+from sppsbl.inference.em.defaults import (
+    A_NOISE_GIVEN,
+    A_NOISE_LEARNED,
+    C,
+    D,
+    default_a,
+    typical_power,
+)
+from sppsbl.inference.linear.e_step import has_faint_directions, has_spectrum
 from sppsbl.model.coupling import Coupling, as_coupling
 from sppsbl.model.graph import Graph, edges_by_distance
 from sppsbl.model.prior import Prior
 from sppsbl.model.problem import Problem
+from sppsbl.model.spectrum import FAINT
 from sppsbl.model.types import PerSignal
 
 # The neighbours that a coefficient is tied to, the level of β, and `a` for one real signal whose
@@ -25,6 +33,7 @@ LADDER = (
     (10, 1.0, 0.01),  # signals that fade
     (32, 1.0, 0.01),  # signals that fade slowly
 )
+SEEN = 0.5  # if Φ sees no more than this share of y's directions, the rest measure the noise
 RIDGE_WEIGHT = 100  # `a` over k: so large that every α stays at a/b, as in ridge regression
 PENALTIES = np.logspace(-12, 1, 53)[:, None, None]  # σ²/variance, over Φ's largest gain
 
@@ -54,7 +63,9 @@ def rivals(problem: Problem, column_power: NDArray) -> Iterator[Model]:
     """Other models of the same data. A coupling other than the default is kept, with its β."""
     free, graphs, seen = problem.coupling.learns_beta, _Reaches(problem.graph), set()
     uncoupled = not len(problem.graph.edges) or problem.coupling.beta == 0
+    relief = A_NOISE_GIVEN / A_NOISE_LEARNED if _shows_noise(problem) else 1.0
     for neighbours, beta, a in LADDER:
+        a *= relief if beta == 1 else 1  # lone coefficients need all of it against false picks
         reach, graph = (1, problem.graph) if uncoupled else graphs.nearest(neighbours)
         coupling, c_d = _coupling(beta) if free and not uncoupled else (problem.coupling, {})
         if (key := (reach, coupling, a)) not in seen:
@@ -65,6 +76,14 @@ def rivals(problem: Problem, column_power: NDArray) -> Iterator[Model]:
         a = RIDGE_WEIGHT * problem.k
         prior = Prior(a=a, b=np.asarray(a * _ridge_variance(problem, column_power)).tolist())
         yield Model(problem.coupled_by(problem.graph, as_coupling("sbl")), prior, 0, 0.0, np.inf)
+
+
+def _shows_noise(problem: Problem) -> bool:
+    """Whether a learned noise is as good as given: x cannot soak it up where Φ barely sees."""
+    if problem.noise_std is not None or not has_faint_directions(problem):
+        return False
+    gain = problem.spectrum.gain
+    return np.sum(gain >= FAINT * gain.mean()) <= SEEN * problem.shape[0]
 
 
 def _coupling(beta: float) -> tuple[Coupling, dict[str, float]]:

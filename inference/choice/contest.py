@@ -23,6 +23,7 @@ from sppsbl.model.prior import Prior
 # Nats for each free variance. No one price suits all data, so the leaders at a low, the middle and
 # a high one all reach the final.
 PRICES = (1.5, 2.5, 3.0)
+LEADERS = 3  # so many at the middle price
 EVIDENCE_WEIGHT = 0.5
 # A rival of another reach can be far worse, so it must win by these nats, since the best of several
 # is partly lucky; and by these for each coefficient that the first model determines, since the
@@ -60,13 +61,11 @@ def contest(first: Solution, prior: Prior | None, bar: Progress) -> Outcome:
         bar("evidence")
 
     fits = -problem.k * np.array([np.sum(one.state.moments.cost) for one in found])
-    free = np.array(
-        [np.sum(f.state.moments.dof) / m.pooled for f, m in zip(found, models, strict=True)]
-    )
+    free = np.array([_variances(f) / m.pooled for f, m in zip(found, models, strict=True)])
     evidence = fits - PRICES[1] * free
     finalists = {
         0,
-        *np.argsort(-evidence)[:2],
+        *np.argsort(-evidence)[:LEADERS],
         *(np.argmax(fits - price * free) for price in PRICES),
     }
     finalists.add(np.argmax([np.sum(noise.score(f.fit.problem, f.state)) for f in found]))
@@ -75,12 +74,15 @@ def contest(first: Solution, prior: Prior | None, bar: Progress) -> Outcome:
     bar.expect(len(finalists) * len(folds))
     handicap = LUCK + FOLD_BIAS * problem.k * np.sum(first.state.moments.dof)
     handicap *= not review(first, chosen=False)
+    # Of two that predict alike, believe the one that leaves some of y to measure the noise by.
+    collapsed = [np.mean(one.state.moments.dof > SPENT * problem.rows) for one in found]
     errors, scores = {}, {0: 0.0}
     for index in sorted(map(int, finalists)) if folds else ():
         errors[index] = held_out_error(found[index].fit, folds, steps, lambda: bar("folds"))
         predicted = -problem.k * problem.rows * np.log(errors[index] / errors[0]).sum()
         lead = predicted + EVIDENCE_WEIGHT * (evidence[index] - evidence[0])
-        scores[index] = float(lead - handicap * (models[index].reach != models[0].reach))
+        lead -= handicap * (models[index].reach != models[0].reach)
+        scores[index] = float(lead - LUCK * (collapsed[index] - collapsed[0]))
 
     best = max(scores, key=scores.__getitem__)
     table = (
@@ -97,6 +99,16 @@ def contest(first: Solution, prior: Prior | None, bar: Progress) -> Outcome:
         for index, (model, one) in enumerate(zip(models, found, strict=True))
     )
     return Outcome(models[best], found[best], Selection(table))
+
+
+def _variances(found: Solution) -> float:
+    """How many of the prior variances the data determine: for one snapshot, the fit's dof.
+
+    The dof can never pass M, but L snapshots show a variance that is √L times fainter.
+    """
+    state, gain = found.state, np.sqrt(found.em.problem.snapshots)
+    on = 1 - state.precision * state.moments.variance  # from 0 to 1
+    return float(np.sum(gain * on / (1 + (gain - 1) * on)))
 
 
 def _steps(first: Solution) -> int:

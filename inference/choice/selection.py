@@ -16,7 +16,8 @@ class Candidate(NamedTuple):
         held_out_error: The mean square error on held-out rows, over the mean square of y. None if
             the candidate was no finalist.
         score: The log likelihood of the held-out rows plus half of `evidence`, less a handicap
-            if its reach is not the first's. None if the candidate was no finalist.
+            if its reach is not the first's, or if x takes up nearly all of the measurements. None
+            if the candidate was no finalist.
         chosen: Whether it won.
     """
 
