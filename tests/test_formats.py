@@ -169,6 +169,21 @@ def test_arrays_beside_what_matlab_alone_can_read(tmp_path):
     assert_problem(tmp_path / "p.mat")
 
 
+def test_a_matlab_string_is_passed_over_and_known_by_its_name(tmp_path):
+    def element(kind, data):
+        return np.array([kind, len(data)], "<u4").tobytes() + data + bytes(-len(data) % 8)
+
+    io.savemat(path := tmp_path / "p.mat", {"r": np.ones((6, 1), np.uint32)})
+    flags = element(6, np.array([17, 0], "<u4").tobytes())  # the class of opaque objects
+    names = b"".join(element(1, name) for name in (b"note", b"MCOS", b"string"))
+    note = element(14, flags + names + path.read_bytes()[128:])
+    io.savemat(path, {"Phi": PHI, "y": Y})
+    path.write_bytes(path.read_bytes() + note)
+    assert_problem(path)
+    with pytest.raises(ValueError, match="note is a MATLAB object"):
+        Reader().array(f"{path}:note", "y")
+
+
 def test_bytes_that_crash_scipy_give_an_error(tmp_path):
     io.savemat(path := tmp_path / "p.mat", {"Phi": PHI})
     data = bytearray(path.read_bytes())

@@ -56,6 +56,8 @@ def _variables(path: Path, limit: float) -> Iterator[tuple[str, Any]]:
             yield name, {"kind": "damaged", "error": str(error)}
             continue
         for key, value in found.items():
+            if isinstance(value, matlab.MatlabOpaque) and "s0" in (value.dtype.names or ()):
+                key = value["s0"][0].decode("latin-1")  # SciPy before 1.18 calls each "None"
             if not key.startswith("__"):
                 yield from _fields(key, value)
 
