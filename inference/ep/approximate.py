@@ -109,6 +109,15 @@ def _gathered(fit: Fit, found: list[Propagated], seed: int) -> Approximation:
     )
 
 
+def error_of_std(x: NDArray) -> float:
+    """The Monte Carlo error, in radii, of the standard deviations of x (chain, draw, N).
+
+    R-hat and the ESS go by ranks, and so pass chains whose rare large draws decide those.
+    """
+    between = x.std(axis=1).var(axis=0, ddof=1).sum() / len(x)
+    return float(np.sqrt(between / x.var(axis=(0, 1)).sum()))
+
+
 def _by_gibbs(fit: Fit, seed: int, progress: bool) -> Approximation:
     from sppsbl.inference.mcmc.container import diagnostics_of, values_of
     from sppsbl.inference.mcmc.sampling import as_plan, run
@@ -118,14 +127,14 @@ def _by_gibbs(fit: Fit, seed: int, progress: bool) -> Approximation:
         raise TooLargeError("Images are not sampled.")
     plan = as_plan(problem, "gibbs", CHAINS, None, DRAWS, None, seed)
     draws = run(problem, fit.prior, plan, progress)
-    found, sentences = diagnostics_of(draws, problem), []
-    if not (found.rhat <= MAX_RHAT and found.ess >= LEAST_ESS):
+    found, x, sentences = diagnostics_of(draws, problem), values_of(draws, "x"), []
+    error = error_of_std(x.reshape(CHAINS, DRAWS, -1))
+    if not (found.rhat <= MAX_RHAT and found.ess >= LEAST_ESS and error <= MAX_GAP / 2):
         sentences.append(
             f"EP could not be trusted, and the short Gibbs chains in its place have not mixed: "
-            f"R-hat is {found.rhat:.2f} and the least ESS {found.ess:.0f}. Use `sample`, which "
-            "runs until they have."
+            f"R-hat is {found.rhat:.2f}, the least ESS {found.ess:.0f}, and the error bars are "
+            f"uncertain by {error:.0%}. Use `sample`, which runs longer."
         )
-    x = values_of(draws, "x")
     parts = [np.zeros((len(x), 0, *fit.mean.shape[1:]))]
     parts += [values_of(draws, "intercept")[:, None]] if problem.intercept else []
     parts += [] if problem.covariates is None else [values_of(draws, "covariate")]
