@@ -139,7 +139,9 @@ def run(problem: Problem, prior: Prior, plan: Plan, progress: bool) -> Draws:
     priors = [Prior(*values) for values in zip(*each, strict=True)]
     rng = np.random.default_rng(plan.seed)
     count = plan.draws or min(FIRST_ROUND, plan.budget)
-    bar = tqdm(total=0, desc=plan.sampler, unit="draw", disable=not progress, leave=False)
+    bar = tqdm(
+        total=0, desc=plan.sampler, unit="draw", disable=not progress, leave=False, mininterval=1
+    )
     with one_blas_thread(), bar:
         chains = [_chains(*pair, plan, rng) for pair in zip(models, priors, strict=True)]
         while True:
