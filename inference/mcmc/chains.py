@@ -22,7 +22,7 @@ from sppsbl.model.scalars import standard_normal
 MAX_TREE_DEPTH, TARGET_ACCEPT = 8, 0.85
 # Through an operator: the sweeps for each draw, which is large; and how seldom the Gamma
 # conditionals are drawn, which cost more than the rest of a sweep and add little to its mixing.
-OPERATOR_THIN, GAMMAS_EVERY = 40, 10
+OPERATOR_THIN, GAMMAS_EVERY = 33, 11
 
 Draw = dict[str, Any]
 
