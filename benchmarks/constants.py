@@ -1,8 +1,9 @@
 """What each tuned constant trades: the figures that it was set by, with it lower and higher.
 
-python benchmarks/constants.py [search] [checks] [auto] [noise] [fast] [--only NAME] [--stream 7]
+python benchmarks/constants.py [search] [checks] [auto] [noise] [fast] [images] [--only NAME]
 
-Stream 7 is the one for tuning. `benchmarks/schedule.py` does the same for EM's accelerations.
+`--stream 7`, the default, is for tuning.
+`benchmarks/schedule.py` does the same for EM's accelerations.
 """
 
 import argparse
@@ -14,6 +15,7 @@ from itertools import islice
 from unittest.mock import patch
 
 import numpy as np
+import pywt.data
 import sweep
 
 import sppsbl
@@ -97,6 +99,20 @@ def nearness(stream, trial):
     return found
 
 
+def photographs(stream, trial):
+    """The error of `fit_image`, and its noise over the truth."""
+    found, rng = {}, np.random.default_rng((stream, trial))
+    picture = (pywt.data.camera, pywt.data.ascent, pywt.data.aero)[trial % 3]()
+    picture = picture.reshape(128, 4, 128, 4).mean(axis=(1, 3))
+    for snr in (15, 25, 35):
+        Phi, Y, _, noise_std = signals.add_noise(rng.standard_normal((64, 128)), picture, snr, rng)
+        learned, given = (sppsbl.fit_image(Phi, Y, noise) for noise in (None, noise_std))
+        found[f"{snr} dB: NMSE, learned"] = nmse(learned.signal, picture)
+        found[f"{snr} dB: NMSE, given"] = nmse(given.signal, picture)
+        found[f"{snr} dB: noise"] = learned.noise_std / given.noise_std
+    return found
+
+
 # part: (what is measured, on how many trials, the other values of each constant)
 PARTS = {
     "search": (
@@ -144,6 +160,14 @@ PARTS = {
             "em.defaults.EVEN_SHARE": (0.005, 0.03),
             "em.step.TILT": (0.0, 1.0),
             "em.defaults.FINAL_G": (1.0, 8.0),
+        },
+    ),
+    "images": (
+        photographs,
+        6,
+        {
+            "em.defaults.IMAGE_NOISE_GIVEN": (0.15, 0.6),
+            "em.defaults.IMAGE_NOISE_LEARNED": (0.15, 0.3),
         },
     ),
     "fast": (

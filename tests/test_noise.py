@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import pywt.data
 from dense import normal, relative
 from problems import blocks, circular, line_array
 from scipy import sparse
@@ -167,3 +168,11 @@ def test_a_fit_goes_on_from_another():
 def test_a_start_that_does_not_fit_is_refused(base, start, words):
     with pytest.raises(ValueError, match=words):
         sppsbl.fit(base.Phi, base.y, start=start or sppsbl.fit(base.Phi[:, 1:], base.y))
+
+
+def test_the_texture_of_a_photograph_is_not_called_noise():
+    rng, X = np.random.default_rng(1), pywt.data.aero().reshape(128, 4, 128, 4).mean(axis=(1, 3))
+    Phi, Y, _, noise_std = signals.add_noise(rng.standard_normal((64, 128)), X, 25, rng)
+    learned, given = sppsbl.fit_image(Phi, Y), sppsbl.fit_image(Phi, Y, noise_std)
+    assert learned.noise_std == pytest.approx(given.noise_std, rel=0.2)
+    assert nmse(learned.signal, X) < 1.1 * nmse(given.signal, X)

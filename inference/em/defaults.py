@@ -14,7 +14,9 @@ from sppsbl.model.types import PerSignal
 
 # a for a single real signal. Learning the noise takes more pressure, or x soaks the noise up.
 A_NOISE_GIVEN, A_NOISE_LEARNED = 0.1, 0.22
-A_IMAGE = 0.3  # the share of those for photographs, whose coefficients fade but are never zero
+# The shares of those for photographs, whose coefficients fade but are never zero. With more, a
+# learned noise creeps up over their texture.
+IMAGE_NOISE_GIVEN, IMAGE_NOISE_LEARNED = 0.3, 0.2
 C, D = 10.0, 1.0
 # The noise prior is worth a fifth of the measurements, within these limits on g. While the noise
 # is searched for, g steadies it. In the end the data must speak for themselves, so g is capped.
@@ -46,7 +48,9 @@ def default_a(problem: Problem) -> float:
     # By chance, the power of L snapshots strays by √L of its unit; that is what `a` must resist.
     a = A_NOISE_LEARNED if problem.noise_std is None else A_NOISE_GIVEN
     a *= 2 * half(problem.observed) * np.sqrt(problem.snapshots)
-    return a * (A_IMAGE if problem.layout == "image" else 1)
+    if problem.layout == "image":
+        a *= IMAGE_NOISE_LEARNED if problem.noise_std is None else IMAGE_NOISE_GIVEN
+    return a
 
 
 def default_em(problem: Problem, e_step: EStep, stated: dict[str, PerSignal]) -> EM:
