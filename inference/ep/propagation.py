@@ -20,7 +20,9 @@ from sppsbl.model.scalars import abs2
 
 ROUNDS, DAMPING = 8, 0.75
 SWEEPS, LAST_SWEEPS = 3, 12  # of the chains on α: in each round, and at the end
-MOST_CHAINS, FEWEST_CHAINS, CHAIN_ENTRIES = 24, 2, 2**20
+# The number of chains at each N. Where they are most of the work, 8 take the time of 4 fits and
+# leave 0.13 radii of Monte Carlo error. Beyond that, memory limits them.
+CHAINS = ((2**12, 24), (2**19, 8), (2**20, 6), (np.inf, 2))
 WIDEST = 30  # a site's variance over its cavity's; wider ones change little and can be negative
 LEAN = 1.6  # of `_noise_scales`; `benchmarks/constants.py` varies it
 COMPONENTS = 32  # that are kept of each marginal
@@ -50,7 +52,7 @@ def propagate(
     rounds: int,
 ) -> Propagated:
     """EP from EM's α (N,), λ (N,) and σ²."""
-    count = int(np.clip(CHAIN_ENTRIES // problem.graph.n, FEWEST_CHAINS, MOST_CHAINS))
+    count = next(count for up_to, count in CHAINS if problem.graph.n <= up_to)
     chains = Chains(problem.graph, problem.coupling, prior, problem.k, alpha, count, rng)
     site_mean = np.zeros((problem.graph.n, problem.snapshots), problem.observed.dtype)
     last_mean, shape = site_mean, (problem.shape[1], -1)
