@@ -19,6 +19,11 @@ class Spectrum(NamedTuple):
     inside: NDArray  # |Uᴴy|², (R, L)
     outside: NDArray  # ‖y − UUᴴy‖², (L,): what least squares leaves of a tall problem
 
+    @property
+    def faint(self) -> NDArray:
+        """Whether Φ barely sees each direction, (R,)."""
+        return self.gain < FAINT * self.gain.mean()
+
 
 def spectrum_of(Phi: NDArray, y: NDArray) -> Spectrum:
     """For Phi (M, N) and y (M, L), of one kind of number."""

@@ -19,7 +19,6 @@ from sppsbl.model.coupling import Coupling, as_coupling
 from sppsbl.model.graph import Graph, edges_by_distance
 from sppsbl.model.prior import Prior
 from sppsbl.model.problem import Problem
-from sppsbl.model.spectrum import FAINT
 from sppsbl.model.types import PerSignal
 
 # The neighbours that a coefficient is tied to, the level of β, and `a` for one real signal whose
@@ -82,8 +81,7 @@ def _shows_noise(problem: Problem) -> bool:
     """Whether a learned noise is as good as given: x cannot soak it up where Φ barely sees."""
     if problem.noise_std is not None or not has_faint_directions(problem):
         return False
-    gain = problem.spectrum.gain
-    return np.sum(gain >= FAINT * gain.mean()) <= SEEN * problem.shape[0]
+    return np.sum(~problem.spectrum.faint) <= SEEN * problem.shape[0]
 
 
 def _coupling(beta: float) -> tuple[Coupling, dict[str, float]]:

@@ -20,7 +20,6 @@ from sppsbl.inference.em.step import EM, Cavity, State
 from sppsbl.inference.linear.e_step import has_faint_directions
 from sppsbl.model.graph import ends
 from sppsbl.model.problem import Problem
-from sppsbl.model.spectrum import FAINT
 from sppsbl.model.types import PerSignal
 from sppsbl.model.weights import log_density
 
@@ -109,8 +108,8 @@ def first_noise(problem: Problem) -> PerSignal:
     low = LOW_NOISE * problem.power
     if not has_faint_directions(problem):
         return low
-    U, gain, inside, outside = problem.spectrum
-    faint = gain < FAINT * gain.mean()
+    U, _, inside, outside = problem.spectrum
+    faint = problem.spectrum.faint
     count = len(U) - np.sum(~faint)
     if not count:
         return low
