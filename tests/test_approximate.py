@@ -12,7 +12,6 @@ from scipy.sparse.linalg import aslinearoperator
 import sppsbl
 from sppsbl.cli import main
 from sppsbl.inference.ep import approximate as fast
-from sppsbl.inference.ep.approximate import error_of_std
 from sppsbl.inference.ep.marginals import Mixture
 from sppsbl.inference.mcmc.container import values_of
 
@@ -172,7 +171,8 @@ def test_the_error_of_the_short_chains_spread_is_what_repeats_show():
     runs = np.random.default_rng(0).standard_t(6, (40, 4, 250, 30))
     pooled = runs.std(axis=(1, 2))
     repeated = np.sqrt(pooled.var(axis=0, ddof=1).sum() / (pooled**2).mean(axis=0).sum())
-    assert np.mean([error_of_std(x) for x in runs]) == pytest.approx(repeated, rel=0.12)
+    # 40 runs of 30 coefficients give each side to 2 or 3%, so this is about four standard errors.
+    assert np.mean([fast.error_of_std(x) for x in runs]) == pytest.approx(repeated, rel=0.12)
 
 
 def test_short_chains_that_disagree_on_the_spread_warn(base, monkeypatch):

@@ -251,7 +251,8 @@ def test_a_picture_of_16_bits_is_scaled_as_one_of_8(tmp_path):
     Image.fromarray(np.rot90(grey).astype(np.uint8)).save(tmp_path / "d.tif", tiffinfo={274: 6})
     first, *others = read_images(tmp_path).values()
     assert first.mean() == pytest.approx(grey.mean(), abs=0.1)
-    np.testing.assert_allclose(others, [first] * 3, atol=1e-3)
+    # Pillow resizes in single precision, which rounds grey levels of 100 by about 1e-5.
+    np.testing.assert_allclose(others, [first] * 3, atol=1e-4)
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.int32, np.float32])

@@ -48,6 +48,12 @@ def test_only_many_rows_of_plain_noise_rule_out_a_weaker_signal(m, hidden, ruled
     assert leftover_is_noise(problem, all_off) == ruled_out
 
 
+def test_a_large_fit_does_not_search_below_a_noise_that_hides_nothing(monkeypatch):
+    monkeypatch.setattr("sppsbl.inference.em.noise.reopened", lambda *_: pytest.fail("searched"))
+    Phi, y, _, noise_std = signals.subsampled_dct(0, n=2**14)
+    assert sppsbl.fit(Phi, y).noise_std == pytest.approx(noise_std, rel=0.1)
+
+
 def test_zero_filled_data_on_the_matrix_free_route():
     Phi, y, _, _ = signals.subsampled_dct(0, n=2**14)
     zeros = np.zeros(3 * len(y))
