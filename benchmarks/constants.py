@@ -19,6 +19,10 @@ import pywt.data
 import sweep
 
 import sppsbl
+from sppsbl.inference.mcmc.chains import position_of
+from sppsbl.inference.mcmc.sampler import Sampler
+from sppsbl.inference.mcmc.target import Target
+from sppsbl.model.prior import numbers
 from sppsbl.validation import signals
 from sppsbl.validation.experiments.tables import markdown
 from sppsbl.validation.metrics import nmse
@@ -60,16 +64,8 @@ def choice(stream, trial):
 
 
 def short_chain(fit, count):
-    import jax
-
-    from sppsbl.inference.mcmc.chains import gibbs_chain
-    from sppsbl.inference.mcmc.sampling import position_of
-    from sppsbl.inference.mcmc.target import Target
-    from sppsbl.model.prior import numbers
-
-    target, rng = Target.of(fit.problem, numbers(fit.prior)), np.random.default_rng(0)
-    with jax.enable_x64(True):
-        return list(islice(gibbs_chain(target, position_of(fit), rng, 0), 20, 20 + count))
+    sampler = Sampler(Target.of(fit.problem, numbers(fit.prior)))
+    return list(islice(sampler.chain(position_of(fit), np.random.default_rng(0)), 20, 20 + count))
 
 
 def noise_coverage(stream, trial):

@@ -59,7 +59,7 @@ FAULTS = {
             ("np.log(precision / (2 * np.pi))", "np.log(precision / np.pi)"),
         ],
     ),
-    "inference/mcmc/sampling.py": (
+    "inference/mcmc/chains.py": (
         "test_sampling.py -k chains_start",
         [("START_NOISE = (1.0, 2.5, 0.5, 1.5)", "START_NOISE = (1.0,)")],
     ),

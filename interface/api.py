@@ -148,7 +148,8 @@ def sample(
     Warns:
         ConvergenceWarning: If `draws` is None and the thresholds are not reached.
     """
-    from sppsbl.inference.mcmc.sampling import as_plan, run
+    from sppsbl.inference.mcmc.plan import as_plan
+    from sppsbl.inference.mcmc.sampling import run
 
     problem = as_problem(Phi, y, noise_std, **model)
     plan = as_plan(problem, sampler, chains, warmup, draws, max_draws, seed)
@@ -242,7 +243,8 @@ def validate(
         model: See `ModelOptions`.
         sampler, chains, warmup, draws, max_draws, seed, progress: As in `sample`.
     """
-    from sppsbl.inference.mcmc.sampling import as_plan, run
+    from sppsbl.inference.mcmc.plan import as_plan
+    from sppsbl.inference.mcmc.sampling import run
 
     problem = as_problem(Phi, y, noise_std, **model)
     plan = as_plan(problem, sampler, chains, warmup, draws, max_draws, seed)
@@ -269,8 +271,8 @@ def gibbs_kernel(
         Phi, y, noise_std, prior: As in `fit`.
         model: See `ModelOptions`.
     """
+    from sppsbl.inference.mcmc.chains import position_of
     from sppsbl.inference.mcmc.gibbs import Gibbs
-    from sppsbl.inference.mcmc.sampling import position_of
     from sppsbl.inference.mcmc.target import Target
 
     problem = as_problem(Phi, y, noise_std, **model)

@@ -22,11 +22,12 @@ from numpyro.distributions import Categorical, Distribution, Gamma, MixtureSameF
 from sppsbl.model import weights
 from sppsbl.model.basis import as_basis
 from sppsbl.model.coupling import Coupling, as_coupling, require_continuous
-from sppsbl.model.evidence import compress, log_evidence, whiten
+from sppsbl.model.evidence import log_evidence
 from sppsbl.model.graph import Graph, GraphLike, as_graph, chain
 from sppsbl.model.operators import as_operator, to_dense
 from sppsbl.model.prior import Hyper, Prior
 from sppsbl.model.types import MatrixLike
+from sppsbl.model.whitening import compress, whiten
 
 
 def spp_sbl(

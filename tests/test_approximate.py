@@ -116,7 +116,7 @@ def test_gibbs_takes_over_on_coherent_columns(fallen_back):
 
 
 def test_where_neither_can_serve_it_warns(coherent, report, monkeypatch):
-    monkeypatch.setattr("sppsbl.inference.mcmc.sampling.MAX_WORK", 1)
+    monkeypatch.setattr("sppsbl.inference.mcmc.plan.MAX_WORK", 1)
     monkeypatch.setattr(fast, "MAX_GAP", 0)
     for fit, words in ((coherent, "so alike"), (report.fit, "did not settle")):
         with pytest.warns(sppsbl.ConvergenceWarning, match=words):

@@ -13,9 +13,9 @@ from scipy import fft, stats
 
 import sppsbl
 from sppsbl.inference.mcmc.arviz_compat import LEGACY, az, container, groups_of
-from sppsbl.inference.mcmc.chains import gibbs_chain
+from sppsbl.inference.mcmc.chains import position_of
 from sppsbl.inference.mcmc.container import values_of
-from sppsbl.inference.mcmc.sampling import position_of
+from sppsbl.inference.mcmc.sampler import Sampler
 from sppsbl.inference.mcmc.target import Target
 from sppsbl.model import collapsed, generative, space_power_prior
 from sppsbl.model.arguments import as_problem
@@ -32,12 +32,11 @@ def loo_pit(draws):
 def test_arvizs_leave_one_out_equals_real_refits(base, report):
     draws, fit, rng = report.posterior, report.fit, np.random.default_rng(0)
     refits = []
-    with jax.enable_x64(True):
-        for row, phi in enumerate(base.Phi):
-            rest = as_problem(np.delete(base.Phi, row, 0), np.delete(base.y, row))
-            chain = gibbs_chain(Target.of(rest, numbers(fit.prior)), position_of(fit), rng, 0)
-            found = [(d["x"][:, 0] @ phi, d["noise_std"]) for d in islice(chain, 20, 220)]
-            refits.append(np.transpose(found))
+    for row, phi in enumerate(base.Phi):
+        rest = as_problem(np.delete(base.Phi, row, 0), np.delete(base.y, row))
+        chain = Sampler(Target.of(rest, numbers(fit.prior))).chain(position_of(fit), rng)
+        found = [(d["x"][:, 0] @ phi, d["noise_std"]) for d in islice(chain, 20, 220)]
+        refits.append(np.transpose(found))
     mean, noise = np.transpose(refits, (1, 0, 2))
     expected = stats.norm.cdf(base.y[:, None], mean, noise).mean(axis=1)
     # Each share has a Monte Carlo error of about 0.03, from both sides together.

@@ -10,7 +10,7 @@ from scipy import stats
 
 import sppsbl
 from sppsbl.model import collapsed, generative, space_power_prior
-from sppsbl.model.evidence import draw_x, log_evidence
+from sppsbl.model.evidence import log_evidence
 
 PRIOR = sppsbl.Prior(a=3, b=2, c=4, d=2, g=5, h=1)
 
@@ -75,16 +75,6 @@ def test_custom_gradient_equals_autodiff_of_a_dense_formula(is_complex):
     )
     for found, expected in zip(ours, theirs, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-9)
-
-
-def test_draws_of_x_have_the_dense_mean_and_covariance():
-    rng = np.random.default_rng(2)
-    Phi, y, precision = normal(rng, (3, 5), True), normal(rng, (3, 1), True), rng.gamma(2, size=5)
-    # The draw is linear in its noise, so unit vectors give a square root of its covariance.
-    found = draw_x(Phi, np.tile(y, 9), 1 / precision, 0.25, np.eye(8, 9))
-    mean, Sigma = posterior(Phi, y, precision, 0.5)
-    np.testing.assert_allclose(found[:, 8:], mean)
-    np.testing.assert_allclose((found - mean) @ (found - mean).conj().T, Sigma, atol=1e-12)
 
 
 def test_predictive_simulates_the_model():

@@ -5,10 +5,10 @@ from dense import T, normal
 from scipy import fft, stats
 
 import sppsbl
-from sppsbl.inference.mcmc import chains, diagnostics, gibbs, sampling, target
+from sppsbl.inference.mcmc import diagnostics, gaussian, metropolis, nuts, plan, target
 from sppsbl.inference.mcmc.arviz_compat import az, groups_of, rhat_and_ess
+from sppsbl.inference.mcmc.chains import starts
 from sppsbl.inference.mcmc.container import values_of
-from sppsbl.inference.mcmc.sampling import starts
 from sppsbl.model.arguments import as_problem
 from sppsbl.model.colouring import colouring
 from sppsbl.validation.signals import subsampled_dct
@@ -52,7 +52,7 @@ def by_importance(Phi, y, edges, coupling, beta, noise_std, count=200_000):
         ("gibbs", 3, 2, True, {}),
         ("gibbs", 3, 1, True, {"coupling": "a-ebsbl", "beta": 0.5}),
         ("gibbs", 3, 1, False, {"coupling": "sbl", "beta": 0}),
-        ("gibbs", 3, 2, True, {"route": "blocks"}),
+        ("gibbs", 2, 3, True, {}),
         ("gibbs", 2, 1, False, {"route": "operator"}),
         ("gibbs", 2, 2, True, {"route": "operator"}),
         ("nuts", 7, 2, True, {"graph": TRIANGLE}),
@@ -63,13 +63,10 @@ def by_importance(Phi, y, edges, coupling, beta, noise_std, count=200_000):
 def test_samplers_equal_importance_sampling(sampler, m, snapshots, is_complex, model, monkeypatch):
     rng, model = np.random.default_rng(1), dict(model)
     Phi = normal(rng, (m, 4), is_complex) / np.sqrt(m)
-    route = model.pop("route", None)
-    if route:  # those of large problems
-        monkeypatch.setattr(target, "BLOCKS_FROM" if route == "blocks" else "FACTOR_FREE_FROM", 0)
-    if route == "operator":
+    if model.pop("route", None):  # that of large problems with orthonormal rows
         Phi = 1.5 * np.linalg.qr(Phi.T)[0].T
-        monkeypatch.setattr(chains, "OPERATOR_THIN", 3)
-        monkeypatch.setattr(chains, "advance", None)
+        monkeypatch.setattr(target, "FACTOR_FREE_FROM", 0)
+        monkeypatch.setattr(gaussian.Regression, "draw_x", None)
     y = Phi @ (np.c_[[1.5, 1, 0, 0]] * normal(rng, (4, snapshots), is_complex))
     y = y + 0.4 * normal(rng, y.shape, is_complex)
     edges = model.get("graph", sppsbl.chain(4).edges)
@@ -173,21 +170,21 @@ def test_a_seed_fixes_the_draws_and_one_shape_compiles_once(base, monkeypatch):
             sppsbl.sample(base.Phi, y, draws=5, warmup=2, seed=seed, progress=False), "x"
         )
 
-    first, compiled = x(base.y, 1), gibbs.advance._cache_size()
+    first, compiled = x(base.y, 1), len(metropolis.sweeps.signatures)
     assert not np.array_equal(x(base.y, 2), first)
     assert np.abs(x(base.y * 1e8, 1) / 1e8 - first).max() < 1e-6
-    monkeypatch.setattr("sppsbl.inference.mcmc.sampling.cores", lambda: 1)
+    monkeypatch.setattr("sppsbl.inference.mcmc.chains.cores", lambda: 1)
     np.testing.assert_array_equal(x(base.y, 1), first)
-    assert gibbs.advance._cache_size() == compiled
+    assert len(metropolis.sweeps.signatures) == compiled
 
 
 def test_nuts_compiles_once_and_has_its_own_statistics(base):
-    before = chains._nuts_step._cache_size()
+    before = nuts._nuts_step._cache_size()
     for scale in (1, 2):
         report = sppsbl.validate(
             base.Phi, base.y * scale, sampler="nuts", warmup=60, draws=40, progress=False
         )
-    assert chains._nuts_step._cache_size() == before + 1
+    assert nuts._nuts_step._cache_size() == before + 1
     assert {"energy", "n_steps", "diverging", "lp"} <= set(report.posterior.sample_stats.data_vars)
     from sppsbl.validation import plots
 
@@ -215,17 +212,13 @@ def test_separate_complex_signals_are_each_sampled(base, tmp_path):
 
 
 def test_a_failed_cholesky_factor_is_a_reported_divergence(base):
-    kernel = sppsbl.gibbs_kernel(base.Phi, base.y)
-    start = {"alpha": np.where(np.arange(40) < 3, 1e-40, 1e10)}
+    prior = sppsbl.Prior(a=1e3, b=1e43)  # a variance of 1e40 for each x, which swamps the noise
+    kernel = sppsbl.gibbs_kernel(base.Phi[:, [0, 0, 1]], base.y, noise_std=0.01, prior=prior)
     with jax.enable_x64(True):
-        state = kernel.init(None, 0, start, (), {})
-        state = gibbs.advance(
-            kernel.target,
-            state,
-            gibbs.draw_variates(kernel.target, np.random.default_rng(0), 16, 16),
-        )
-        assert state.diverging
-        np.testing.assert_array_equal(state.z["alpha"], start["alpha"])
+        before = kernel.init(jax.random.key(0), 0, None, (), {})
+        after = kernel.sample(before, (), {})
+    assert after.diverging
+    np.testing.assert_array_equal(after.z["alpha"], before.z["alpha"])
 
 
 @pytest.mark.parametrize(
@@ -256,7 +249,8 @@ def test_calibration_passes_and_catches_a_wrong_prior():
 
 
 def test_orthonormal_rows_are_sampled_past_the_limit_and_others_are_not(monkeypatch):
-    monkeypatch.setattr(sampling, "MAX_WORK", 1)
+    monkeypatch.setattr(plan, "MAX_WORK", 1)
+    monkeypatch.setattr("sppsbl.inference.mcmc.chains.MAX_WORK", 1)
     monkeypatch.setattr(target, "FACTOR_FREE_FROM", 0)
     Phi, y, x, _ = subsampled_dct(0, n=256)
     report = sppsbl.validate(Phi, y + 1, intercept=True, draws=20, warmup=5, progress=False)

@@ -17,7 +17,8 @@ from numpyro.infer import Predictive
 from scipy.stats import binom
 
 from sppsbl.inference.mcmc.container import values_of
-from sppsbl.inference.mcmc.sampling import as_plan, run
+from sppsbl.inference.mcmc.plan import as_plan
+from sppsbl.inference.mcmc.sampling import run
 from sppsbl.model.arguments import as_problem
 from sppsbl.model.checks import as_count
 from sppsbl.model.declaration import generative

@@ -120,7 +120,8 @@ def error_of_std(x: NDArray) -> float:
 
 def _by_gibbs(fit: Fit, seed: int, progress: bool) -> Approximation:
     from sppsbl.inference.mcmc.container import diagnostics_of, values_of
-    from sppsbl.inference.mcmc.sampling import as_plan, run
+    from sppsbl.inference.mcmc.plan import as_plan
+    from sppsbl.inference.mcmc.sampling import run
 
     problem = fit.problem
     if problem.layout == "image":

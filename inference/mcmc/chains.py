@@ -1,141 +1,118 @@
-"""One Markov chain of either sampler, advanced by a function that compiles once for each shape."""
+"""Markov chains of either sampler: where they start, and running them on all cores."""
 
+import threading
 from collections.abc import Iterator
-from functools import partial
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from numpyro.infer import NUTS
-from numpyro.infer.hmc import HMCState
-from numpyro.infer.util import potential_energy
+from numpy.typing import NDArray
+from tqdm import tqdm
 
-from sppsbl.inference.mcmc.gibbs import THIN, Gibbs, advance, factors, sweep
-from sppsbl.inference.mcmc.target import Target
-from sppsbl.inference.mcmc.variates import draw_variates
-from sppsbl.model.declaration import collapsed
-from sppsbl.model.evidence import draw_x
-from sppsbl.model.scalars import standard_normal
+from sppsbl.inference.em.solve import as_settings, solve
+from sppsbl.inference.linear.e_step import exact_work
+from sppsbl.inference.mcmc.plan import Plan
+from sppsbl.inference.mcmc.sampler import Sampler
+from sppsbl.inference.mcmc.target import Draw, Target, factor_free_gain
+from sppsbl.inference.result import Fit
+from sppsbl.inference.threads import cores
+from sppsbl.model.prior import Prior, numbers
+from sppsbl.model.problem import MAX_WORK, Problem
 
-MAX_TREE_DEPTH, TARGET_ACCEPT = 8, 0.85
-# Through an operator: the sweeps for each draw, which is large; and how seldom the Gamma
-# conditionals are drawn, which cost more than the rest of a sweep and add little to its mixing.
-OPERATOR_THIN, GAMMAS_EVERY = 33, 11
-
-Draw = dict[str, Any]
-
-# A chain is an endless iterator of draws, to be run under `jax.enable_x64`. It starts at the
-# "alpha", "beta", "noise_std" and any "weights" of `start`. Each draw has those, "x" (N, L) and
-# its statistics, all of the standard problem.
+# Chains start from EM fits with the noise held at these multiples of its estimate, so that a
+# mode which calls part of the signal noise has a chain in it, and R-hat can see it.
+START_NOISE = (1.0, 2.5, 0.5, 1.5)
 
 
-def gibbs_chain(
-    target: Target, start: Draw, rng: np.random.Generator, warmup: int
-) -> Iterator[Draw]:
-    """Gibbs. Its random numbers are NumPy's: JAX's would double the time to compile and run."""
-    if target.operator:
-        yield from _operator_chain(target, start, rng)
-    on_device, state = jax.device_put(
-        (target, Gibbs(target, start).init(None, warmup, None, (), {}))
-    )
-    while True:
-        state = advance(on_device, state, draw_variates(target, rng, THIN, factors(target)))
-        yield _to_numpy(
-            {**state.z, "acceptance_rate": state.accept_prob, "diverging": state.diverging}
-        )
+class Chain(NamedTuple):
+    """An endless source of draws, and those that it has given."""
+
+    source: Iterator[Draw]
+    draws: list[Draw]
 
 
-def _operator_chain(target: Target, z: Draw, rng: np.random.Generator) -> Iterator[Draw]:
-    """Sweeps alone, with no factor, and one at a time so that their random numbers stay few."""
-    z = z | {"jitter": standard_normal(rng, z["x"].shape, z["x"].dtype.kind == "c")}
-    while True:
-        for number in range(OPERATOR_THIN):
-            variates = draw_variates(target, rng, 1, 0, number % GAMMAS_EVERY == 0)._replace(x=None)
-            z, accepted = sweep(target, z, jax.tree.map(lambda values: values[0], variates))
-            z = {name: np.asarray(values) for name, values in z.items()}
-        draw = {name: values for name, values in z.items() if name != "jitter"}
-        yield _to_numpy(draw | {"acceptance_rate": accepted, "diverging": False})
+def models_of(problem: Problem, prior: Prior) -> list[tuple[Problem, Prior]]:
+    """Each separate signal with its own prior, and with a robust model's weights set free."""
+    models = problem.weighted(None, problem.robust).models()
+    each = (np.broadcast_to(value, len(models)).tolist() for value in numbers(prior))
+    priors = (Prior(*values) for values in zip(*each, strict=True))
+    return list(zip(models, priors, strict=True))
 
 
-def nuts_chain(
-    target: Target, start: Draw, rng: np.random.Generator, warmup: int
-) -> Iterator[Draw]:
-    """NUTS on the collapsed model, adapting for `warmup` draws; x is then drawn exactly."""
-    position = {"alpha": np.log(start["alpha"])}
-    if target.coupling.learns_beta:
-        position["beta"] = np.log(start["beta"])
-    if target.noise_std is None:
-        position["gamma"] = -2 * np.log(start["noise_std"])
-    if target.robust:
-        position["weights"] = np.log(start["weights"])
-    target = jax.device_put(target)
-    state = _nuts_begin(target, position, rng.integers(2**32, size=2, dtype=np.uint32), warmup)
-    while True:
-        noise = standard_normal(rng, target.draw_shape, target.y.dtype.kind == "c")
-        state, draw = _nuts_step(target, state, noise, warmup)
-        yield _to_numpy(draw)
+def begin(
+    problem: Problem, prior: Prior, plan: Plan, rng: np.random.Generator, cycles: int | None = None
+) -> list[Chain]:
+    """The chains of one model. `cycles` is the thinning of Gibbs, if not its usual one."""
+    target = Target.of(problem, numbers(prior), dense=plan.sampler != "gibbs")
+    rngs = rng.spawn(plan.chains)
+    pairs = zip(starts(problem, prior, rngs), rngs, strict=True)
+    if plan.sampler == "gibbs":
+        sampler = Sampler(target)
+        sources = [sampler.chain(*pair, cycles) for pair in pairs]
+    else:
+        from sppsbl.inference.mcmc.nuts import nuts_chain  # which imports JAX
+
+        sources = [nuts_chain(target, *pair, plan.warmup_for(0)) for pair in pairs]
+    lean = exact_work(problem) > MAX_WORK
+    return [Chain(map(_lean, source) if lean else source, []) for source in sources]
 
 
-CHAINS = {"gibbs": gibbs_chain, "nuts": nuts_chain}
+def starts(problem: Problem, prior: Prior, rngs: list[np.random.Generator]) -> list[Draw]:
+    """A starting point for each chain, spread more widely than one mode of the posterior."""
+    settings = as_settings(problem, method="auto" if factor_free_gain(problem) else "exact")
+    first = solve(problem, prior, settings)
+    held, found = first.problem.weighted(first.problem.weights), []
+    for index, rng in enumerate(rngs):
+        noise_std = first.noise_std * START_NOISE[index % len(START_NOISE)]
+        start = position_of(solve(replace(held, noise_std=noise_std), prior, settings))
+        start["alpha"] = start["alpha"] * np.exp(0.5 * rng.standard_normal(problem.graph.n))
+        if problem.noise_std is not None:
+            start["noise_std"] = np.float64(first.noise_std)
+        found.append(start)
+    return found
 
 
-def _nuts(target: Target, position: Draw, key: Array, warmup: int) -> tuple[NUTS, HMCState]:
-    options = {
-        "prior": target.prior,
-        "noise_std": target.noise_std,
-        "graph": target.graph,
-        "rows": target.rows,
-        "coupling": target.coupling.name,
-        "beta": target.coupling.beta,
-        "robust": target.robust,
-        "covariates": target.covariates,
-    }
-    kernel = NUTS(
-        potential_fn=partial(potential_energy, collapsed, (target.Phi, target.y), options),
-        step_size=0.1,
-        target_accept_prob=TARGET_ACCEPT,
-        max_tree_depth=MAX_TREE_DEPTH,
-    )
-    return kernel, kernel.init(key, warmup, position, (), {})
-
-
-@partial(jax.jit, static_argnums=3)
-def _nuts_begin(target: Target, position: Draw, key: Array, warmup: int) -> HMCState:
-    return _strongly_typed(_nuts(target, position, key, warmup)[1])
-
-
-@partial(jax.jit, static_argnums=3)
-def _nuts_step(target: Target, state: HMCState, noise: Array, warmup: int) -> tuple[HMCState, Draw]:
-    # NumPyro builds a kernel's step function in `init`; the compiler drops the unused state.
-    kernel, _ = _nuts(target, state.z, state.rng_key, warmup)
-    state = kernel.sample(state, (), {})
-    z = {name: jnp.exp(value) for name, value in state.z.items()}
-    fixed = target.coupling.beta
-    beta = z["beta"] if fixed is None else jnp.full(len(target.graph.edges), fixed)
-    sigma = z["gamma"] ** -0.5 if target.noise_std is None else target.noise_std
-    x = draw_x(
-        *target.at(z.get("weights")), 1 / target.precision(z["alpha"], beta), sigma**2, noise
-    )
-    weights = {"weights": z["weights"]} if target.robust else {}
-    return _strongly_typed(state), weights | {
+def position_of(fit: Fit) -> Draw:
+    """Where a chain that begins at `fit` begins."""
+    weights = {} if fit.problem.weights is None else {"weights": fit.problem.weights}
+    x, noise_std = fit.problem.in_units(fit.mean, -1).reshape(fit.graph.n, -1), fit.noise_std
+    return {
         "x": x,
-        "alpha": z["alpha"],
-        "beta": beta,
-        "noise_std": sigma,
-        "acceptance_rate": state.accept_prob,
-        "diverging": state.diverging,
-        "energy": state.energy,
-        "n_steps": state.num_steps,
-        "step_size": state.adapt_state.step_size,
-    }
+        "alpha": fit.alpha,
+        "beta": fit.beta,
+        "noise_std": np.float64(noise_std),
+    } | weights
 
 
-def _strongly_typed(state: HMCState) -> HMCState:
-    """A weakly typed scalar that turned strong between calls would cost a second compilation."""
-    return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, jnp.result_type(leaf)), state)
+def progress_bar(sampler: str, shown: bool) -> tqdm:
+    """The bar that `extend` moves."""
+    return tqdm(total=0, desc=sampler, unit="draw", disable=not shown, leave=False, mininterval=1)
 
 
-def _to_numpy(draw: Draw) -> Draw:
-    return {name: np.array(value) for name, value in draw.items()}
+def extend(chains: list[Chain], length: int, bar: tqdm) -> None:
+    """Bring every chain to `length`. Threads suffice, for compiled code frees the interpreter."""
+    stop = threading.Event()
+    bar.total = length * len(chains)
+
+    def extend_one(chain: Chain, length: int) -> None:
+        while len(chain.draws) < length and not stop.is_set():
+            chain.draws.append(next(chain.source))
+            bar.update()
+
+    extend_one(chains[0], 1)  # alone, so that the others find it compiled
+    with ThreadPoolExecutor(cores()) as pool:
+        try:
+            list(pool.map(extend_one, chains, [length] * len(chains)))
+        finally:
+            stop.set()
+
+
+def stack(chains: list[Chain], name: str, warmup: int) -> NDArray:
+    """The draws of one variable after the warm-up, (chain, draw, ...)."""
+    return np.array([[draw[name] for draw in chain.draws[warmup:]] for chain in chains])
+
+
+def _lean(draw: Draw) -> Draw:
+    x = draw["x"].astype(np.complex64 if draw["x"].dtype.kind == "c" else np.float32)
+    return {name: value for name, value in draw.items() if not value.ndim} | {"x": x}

@@ -50,7 +50,8 @@ def study_cases(setup: Setup) -> list[Task]:
 def study_trial(setup: Setup, task: Task) -> list[Row]:
     """Default `validate` and `approximate` on one problem, the noise not given."""
     from sppsbl.inference.mcmc.container import values_of
-    from sppsbl.inference.mcmc.sampling import as_plan, run
+    from sppsbl.inference.mcmc.plan import as_plan
+    from sppsbl.inference.mcmc.sampling import run
     from sppsbl.validation.comparison import compare
 
     rng, is_ecg = setup.rng(task), "signal" in task

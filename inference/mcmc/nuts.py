@@ -1,0 +1,108 @@
+"""One chain of NUTS, advanced by functions that compile once for each shape."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.infer import NUTS
+from numpyro.infer.hmc import HMCState
+from numpyro.infer.util import potential_energy
+
+from sppsbl.inference.mcmc.target import Draw, Target
+from sppsbl.model.declaration import collapsed
+
+MAX_TREE_DEPTH, TARGET_ACCEPT = 8, 0.85
+
+# The data and the prior are arguments of what is compiled, and not constants in it.
+jax.tree_util.register_dataclass(
+    Target,
+    data_fields=["Phi", "y", "prior", "noise_std", "covariates"],
+    meta_fields=["rows", "graph", "coupling", "robust", "operator", "gain"],
+)
+
+
+def nuts_chain(
+    target: Target, start: Draw, rng: np.random.Generator, warmup: int
+) -> Iterator[Draw]:
+    """NUTS on the collapsed model, adapting for `warmup` draws; x is then drawn exactly."""
+    position = {"alpha": np.log(start["alpha"])}
+    if target.coupling.learns_beta:
+        position["beta"] = np.log(start["beta"])
+    if target.noise_std is None:
+        position["gamma"] = -2 * np.log(start["noise_std"])
+    if target.robust:
+        position["weights"] = np.log(start["weights"])
+    with jax.enable_x64(True):
+        on_device, key = jax.device_put(target), rng.integers(2**32, size=2, dtype=np.uint32)
+        state = _nuts_begin(on_device, position, key, warmup)
+    while True:
+        with jax.enable_x64(True):  # the setting belongs to the thread, which may have changed
+            state, draw = _nuts_step(on_device, state, warmup)
+            draw = {name: np.array(value) for name, value in draw.items()}
+        yield draw | {"x": _x_given(target, draw, rng)}
+
+
+def _x_given(target: Target, draw: Draw, rng: np.random.Generator) -> np.ndarray:
+    """An exact draw of x; NaN if its factor fails, which matters only if the draw is kept."""
+    data = target.regression(draw.get("weights"))
+    with np.errstate(all="ignore"):
+        precision = target.coupling.precision(target.graph, draw["alpha"], draw["beta"])
+        try:
+            return data.draw_x(precision, draw["noise_std"] ** 2, rng)
+        except np.linalg.LinAlgError:
+            return np.full((len(precision), data.y.shape[1]), np.nan, data.y.dtype)
+
+
+def _nuts(target: Target, position: Draw, key: Array, warmup: int) -> tuple[NUTS, HMCState]:
+    options = {
+        "prior": target.prior,
+        "noise_std": target.noise_std,
+        "graph": target.graph,
+        "rows": target.rows,
+        "coupling": target.coupling.name,
+        "beta": target.coupling.beta,
+        "robust": target.robust,
+        "covariates": target.covariates,
+    }
+    kernel = NUTS(
+        potential_fn=partial(potential_energy, collapsed, (target.Phi, target.y), options),
+        step_size=0.1,
+        target_accept_prob=TARGET_ACCEPT,
+        max_tree_depth=MAX_TREE_DEPTH,
+    )
+    return kernel, kernel.init(key, warmup, position, (), {})
+
+
+@partial(jax.jit, static_argnums=3)
+def _nuts_begin(target: Target, position: Draw, key: Array, warmup: int) -> HMCState:
+    return _strongly_typed(_nuts(target, position, key, warmup)[1])
+
+
+@partial(jax.jit, static_argnums=2)
+def _nuts_step(target: Target, state: HMCState, warmup: int) -> tuple[HMCState, Draw]:
+    # NumPyro builds a kernel's step function in `init`; the compiler drops the unused state.
+    kernel, _ = _nuts(target, state.z, state.rng_key, warmup)
+    state = kernel.sample(state, (), {})
+    z = {name: jnp.exp(value) for name, value in state.z.items()}
+    fixed = target.coupling.beta
+    beta = z["beta"] if fixed is None else jnp.full(len(target.graph.edges), fixed)
+    sigma = z["gamma"] ** -0.5 if target.noise_std is None else target.noise_std
+    weights = {"weights": z["weights"]} if target.robust else {}
+    return _strongly_typed(state), weights | {
+        "alpha": z["alpha"],
+        "beta": beta,
+        "noise_std": sigma,
+        "acceptance_rate": state.accept_prob,
+        "diverging": state.diverging,
+        "energy": state.energy,
+        "n_steps": state.num_steps,
+        "step_size": state.adapt_state.step_size,
+    }
+
+
+def _strongly_typed(state: HMCState) -> HMCState:
+    """A weakly typed scalar that turned strong between calls would cost a second compilation."""
+    return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, jnp.result_type(leaf)), state)

@@ -1,0 +1,154 @@
+"""The parts of the Gibbs sampler, each alone against dense algebra."""
+
+import numpy as np
+import pytest
+from dense import T, normal, posterior
+from scipy.linalg import toeplitz
+
+import sppsbl
+from sppsbl.inference.mcmc import gaussian, metropolis, window_pass, windows
+from sppsbl.inference.mcmc.sampler import Sampler
+from sppsbl.inference.mcmc.target import Target
+from sppsbl.model.arguments import as_problem
+from sppsbl.model.prior import Hyper
+
+A, B = 0.3, 0.2
+
+
+def sampler_for(Phi, y, **model):
+    problem = as_problem(Phi, y, 0.5, joint=True, **model)
+    return Sampler(Target.of(problem, Hyper(A, B, 3, 2, 1, 1)))
+
+
+def blur(m, n, is_complex=False, width=0.2):
+    distance = np.linspace(0, 1, m)[:, None] - np.linspace(0, 1, n)
+    return np.exp(-((distance / width) ** 2) / 2) * (np.exp(3j * distance) if is_complex else 1)
+
+
+@pytest.mark.parametrize("shape", [(3, 5), (6, 4)], ids=["wide", "tall"])
+def test_draws_of_x_have_the_dense_mean_and_covariance(shape, monkeypatch):
+    rng, (m, n) = np.random.default_rng(2), shape
+    Phi, y, precision = normal(rng, shape, True), normal(rng, (m, 1), True), rng.gamma(2, size=n)
+    # The draw is linear in its noise, so unit vectors give a square root of its covariance.
+    noise = iter(np.split(np.eye(n + m, n + m + 1), [n]))
+    monkeypatch.setattr(gaussian, "standard_normal", lambda *_: next(noise))
+    monkeypatch.setattr(gaussian, "SMALL_SOLVE", 0)
+    found = gaussian.Regression(Phi, np.tile(y, n + m + 1)).draw_x(precision, 0.25, rng)
+    mean, Sigma = posterior(Phi, y, precision, 0.5)
+    np.testing.assert_allclose(found[:, -1:], mean)
+    np.testing.assert_allclose((found - mean) @ (found - mean).conj().T, Sigma, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("m", "columns", "is_complex", "graph"),
+    [
+        (30, 1, False, sppsbl.chain(150, 2)),
+        (170, 2, True, sppsbl.grid(10, 15)),
+        (8, 11, True, sppsbl.groups(np.arange(150) % 25)),
+        (40, 1, False, [(0, j) for j in range(1, 100)]),
+    ],
+    ids=["wide", "tall", "snapshots", "hub"],
+)
+def test_each_window_sees_the_data_with_all_else_integrated_out(
+    m, columns, is_complex, graph, monkeypatch
+):
+    """The moves before a window change λ, so each must be given the λ of its own moment."""
+    rng = np.random.default_rng(3)
+    Phi, y = blur(m, 150, is_complex, 0.02), normal(rng, (m, columns), is_complex)
+    monkeypatch.setattr(windows, "MOST_WORK", 9e5)  # which leaves the hub's window out
+    sampler, seen = sampler_for(Phi, y, graph=graph), []
+    edges = sampler.target.graph.edges
+    beta = rng.gamma(2, size=len(edges))
+    state = sampler.coupled(rng.gamma(1, size=150), beta)
+
+    def checked(Sq, group, order, size, line, *rest):
+        precision = T(150, edges, beta) @ state.terms
+        np.testing.assert_allclose(state.sums, precision, rtol=1e-9)
+        others = np.setdiff1d(np.arange(150), group)
+        C = 0.25 * np.eye(m) + Phi[:, others] / precision[others] @ Phi[:, others].conj().T
+        expected = Phi[:, group].conj().T @ np.linalg.solve(C, np.c_[Phi[:, group], y])
+        (S, q), (dense_S, dense_q) = (np.hsplit(a, [len(group)]) for a in (Sq, expected))
+        np.testing.assert_allclose(S, dense_S, atol=1e-8)
+        np.testing.assert_allclose(q @ q.conj().T, dense_q @ dense_q.conj().T, atol=1e-7)
+        borne_on = np.flatnonzero(T(150, edges, beta)[:, line].any(axis=1))
+        assert sorted(group[order[-size:]]) == borne_on.tolist()
+        seen.extend(line)
+        return metropolis.move_window(Sq, group, order, size, line, *rest)
+
+    monkeypatch.setattr(window_pass, "move_window", checked)
+    data = sampler.target.regression(None)
+    window_pass.window_pass(data, 0.25, sampler.layouts[0], state, sampler.moves, rng)
+    assert len(seen) == len(set(seen)) >= (1 if isinstance(graph, list) else 100)
+
+
+def by_importance(S, q, edges, beta, p, half, count=400_000):
+    """The posterior mean of some functions of α, given [S q] alone; and its standard error."""
+    n = len(S)
+    alpha = np.random.default_rng(0).gamma(A, 1 / B, (count, n))
+    precision = (alpha**p @ T(n, edges, beta)) ** p
+    P = S + precision[:, :, None] * np.eye(n)
+    explained = np.einsum("il,sil->s", q.conj(), np.linalg.solve(P, q)).real
+    log_det = np.linalg.slogdet(P)[1] - np.log(precision).sum(axis=1)
+    log_weights = half * (explained - q.shape[1] * log_det)
+    weights = np.exp(log_weights - log_weights.max())
+    weights, values = weights / weights.sum(), functions(alpha, precision)
+    mean = weights @ values
+    return mean, np.sqrt(weights**2 @ (values - mean) ** 2)
+
+
+def functions(alpha, precision):
+    return np.c_[np.log(alpha), alpha, 1 / (1 + precision)]
+
+
+@pytest.mark.parametrize("route", ["window", "alone"])
+@pytest.mark.parametrize(
+    ("is_complex", "columns", "model"),
+    [
+        (False, 1, {}),
+        (True, 2, {"coupling": "sbl"}),
+        (False, 2, {"coupling": "a-ebsbl", "graph": [(0, 1), (1, 2), (0, 2), (2, 3), (4, 3)]}),
+    ],
+    ids=["chain", "uncoupled", "variances"],
+)
+def test_the_moves_alone_keep_the_posterior_of_alpha(route, is_complex, columns, model):
+    """No other step runs here, so none can hide a wrong acceptance ratio."""
+    rng, Phi = np.random.default_rng(4), blur(7, 5, is_complex, 0.3)
+    y = 2 * Phi[:, [1]] + normal(rng, (7, columns), is_complex)
+    sampler, everyone = sampler_for(Phi, y, **model), np.arange(5)
+    S, q = Phi.conj().T @ Phi, Phi.conj().T @ y
+    S = S if route == "window" else np.diag(S.diagonal().real)
+    edges = sampler.target.graph.edges
+    beta = rng.gamma(2, size=len(edges)) * (model.get("coupling") != "sbl")
+    expected, its_error = by_importance(S, q, edges, beta, sampler.p, sampler.moves.half)
+
+    state, Sq, s, found = sampler.coupled(np.ones(5), beta), np.c_[S, q], S.diagonal().real, []
+    for _ in range(20_000):
+        if route == "window":
+            metropolis.move_window(
+                Sq, everyone, everyone, 5, everyone, 60, state, sampler.moves, rng
+            )
+        else:
+            metropolis.move_alone(s.copy(), q, 60, state, sampler.moves, rng)
+        found.append([state.terms**sampler.p, state.sums**sampler.p])
+    batches = functions(*np.swapaxes(found, 0, 1)).reshape(100, 200, -1).mean(axis=1)
+    error = np.sqrt(batches.var(axis=0, ddof=1) / 100 + its_error**2)
+    # 90 comparisons in all: four standard errors leave about a 1% chance of a false alarm.
+    np.testing.assert_array_less(abs(batches.mean(axis=0) - expected), 4 * error)
+
+
+def test_a_wide_reach_at_a_high_snr_does_not_overflow_the_likelihood():
+    """Switching 41 strong coefficients off multiplies their determinant by over 1e400."""
+    sampler = sampler_for(np.eye(41), np.ones(41), graph=sppsbl.chain(41, 20), coupling="pc-sbl")
+    state = sampler.coupled(np.full(41, 0.02), np.ones(len(sampler.target.graph.edges)))
+    moves, s = sampler.moves._replace(a=0.1, b=1e-14), np.full(41, 1e12)
+    metropolis.move_alone(s, s[:, None].copy(), 2000, state, moves, np.random.default_rng(0))
+    assert state.sums.max() < 100  # every x is 1
+
+
+def test_windows_are_used_where_columns_are_alike_in_pairs_or_as_a_whole():
+    rng = np.random.default_rng(5)
+    Phi, y = rng.standard_normal((80, 160)), rng.standard_normal(80)
+    assert not sampler_for(Phi * np.geomspace(1, 1e3, 160), y).layouts
+    assert sampler_for(np.c_[Phi, Phi[:, 7]], y).layouts
+    assert sampler_for(Phi + 0.5, y).layouts
+    assert sampler_for(toeplitz(0.8 ** np.arange(80)), y).layouts
