@@ -1,5 +1,6 @@
 """The parts of the Gibbs sampler, each alone against dense algebra."""
 
+import numba
 import numpy as np
 import pytest
 from dense import T, normal, posterior
@@ -11,8 +12,10 @@ from sppsbl.inference.mcmc.sampler import Sampler
 from sppsbl.inference.mcmc.target import Target
 from sppsbl.model.arguments import as_problem
 from sppsbl.model.prior import Hyper
+from sppsbl.model.whitening import compress
 
 A, B = 0.3, 0.2
+ELIMINATE = numba.njit(metropolis.eliminate)
 
 
 def sampler_for(Phi, y, **model):
@@ -33,10 +36,22 @@ def test_draws_of_x_have_the_dense_mean_and_covariance(shape, monkeypatch):
     noise = iter(np.split(np.eye(n + m, n + m + 1), [n]))
     monkeypatch.setattr(gaussian, "standard_normal", lambda *_: next(noise))
     monkeypatch.setattr(gaussian, "SMALL_SOLVE", 0)
-    found = gaussian.Regression(Phi, np.tile(y, n + m + 1)).draw_x(precision, 0.25, rng)
+    found = gaussian.Regression(Phi, np.tile(y, n + m + 1)).posterior(precision, 0.25).draw_x(rng)
     mean, Sigma = posterior(Phi, y, precision, 0.5)
     np.testing.assert_allclose(found[:, -1:], mean)
     np.testing.assert_allclose((found - mean) @ (found - mean).conj().T, Sigma, atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(3, 5), (6, 4), (9, 4)], ids=["wide", "tall", "compressed"])
+def test_the_cost_of_a_noise_level_follows_the_dense_likelihood(shape):
+    rng, (m, n) = np.random.default_rng(2), shape
+    Phi, y, precision = normal(rng, shape, True), normal(rng, (m, 2), True), rng.gamma(2, size=n)
+    given = gaussian.Regression(*compress(Phi, y)).posterior(precision, 1.0)
+    dense = [
+        2 * np.linalg.slogdet(C)[1] + np.vdot(y, np.linalg.solve(C, y)).real
+        for C in (noise * np.eye(m) + Phi / precision @ Phi.conj().T for noise in (1.0, 0.1))
+    ]
+    assert given.at_noise(0.1).cost(m) - given.cost(m) == pytest.approx(dense[1] - dense[0])
 
 
 @pytest.mark.parametrize(
@@ -61,24 +76,27 @@ def test_each_window_sees_the_data_with_all_else_integrated_out(
     beta = rng.gamma(2, size=len(edges))
     state = sampler.coupled(rng.gamma(1, size=150), beta)
 
-    def checked(Sq, group, order, size, line, *rest):
-        precision = T(150, edges, beta) @ state.terms
-        np.testing.assert_allclose(state.sums, precision, rtol=1e-9)
-        others = np.setdiff1d(np.arange(150), group)
-        C = 0.25 * np.eye(m) + Phi[:, others] / precision[others] @ Phi[:, others].conj().T
-        expected = Phi[:, group].conj().T @ np.linalg.solve(C, np.c_[Phi[:, group], y])
-        (S, q), (dense_S, dense_q) = (np.hsplit(a, [len(group)]) for a in (Sq, expected))
-        np.testing.assert_allclose(S, dense_S, atol=1e-8)
+    def in_place_of_moves(line, twins, turns, Sq, members, *_):
+        coupling = T(150, edges, beta)
+        assert sorted(members) == np.flatnonzero(coupling[:, line].any(axis=1)).tolist()
+        others = np.setdiff1d(np.arange(150), members)
+        C = 0.25 * np.eye(m) + Phi[:, others] / state.sums[others] @ Phi[:, others].conj().T
+        expected = Phi[:, members].conj().T @ np.linalg.solve(C, np.c_[Phi[:, members], y])
+        (S, q), (dense_S, dense_q) = (np.hsplit(a, [len(members)]) for a in (Sq, expected))
+        np.testing.assert_allclose(np.triu(S), np.triu(dense_S), atol=1e-8)
         np.testing.assert_allclose(q @ q.conj().T, dense_q @ dense_q.conj().T, atol=1e-7)
-        borne_on = np.flatnonzero(T(150, edges, beta)[:, line].any(axis=1))
-        assert sorted(group[order[-size:]]) == borne_on.tolist()
+        state.terms[line] = rng.gamma(1, size=len(line))
+        state.sums[:] = coupling @ state.terms
         seen.extend(line)
-        return metropolis.move_window(Sq, group, order, size, line, *rest)
+        return 1.0
 
-    monkeypatch.setattr(window_pass, "move_window", checked)
+    # The route is followed uncompiled, so that each window can be looked at.
+    monkeypatch.setattr(window_pass, "move_windows", metropolis.move_windows.py_func)
+    monkeypatch.setattr(metropolis, "_move", in_place_of_moves)
+    monkeypatch.setattr(metropolis, "eliminate", ELIMINATE)
     data = sampler.target.regression(None)
     window_pass.window_pass(data, 0.25, sampler.layouts[0], state, sampler.moves, rng)
-    assert len(seen) == len(set(seen)) >= (1 if isinstance(graph, list) else 100)
+    assert len(set(seen)) >= (1 if isinstance(graph, list) else 100)
 
 
 def by_importance(S, q, edges, beta, p, half, count=400_000):
@@ -114,7 +132,10 @@ def test_the_moves_alone_keep_the_posterior_of_alpha(route, is_complex, columns,
     """No other step runs here, so none can hide a wrong acceptance ratio."""
     rng, Phi = np.random.default_rng(4), blur(7, 5, is_complex, 0.3)
     y = 2 * Phi[:, [1]] + normal(rng, (7, columns), is_complex)
-    sampler, everyone = sampler_for(Phi, y, **model), np.arange(5)
+    sampler = sampler_for(Phi, y, **model)
+    layout = sampler.layouts[-1]
+    layout.route.twins[:] = 0, 4
+    assert layout.route.length[0] == 5
     S, q = Phi.conj().T @ Phi, Phi.conj().T @ y
     S = S if route == "window" else np.diag(S.diagonal().real)
     edges = sampler.target.graph.edges
@@ -124,9 +145,7 @@ def test_the_moves_alone_keep_the_posterior_of_alpha(route, is_complex, columns,
     state, Sq, s, found = sampler.coupled(np.ones(5), beta), np.c_[S, q], S.diagonal().real, []
     for _ in range(20_000):
         if route == "window":
-            metropolis.move_window(
-                Sq, everyone, everyone, 5, everyone, 60, state, sampler.moves, rng
-            )
+            metropolis.move_windows(Sq, layout.members, layout.route, state, sampler.moves, rng)
         else:
             metropolis.move_alone(s.copy(), q, 60, state, sampler.moves, rng)
         found.append([state.terms**sampler.p, state.sums**sampler.p])

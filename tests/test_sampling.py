@@ -5,7 +5,7 @@ from dense import T, normal
 from scipy import fft, stats
 
 import sppsbl
-from sppsbl.inference.mcmc import diagnostics, gaussian, metropolis, nuts, plan, target
+from sppsbl.inference.mcmc import diagnostics, gaussian, metropolis, nuts, plan, target, window_pass
 from sppsbl.inference.mcmc.arviz_compat import az, groups_of, rhat_and_ess
 from sppsbl.inference.mcmc.chains import starts
 from sppsbl.inference.mcmc.container import values_of
@@ -53,6 +53,8 @@ def by_importance(Phi, y, edges, coupling, beta, noise_std, count=200_000):
         ("gibbs", 3, 1, True, {"coupling": "a-ebsbl", "beta": 0.5}),
         ("gibbs", 3, 1, False, {"coupling": "sbl", "beta": 0}),
         ("gibbs", 2, 3, True, {}),
+        ("gibbs", 5, 1, False, {"route": "coherent"}),
+        ("gibbs", 3, 2, True, {"route": "coherent", "graph": TRIANGLE}),
         ("gibbs", 2, 1, False, {"route": "operator"}),
         ("gibbs", 2, 2, True, {"route": "operator"}),
         ("nuts", 7, 2, True, {"graph": TRIANGLE}),
@@ -63,10 +65,13 @@ def by_importance(Phi, y, edges, coupling, beta, noise_std, count=200_000):
 def test_samplers_equal_importance_sampling(sampler, m, snapshots, is_complex, model, monkeypatch):
     rng, model = np.random.default_rng(1), dict(model)
     Phi = normal(rng, (m, 4), is_complex) / np.sqrt(m)
-    if model.pop("route", None):  # that of large problems with orthonormal rows
+    route = model.pop("route", None)
+    if route == "coherent":
+        Phi = Phi[:, :1] + 0.15 * Phi
+    if route == "operator":  # that of large problems with orthonormal rows
         Phi = 1.5 * np.linalg.qr(Phi.T)[0].T
         monkeypatch.setattr(target, "FACTOR_FREE_FROM", 0)
-        monkeypatch.setattr(gaussian.Regression, "draw_x", None)
+        monkeypatch.setattr(gaussian.Regression, "posterior", None)
     y = Phi @ (np.c_[[1.5, 1, 0, 0]] * normal(rng, (4, snapshots), is_complex))
     y = y + 0.4 * normal(rng, y.shape, is_complex)
     edges = model.get("graph", sppsbl.chain(4).edges)
@@ -246,6 +251,43 @@ def test_calibration_passes_and_catches_a_wrong_prior():
     faulty = sppsbl.calibrate(replicates=20, shape=(4, 6), sampler_prior=wrong, progress=False)
     assert "mean log λ" in faulty.outside
     assert any("outside" in ax.get_title() for ax in faulty.plot().axes)
+
+
+def test_calibration_passes_on_like_columns_and_catches_a_wrong_acceptance_ratio(monkeypatch):
+    options = {"correlation": 0.98, "snapshots": 3, "progress": False}
+    right = sppsbl.calibrate(replicates=40, **options)
+    assert right.passed, right
+
+    def without_the_determinant(Sq, members, route, state, moves, rng):
+        return metropolis.move_windows(Sq, members, route, state, moves._replace(k=0.0), rng)
+
+    monkeypatch.setattr(window_pass, "move_windows", without_the_determinant)
+    assert "mean log λ" in sppsbl.calibrate(replicates=20, **options).outside
+    with pytest.raises(ValueError, match="correlation is 1"):
+        sppsbl.calibrate(correlation=1)
+
+
+@pytest.mark.parametrize(
+    ("twin", "model"),
+    [
+        (13, {"coupling": "sbl"}),
+        (47, {"coupling": "sbl"}),
+        (47, {}),
+        (47, {"graph": sppsbl.grid(6, 10)}),
+    ],
+    ids=["neighbours", "far apart", "on a chain", "on a grid"],
+)
+def test_two_identical_columns_share_the_signal_evenly(twin, model):
+    # The other columns are orthogonal to y, and 47 mirrors 12, so the posterior is symmetric.
+    Q = 11 * np.linalg.qr(np.random.default_rng(6).standard_normal((120, 61)))[0]
+    Phi, y = Q[:, :60].copy(), 5 * Q[:, 12] + 0.07 * Q[:, 60]
+    Phi[:, twin] = Phi[:, 12]
+    x = values_of(sppsbl.sample(Phi, y, draws=300, progress=False, **model), "x")
+    np.testing.assert_allclose(x[:, 12] + x[:, twin], 5, atol=0.06)
+    first = 1.0 * (abs(x[:, 12]) > abs(x[:, twin])).reshape(4, 300, 1)
+    (ess,) = rhat_and_ess(first)[1]
+    assert ess > 50
+    assert first.mean() == pytest.approx(0.5, abs=4 * 0.5 / np.sqrt(ess))
 
 
 def test_orthonormal_rows_are_sampled_past_the_limit_and_others_are_not(monkeypatch):

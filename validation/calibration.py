@@ -20,7 +20,7 @@ from sppsbl.inference.mcmc.container import values_of
 from sppsbl.inference.mcmc.plan import as_plan
 from sppsbl.inference.mcmc.sampling import run
 from sppsbl.model.arguments import as_problem
-from sppsbl.model.checks import as_count
+from sppsbl.model.checks import as_count, as_number
 from sppsbl.model.declaration import generative
 from sppsbl.model.graph import as_graph
 from sppsbl.model.prior import Prior
@@ -108,6 +108,7 @@ def calibrate(
     is_complex: bool = False,
     robust: bool = False,
     covariates: int = 0,
+    correlation: float = 0.0,
     seed: int = 0,
     executor: Executor | None = None,
     journal: PathLike | None = None,
@@ -126,6 +127,7 @@ def calibrate(
         is_complex: Whether Phi, x and y are complex.
         robust: As in `fit`.
         covariates: How many Gaussian ones to add. Under their flat prior any true effect will do.
+        correlation: Between each column of Phi and the next, from 0 up to but not including 1.
         seed: Of all randomness.
         executor: Where the replicates run; by default, in this process.
         journal: A file that keeps finished replicates, so that a rerun resumes.
@@ -149,6 +151,9 @@ def calibrate(
     # Only where they are used, so that the journal of an earlier release still resumes.
     settings |= {"robust": True} if robust else {}
     settings |= {"covariates": covariates} if as_count(covariates, "covariates", 0) else {}
+    if not 0 <= as_number(correlation, "correlation") < 1:
+        raise ValueError(f"correlation is {correlation}; give a number from 0 to just under 1.")
+    settings |= {"correlation": float(correlation)} if correlation else {}
     tasks = [{"trial": index} for index in range(as_count(replicates, "replicates"))]
     path = None if journal is None else Path(journal)
     rows = run_trials(
@@ -172,6 +177,9 @@ def _replicate(settings: dict[str, Any], task: Task) -> list[Row]:
     rng = np.random.default_rng([settings["seed"], task["trial"]])
     (m, n), sampler = settings["shape"], settings["sampler"]
     Phi = standard_normal(rng, (m, n), settings["is_complex"]) / np.sqrt(m)
+    correlation = settings.get("correlation", 0.0)
+    for j in range(1, n):
+        Phi[:, j] = correlation * Phi[:, j - 1] + np.sqrt(1 - correlation**2) * Phi[:, j]
     model = {"graph": settings["edges"], "coupling": settings["coupling"]}
     model["robust"] = settings.get("robust", False)
     with jax.enable_x64(True):

@@ -30,7 +30,7 @@ def exact_solvers(Phi: NDArray, blocks: Sequence[NDArray]) -> list[Exact]:
         return [Wide(PhiH, y, work, len(blocks) == 1) for y in blocks]
     Q, R = qr(Phi, mode="economic", check_finite=False)
     gram = np.asfortranarray(R.conj().T @ R)
-    return [Tall(Q, np.asfortranarray(R), gram, y) for y in blocks]
+    return [Tall(Phi, Q, np.asfortranarray(R), gram, y) for y in blocks]
 
 
 class _Exact:
@@ -40,7 +40,8 @@ class _Exact:
 
     def __init__(self, y: NDArray) -> None:
         herk = "herk" if y.dtype.kind == "c" else "syrk"
-        self.gemm, self.trsm, self.herk = get_blas_funcs(("gemm", "trsm", herk), (y,))
+        self.gemm, self.trsm, self.trmm = get_blas_funcs(("gemm", "trsm", "trmm"), (y,))
+        self.herk = get_blas_funcs(herk, (y,))
         self.potrf, self.trtri = get_lapack_funcs(("potrf", "trtri"), (y,))
         self.observe(y)
 
@@ -141,8 +142,8 @@ class Wide(_Exact):
 class Tall(_Exact):
     """M ≥ N. With Φ = QR and LLᴴ = RᴴR + σ²Λ, Σ = σ² L⁻ᴴL⁻¹. No step's cost grows with M."""
 
-    def __init__(self, Q: NDArray, R: NDArray, gram: NDArray, y: NDArray) -> None:
-        self.Q, self.R, self.gram = Q, R, gram
+    def __init__(self, Phi: NDArray, Q: NDArray, R: NDArray, gram: NDArray, y: NDArray) -> None:
+        self.Phi, self.Q, self.R, self.gram = Phi, Q, R, gram
         super().__init__(y)
 
     def observe(self, y: NDArray, shift: NDArray | None = None) -> None:
@@ -159,8 +160,12 @@ class Tall(_Exact):
         return self.gemm(1, Li, z, trans_a=ADJOINT), Li, log_det
 
     def __call__(self, precision: NDArray, noise_variance: float) -> Moments:
+        return self._moments(precision, noise_variance, *self.solve(precision, noise_variance))
+
+    def _moments(
+        self, precision: NDArray, noise_variance: float, mean: NDArray, Li: NDArray, log_det: float
+    ) -> Moments:
         m, n = self.Q.shape
-        mean, Li, log_det = self.solve(precision, noise_variance)
         variance = noise_variance * abs2(Li).sum(axis=0)
         residual = self.outside + self.energy(self.inside - self.gemm(1, self.R, mean))
         log_det += (m - n) * np.log(noise_variance) - np.log(precision).sum()
@@ -180,9 +185,10 @@ class Tall(_Exact):
 
     def held_out(self, precision: NDArray, noise_variance: float) -> tuple[NDArray, NDArray, float]:
         """C⁻¹y (M, L) and diag C⁻¹ (M,), which predict each y from the others; and the cost."""
-        mean, Li, _ = self.solve(precision, noise_variance)
-        leverage = abs2(self.Q @ (self.R @ Li.conj().T)).sum(axis=1)
-        residual = self.y - self.Q @ (self.R @ mean)
+        mean, Li, log_det = self.solve(precision, noise_variance)
+        whitened = self.trmm(1, Li, self.Phi, side=1, lower=1, trans_a=ADJOINT)
+        leverage = abs2(whitened).sum(axis=1)
+        residual = self.y - self.gemm(1, self.Phi, mean)
         unexplained = np.maximum(1 - leverage, np.finfo(float).eps)
-        cost = float(self(precision, noise_variance).cost)
+        cost = float(self._moments(precision, noise_variance, mean, Li, log_det).cost)
         return residual / noise_variance, unexplained / noise_variance, cost

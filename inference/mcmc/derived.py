@@ -36,7 +36,7 @@ def derive(
     for at in np.ndindex(lead):
         if problem.robust:
             now = problem.weighted(draws["weights"][at])
-            (solver,) = exact_solvers(now.matrix, [now.observed])
+            solver = None if lean else exact_solvers(now.matrix, [now.observed])[0]
         x, noise_std = posterior["x"][at], float(draws["noise_std"][at])
         found = _effects(now, x, noise_std, rng)
         if solver:

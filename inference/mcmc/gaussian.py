@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import get_blas_funcs
 
-from sppsbl.model.scalars import half, standard_normal
+from sppsbl.model.scalars import abs2, half, standard_normal
 
 SMALL_SOLVE = 2e5  # multiplications, up to which a triangular solve is left to SciPy
 
@@ -43,40 +43,62 @@ class Regression:
         B = self.PhiH[chosen] * (precision**-0.5)[:, None]
         return B.conj().T @ B
 
-    def draw_x(
-        self, precision: NDArray, noise_variance: float, rng: np.random.Generator
-    ) -> NDArray:
-        """x (N, L) from N(μ, Σ). Raises `LinAlgError` if rounding has swamped the noise."""
-        (m, n), is_complex = self.Phi.shape, half(self.y) == 1
-        u = standard_normal(rng, (n, self.y.shape[1]), is_complex)
-        if self.is_tall:
-            L = np.linalg.cholesky(plus_diagonal(self.gram, noise_variance * precision))
-            half_way = solve_lower(L, self.PhiH @ self.y) + np.sqrt(noise_variance) * u
-            return _solve_adjoint(L, half_way)
+    def posterior(self, precision: NDArray, noise_variance: float) -> "Posterior":
+        """That of x. Raises `LinAlgError` if rounding has swamped the noise."""
+        square = self.gram if self.is_tall else self.covariance(slice(None), precision)
+        return Posterior(self, precision, square, noise_variance)
+
+
+class Posterior:
+    """x given y, at fixed λ and σ², through a Cholesky factor L of the smaller side.
+
+    For a tall Φ, `square` is ΦᴴΦ and LLᴴ = ΦᴴΦ + σ²Λ. Otherwise it is ΦΛ⁻¹Φᴴ, and LLᴴ = C.
+    """
+
+    def __init__(
+        self, data: Regression, precision: NDArray, square: NDArray, noise_variance: float
+    ) -> None:
+        self.data, self.precision, self.square = data, precision, square
+        self.noise_variance = noise_variance
+        added = noise_variance * precision if data.is_tall else noise_variance
+        self.L = np.linalg.cholesky(plus_diagonal(square, added))
+
+    def at_noise(self, noise_variance: float) -> "Posterior":
+        """The same at another σ², which costs the factor alone."""
+        return Posterior(self.data, self.precision, self.square, noise_variance)
+
+    def cost(self, rows: int) -> float:
+        """−log p(y | λ, σ²) for so many `rows` of measurements, less what σ² does not change."""
+        data, L, noise_variance = self.data, self.L, self.noise_variance
+        if data.is_tall:
+            mean = self._solve(data.PhiH @ data.y)
+            misfit = abs2(data.y - data.Phi @ mean).sum() / noise_variance
+            misfit += self.precision @ abs2(mean).sum(axis=1)
+        else:
+            misfit = abs2(solve_lower(L, data.y)).sum()
+        log_det = 2 * np.log(L.diagonal().real).sum() + (rows - len(L)) * np.log(noise_variance)
+        return half(data.y) * (data.y.shape[1] * log_det + misfit)
+
+    def draw_x(self, rng: np.random.Generator) -> NDArray:
+        """x (N, L) from N(μ, Σ)."""
+        data, variance, sigma = self.data, 1 / self.precision[:, None], self.noise_variance**0.5
+        (m, n), columns, is_complex = data.Phi.shape, data.y.shape[1], half(data.y) == 1
+        u = standard_normal(rng, (n, columns), is_complex)
+        if data.is_tall:
+            return _solve_adjoint(self.L, solve_lower(self.L, data.PhiH @ data.y) + sigma * u)
         # Bhattacharya et al. (2016): draw x and y from the prior, and move x by the posterior mean
         # of what that y misses.
-        x, e = u * (precision**-0.5)[:, None], standard_normal(rng, (m, u.shape[1]), is_complex)
-        missed = self.y - self.Phi @ x - np.sqrt(noise_variance) * e
-        C = plus_diagonal(self.covariance(slice(None), precision), noise_variance)
-        L = np.linalg.cholesky(C)
-        return x + self.PhiH @ _solve_adjoint(L, solve_lower(L, missed)) / precision[:, None]
+        x, e = np.sqrt(variance) * u, standard_normal(rng, (m, columns), is_complex)
+        return x + variance * (data.PhiH @ self._solve(data.y - data.Phi @ x - sigma * e))
+
+    def _solve(self, B: NDArray) -> NDArray:
+        return _solve_adjoint(self.L, solve_lower(self.L, B))
 
 
 def information(C: NDArray, Phi: NDArray, y: NDArray) -> NDArray:
     """[S q] = ΦᴴC⁻¹[Φ y]: what y says of the coefficients of Φ, if all else has covariance C."""
     Z = solve_lower(np.linalg.cholesky(C), np.hstack([Phi, y]))
     return Z[:, : Phi.shape[1]].conj().T @ Z
-
-
-def integrate_out(Sq: NDArray, kept: NDArray, others: NDArray, precision: NDArray) -> NDArray:
-    """[S q] of the `kept` coefficients, once the `others`, whose λ is `precision`, are integrated.
-
-    With K for the first and O for the second, this is [S q]_K − S_KO (S_OO + Λ_O)⁻¹ [S q]_O.
-    """
-    columns, theirs = np.concatenate([kept, np.arange(*Sq.shape)]), Sq[others]
-    L = np.linalg.cholesky(plus_diagonal(theirs.take(others, axis=1), precision))
-    Z = solve_lower(L, theirs.take(columns, axis=1))
-    return Sq[kept].take(columns, axis=1) - Z[:, : len(kept)].conj().T @ Z
 
 
 def plus_diagonal(A: NDArray, diagonal: NDArray | float) -> NDArray:

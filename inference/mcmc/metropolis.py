@@ -6,8 +6,8 @@ integrated out, the log likelihood of their λ is
 
     h tr qᴴ(S + Λ)⁻¹q − k log|I + SΛ⁻¹|.
 
-`sweeps` takes a diagonal S over all coefficients, and `move_window` a full S over a few. Both
-use the same three moves. Compiled functions that call each other must stay in this one file,
+`sweeps` takes a diagonal S over all coefficients, and `move_windows` a full S over a few. Both
+use the same moves. Compiled functions that call each other must stay in this one file,
 because numba does not renew its cache of a function when another file changes.
 """
 
@@ -60,10 +60,27 @@ class Moves(NamedTuple):
     half: float  # h
     span: int  # the most coefficients that one α bears on
     redraw: float  # the chance that a move is a draw from the prior
+    leap: float  # or else, that it is a leap between a window's twins
     scale: float  # or else, that it scales α and does not shift it
     run: float  # the chance that it acts on a run of α and not on one
     stride: float  # the longest step in log α
     idle: float  # the effort spent on a coefficient that is off, over that on one that is on
+
+
+class Route(NamedTuple):
+    """The way from a group of coefficients to each of its windows, with one row for each step.
+
+    A step starts from the group, or from what an earlier step left, and integrates some more
+    coefficients out. If those that it keeps are a window's, it then moves that window's α.
+    """
+
+    depth: NDArray  # 1 if it starts from the group, 2 if from the last step of depth 1, and so on
+    order: NDArray  # of the coefficients that it starts from, with those that it keeps last
+    size: NDArray  # how many it keeps
+    line: NDArray  # the α to move
+    length: NDArray  # how many those are, for the rows of `order` and `line` are padded
+    turns: NDArray  # how many moves to make; 0 if there is no window
+    twins: NDArray  # two like columns between which a peak may leap; or −1 and −1
 
 
 class Change(NamedTuple):
@@ -179,6 +196,49 @@ def _shift(line: NDArray, low: int, high: int, by: int, state: Coupled, change: 
 
 
 @inlined
+def _scale_or_shift(
+    line: NDArray,
+    place: int,
+    reach: float,
+    state: Coupled,
+    moves: Moves,
+    change: Change,
+    rng: Generator,
+) -> tuple[int, float, int]:
+    """One of those two, on the α at `place` or on a run around it, by up to exp(`reach`) places.
+
+    Steps and shifts come in all sizes, since no one size suits every α. Also returns the log ratio
+    of the prior, and the place to which that α goes.
+    """
+    low, high = place, place + 1
+    if rng.random() < moves.run:
+        low -= int(rng.random() * moves.span)
+        high += int(rng.random() * moves.span)
+    sign, u = 2 * int(2 * rng.random()) - 1, rng.random()
+    if rng.random() < moves.scale:
+        low, high, step = max(low, 0), min(high, len(line)), sign * moves.stride * u**3
+        size, log_ratio = _scale(line, low, high, step, state, moves, change)
+        return size, log_ratio, place
+    by = sign * int(math.exp(reach * u**2))
+    if min(low, low + by) < 0 or max(high, high + by) > len(line):
+        return 0, -np.inf, place
+    return _shift(line, low, high, by, state, change), 0.0, place + by
+
+
+@inlined
+def _leap(twins: NDArray, state: Coupled, change: Change) -> int:
+    """Exchange the α on which one twin's λ depends with those of the other's."""
+    i, j = twins[0], twins[1]
+    size = int(min(state.starts[i + 1] - state.starts[i], state.starts[j + 1] - state.starts[j]))
+    for m in range(size):
+        one = state.columns[int(state.starts[i]) + m]
+        other = state.columns[int(state.starts[j]) + m]
+        change.at[2 * m], change.terms[2 * m] = one, state.terms[other]
+        change.at[2 * m + 1], change.terms[2 * m + 1] = other, state.terms[one]
+    return 2 * size
+
+
+@inlined
 def _effort(j: int, s: NDArray, state: Coupled, moves: Moves) -> float:
     """The chance, up to 1, with which α_j is scaled or shifted when its turn comes.
 
@@ -244,6 +304,7 @@ def _matters(state: Coupled, change: Change, count: int) -> bool:
 @register_jitable(**OPTIONS)
 def _move(
     line: NDArray,
+    twins: NDArray,
     turns: int,
     Sq: NDArray,
     members: NDArray,
@@ -267,35 +328,23 @@ def _move(
     )
     work, precision = np.empty(Sq.shape, Sq.dtype), np.empty(len(Sq))
     likelihood = _of_window(Sq, members, state, moves, work, precision)
-    farthest = math.log(1 + (len(line) if len(members) else 2 * moves.span))
+    reach = math.log(1 + (len(line) if len(members) else 2 * moves.span))
     proposed = taken = 0
 
     for _ in range(turns):
-        place = int(rng.random() * len(line))
-        redrawn = rng.random() < moves.redraw
-        effort = 1.0 if redrawn else _effort(line[place], s, state, moves)
-        if redrawn:
+        place, kind, effort = int(rng.random() * len(line)), rng.random(), 0.0
+        if kind < moves.redraw:
             size, log_ratio = _redraw(line[place], state, moves, change, rng), 0.0
-        elif rng.random() < effort:
-            low, high = place, place + 1
-            if rng.random() < moves.run:
-                low -= int(rng.random() * moves.span)
-                high += int(rng.random() * moves.span)
-            # Steps and shifts come in all sizes, since no one size suits every α.
-            sign, u = 2 * int(2 * rng.random()) - 1, rng.random()
-            if rng.random() < moves.scale:
-                low, high, step = max(low, 0), min(high, len(line)), sign * moves.stride * u**3
-                size, log_ratio = _scale(line, low, high, step, state, moves, change)
-            else:
-                by = sign * int(math.exp(farthest * u**2))
-                if min(low, low + by) < 0 or max(high, high + by) > len(line):
-                    continue
-                size, log_ratio, place = _shift(line, low, high, by, state, change), 0.0, place + by
+        elif kind < moves.redraw + moves.leap and twins[0] >= 0:
+            size, log_ratio = _leap(twins, state, change), 0.0
         else:
-            continue
+            effort = _effort(line[place], s, state, moves)
+            if rng.random() >= effort:
+                continue
+            size, log_ratio, place = _scale_or_shift(line, place, reach, state, moves, change, rng)
 
         count, new = _apply(state, change, size), likelihood
-        if not redrawn:  # the move back would start from where this one has put α
+        if effort:  # the move back would start from where this one has put that α
             log_ratio += np.log(_effort(line[place], s, state, moves) / effort)
         if not len(members):
             log_ratio += _gain_alone(s, energy, state, moves, change, count)
@@ -319,44 +368,55 @@ def move_alone(
         line[i] = i
         for column in range(q.shape[1]):
             energy[i] += q[i, column].real ** 2 + q[i, column].imag ** 2
-    return _move(line, turns, np.empty((0, 0)), line[:0], s, energy, state, moves, rng)
+    no_twins, no_window = np.full(2, -1), np.empty((0, 0))
+    return _move(line, no_twins, turns, no_window, line[:0], s, energy, state, moves, rng)
+
+
+@inlined
+def _reduced(Sq: NDArray, members: NDArray, order: NDArray, size: int, state: Coupled) -> tuple:
+    """Put `members` in `order`, and return [S q] and the numbers of the last `size` alone."""
+    (rows, width), others = Sq.shape, len(Sq) - size
+    A, precision = np.empty(Sq.shape, Sq.dtype), np.empty(rows)
+    for row in range(rows):
+        i = order[row]
+        precision[row] = _power(state.sums[members[i]], state.p)
+        for column in range(row, width):
+            j = order[column] if column < rows else column
+            A[row, column] = Sq[i, j] if i <= j else np.conj(Sq[j, i])
+    eliminate(A, precision, others)
+
+    left, kept = np.empty((size, width - others), Sq.dtype), np.empty(size, np.int64)
+    for row in range(size):
+        kept[row] = members[order[others + row]]
+        for column in range(row, width - others):
+            left[row, column] = A[others + row, others + column]
+    return left, kept
 
 
 @compiled
-def move_window(
-    Sq: NDArray,
-    group: NDArray,
-    order: NDArray,
-    size: int,
-    line: NDArray,
-    turns: int,
-    state: Coupled,
-    moves: Moves,
-    rng: Generator,
-) -> float:
-    """Move the α of `line`, with all of x integrated out. Returns the share of moves taken.
+def move_windows(
+    Sq: NDArray, members: NDArray, route: Route, state: Coupled, moves: Moves, rng: Generator
+) -> bool:
+    """Move the α of each window along `route`, with x integrated out. False if a factor fails.
 
-    Args:
-        Sq: [S q] of the coefficients `group`, with all others integrated out.
-        order: Of `group`, such that the last `size` are those on which the α of `line` bear.
+    `Sq` is [S q] of the coefficients `members`, with all others integrated out.
     """
-    rows, width = Sq.shape
-    A, precision = np.empty(Sq.shape, Sq.dtype), np.empty(rows)
-    for row in range(rows):
-        precision[row] = _power(state.sums[group[order[row]]], state.p)
-        for column in range(row, width):
-            A[row, column] = Sq[order[row], order[column] if column < rows else column]
-    others = rows - size
-    eliminate(A, precision, others)
-
-    own = np.empty((size, width - others), Sq.dtype)
-    members, s = np.empty(size, np.int64), np.empty(len(state.sums))
-    for row in range(size):
-        for column in range(row, width - others):
-            own[row, column] = A[others + row, others + column]
-        members[row] = group[order[others + row]]
-        s[members[row]] = max(own[row, row].real, 0.0)
-    return _move(line, turns, own, members, s, s, state, moves, rng)
+    stack, s = [(Sq, members)], np.empty(len(state.sums))
+    for step in range(len(route.depth)):
+        while len(stack) > route.depth[step]:
+            stack.pop()
+        Sq, members = stack[-1]
+        Sq, members = _reduced(Sq, members, route.order[step], route.size[step], state)
+        stack.append((Sq, members))
+        if route.turns[step]:
+            for row in range(len(Sq)):
+                s[members[row]] = max(Sq[row, row].real, 0.0)
+            line, turns = route.line[step, : route.length[step]], route.turns[step]
+            if np.isnan(
+                _move(line, route.twins[step], turns, Sq, members, s, s, state, moves, rng)
+            ):
+                return False
+    return True
 
 
 @compiled

@@ -51,7 +51,7 @@ def _x_given(target: Target, draw: Draw, rng: np.random.Generator) -> np.ndarray
     with np.errstate(all="ignore"):
         precision = target.coupling.precision(target.graph, draw["alpha"], draw["beta"])
         try:
-            return data.draw_x(precision, draw["noise_std"] ** 2, rng)
+            return data.posterior(precision, draw["noise_std"] ** 2).draw_x(rng)
         except np.linalg.LinAlgError:
             return np.full((len(precision), data.y.shape[1]), np.nan, data.y.dtype)
 

@@ -1,8 +1,8 @@
 """The exact Gibbs sampler, for any graph. docs/model.md derives each step.
 
 One cycle takes some cheap sweeps; then, if Φ's columns are alike, a pass over windows with x
-integrated out; then a joint draw of x; and last a draw of β. Through an operator there is no
-factor, and so neither windows nor a joint draw.
+integrated out; then a step in the noise and a joint draw of x; and last a draw of β. Through an
+operator nothing is factored, and the cycle has the sweeps and β alone.
 """
 
 import math
@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 
 from sppsbl.inference.em.updates import beta_rate
 from sppsbl.inference.mcmc import windows
+from sppsbl.inference.mcmc.gaussian import Posterior, Regression
 from sppsbl.inference.mcmc.metropolis import Coupled, Moves
 from sppsbl.inference.mcmc.sweep import sweep, sweeper_of, unit_columns
 from sppsbl.inference.mcmc.target import Draw, Target
@@ -25,10 +26,12 @@ from sppsbl.model.graph import couple
 from sppsbl.model.scalars import abs2, half
 
 # `benchmarks/constants.py gibbs` varies these. None of them bears on exactness.
-CYCLES, OPERATOR_CYCLES = 2, 4  # for each draw that is kept
-REDRAW, SCALE, RUN = 0.18, 0.65, 0.35  # the chances that `Moves` describes
+SWEEPS, SWEEPS_WITH_WINDOWS = 8, 4  # in a cycle
+CYCLES, CYCLES_WITH_WINDOWS = 4, 2  # for each draw that is kept, which then costs about the same
+REDRAW, LEAP, SCALE, RUN = 0.15, 0.03, 0.65, 0.35  # the chances that `Moves` describes
 STRIDE = 14.0  # the longest step in log α, where k = 1
-IDLE_IN_SWEEPS, IDLE_IN_WINDOWS = 0.5, 0.15
+NOISE_STRIDE = 2.4  # standard deviations: the usual best step of a random walk in one dimension
+IDLE_IN_SWEEPS, IDLE_IN_WINDOWS = 0.5, 0.1
 # Independent columns of norm 1 have a largest eigenvalue of at most about 4 max(1, N/M). Above
 # this multiple they are alike as a whole, even if no two of them are.
 CROWDED = 5.0
@@ -54,14 +57,14 @@ class Sampler:
         a, b, span = float(prior.a), float(prior.b), int(np.diff(T.indptr).max())
         stride = STRIDE / math.sqrt(max(target.k, a))
         model = a, b, float(target.k), half(target.y), span
-        self.moves = Moves(*model, REDRAW, SCALE, RUN, stride, IDLE_IN_SWEEPS)
+        self.moves = Moves(*model, REDRAW, LEAP, SCALE, RUN, stride, IDLE_IN_SWEEPS)
 
         self.layouts: list[windows.Group] = []
         if not target.operator:
-            alike, coherence = windows.most_alike(unit_columns(target.Phi)[0])
+            alike = windows.most_alike(unit_columns(target.Phi)[0])
             crowded = self.sweeper.largest > CROWDED * max(1, graph.n / target.rows)
-            if coherence > ALIKE or crowded:
-                self.layouts = windows.layouts(T, alike, np.random.default_rng(0))
+            if crowded or any(others[0][0] > ALIKE for others in alike):
+                self.layouts = windows.layouts(T, alike, len(target.y), np.random.default_rng(0))
 
     def chain(self, start: Draw, rng: Generator, cycles: int | None = None) -> Iterator[Draw]:
         """Endless draws from `start` on, so many `cycles` apart.
@@ -69,7 +72,7 @@ class Sampler:
         If a factor fails, the last draw is repeated and marked as diverging.
         """
         z = start | {"acceptance_rate": 0.0}
-        cycles = cycles or (OPERATOR_CYCLES if self.target.operator else CYCLES)
+        cycles = cycles or (CYCLES_WITH_WINDOWS if self.layouts else CYCLES)
         while True:
             new, failed = z, False
             try:
@@ -85,14 +88,16 @@ class Sampler:
     def cycle(self, z: Draw, rng: Generator) -> Draw:
         """New values of every variable."""
         target, state = self.target, self.coupled(z["alpha"], z["beta"])
-        z = sweep(target, self.sweeper, z, state, self.moves, rng)
+        count = SWEEPS_WITH_WINDOWS if self.layouts else SWEEPS
+        z = sweep(target, self.sweeper, count, z, state, self.moves, rng)
         if not target.operator:
             data, noise_variance = target.regression(z.get("weights")), z["noise_std"] ** 2
             if self.layouts:
                 layout = self.layouts[rng.integers(len(self.layouts))]
                 moves = self.moves._replace(idle=IDLE_IN_WINDOWS)
                 window_pass(data, noise_variance, layout, state, moves, rng)
-            z["x"] = data.draw_x(state.sums**self.p, noise_variance, rng)
+            z["noise_std"], given = self.noise_given_precision(data, state, z["noise_std"], rng)
+            z["x"] = given.draw_x(rng)
         if not np.isfinite(z["x"].sum() + state.sums.sum()):
             raise np.linalg.LinAlgError("A draw is not finite.")
 
@@ -106,6 +111,32 @@ class Sampler:
         values, terms = np.append(beta, 1.0)[self.edge_of], np.array(alpha, float) ** self.p
         sums = np.add.reduceat(values * terms[self.columns], self.starts[:-1].astype(int))
         return Coupled(self.starts, self.columns, values, terms, sums, self.p)
+
+    def noise_given_precision(
+        self, data: Regression, state: Coupled, sigma: float, rng: Generator
+    ) -> tuple[float, Posterior]:
+        """A Metropolis step in log σ with x integrated out; and the posterior of x at its end.
+
+        Given x, σ creeps where x can explain nearly all of y. Given λ, the variance of log σ² is
+        1/(g + k(M − dof)), so the step's size is drawn from the range that this can span.
+        """
+        target, prior = self.target, self.target.prior
+        now = data.posterior(state.sums**self.p, sigma**2)
+        if target.noise_std is not None:
+            return sigma, now
+        rows = target.rows - (0 if target.covariates is None else target.covariates.shape[1])
+
+        def cost(given: Posterior) -> float:
+            variance = given.noise_variance
+            return given.cost(rows) + prior.g * np.log(variance) + prior.h / variance
+
+        step = NOISE_STRIDE / math.sqrt(max(prior.g, 1) + target.k * rows * rng.random() ** 3)
+        try:
+            new = now.at_noise(sigma**2 * math.exp(step * rng.standard_normal()))
+        except np.linalg.LinAlgError:  # a noise too small to factor is too small to be right
+            return sigma, now
+        now = new if cost(new) - cost(now) < rng.standard_exponential() else now
+        return math.sqrt(now.noise_variance), now
 
     def beta_given_x(self, state: Coupled, x: NDArray, rng: Generator) -> NDArray:
         """β_e ~ Gamma(c + picks along e, d + α_j r_i + α_i r_j).

@@ -25,9 +25,8 @@ from sppsbl.inference.mcmc.target import Draw, Target
 from sppsbl.model.scalars import abs2, half, standard_normal
 
 # `benchmarks/constants.py gibbs` varies these.
-SWEEPS = 8  # in a cycle
-TURNS, OPERATOR_TURNS = 5.0, 2.0  # Metropolis moves for each α in a sweep
-ROBUST_ROUNDS = 4  # draws of a robust model's weights in a cycle
+TURNS, OPERATOR_TURNS = 5.0, 1.5  # Metropolis moves for each α in a sweep
+ROBUST_SWEEPS = 2  # sweeps for each draw of a robust model's weights
 
 
 class Sweeper(NamedTuple):
@@ -64,14 +63,20 @@ def unit_columns(Phi: NDArray) -> tuple[NDArray, NDArray]:
 
 
 def sweep(
-    target: Target, sweeper: Sweeper, z: Draw, state: Coupled, moves: Moves, rng: Generator
+    target: Target,
+    sweeper: Sweeper,
+    count: int,
+    z: Draw,
+    state: Coupled,
+    moves: Moves,
+    rng: Generator,
 ) -> Draw:
-    """The sweeps of one cycle. They move the α in `state`, and return new values of the rest.
+    """So many sweeps. They move the α in `state`, and return new values of the rest.
 
     The last u travels in `z`, and so does the share of Metropolis moves taken.
     """
     n, columns = z["x"].shape
-    fresh = standard_normal(rng, (SWEEPS + 1, 2, n, columns), half(target.y) == 1)
+    fresh = standard_normal(rng, (count + 1, 2, n, columns), half(target.y) == 1)
     e = fresh[:, 0].swapaxes(0, 1).reshape(n, -1)
     fresh[:, 0] -= (sweeper.BH @ (sweeper.B @ e)).reshape(n, -1, columns).swapaxes(0, 1)
     x, u, sigma, weights = z["x"], z.get("u", fresh[-1, 0]), z["noise_std"], z.get("weights")
@@ -89,7 +94,7 @@ def sweep(
         x, u, sigma, accepted = run(target.y, sigma, shape, fresh[:-1])
         return z | {"x": x, "u": u, "noise_std": sigma, "acceptance_rate": accepted}
 
-    for part in np.array_split(fresh[:-1], ROBUST_ROUNDS):
+    for part in np.array_split(fresh[:-1], max(count // ROBUST_SWEEPS, 1)):
         y, fitted = target.y, sweeper.Phi @ x
         if target.covariates is not None:
             y = y - covariate_term(target.covariates, y - fitted, sigma, weights, rng)

@@ -47,16 +47,18 @@ class Target:
         """The posterior of one model under a complete prior; as a matrix if it must be `dense`."""
         require_continuous(problem.coupling)
         noise_std = None if problem.noise_variance is None else np.sqrt(problem.noise_variance)
-        given = Hyper(*map(np.float64, prior)), noise_std
-        model = problem.graph, problem.coupling, problem.robust
-        if problem.robust:
+        numbers, rows, covariates = Hyper(*map(np.float64, prior)), problem.rows, None
+        gain = None if dense else factor_free_gain(problem)
+        if gain:
+            Phi, y = np.empty(0), problem.observed
+        elif problem.robust:
             Phi, y, covariates = _unmixed(problem)
-            return cls(Phi, y, *given, covariates, len(y), *model)
-        if not dense and (gain := factor_free_gain(problem)):
-            data = np.empty(0), problem.observed
-            return cls(*data, *given, None, problem.rows, *model, problem.operator, gain)
-        Phi, y = map(np.ascontiguousarray, compress(problem.matrix, problem.observed))
-        return cls(Phi, y, *given, None, problem.rows, *model)
+            rows = len(y)
+        else:
+            Phi, y = compress(problem.matrix, problem.observed)
+        model = problem.graph, problem.coupling, problem.robust
+        whole = cls(Phi, y, numbers, noise_std, covariates, rows, *model)
+        return replace(whole, operator=problem.operator, gain=gain) if gain else whole
 
     @property
     def k(self) -> float:
