@@ -162,7 +162,7 @@ def approximate(fit: Fit, *, seed: int = 0, progress: bool = True) -> Approximat
     """The posterior of the model that `fit` solved, with honest error bars, in a few fits' time.
 
     It is found by expectation propagation (EP), and checked. Where EP cannot be trusted, as on
-    coherent columns, short Gibbs chains take its place; they take seconds, and `method` says so.
+    coherent columns, short Gibbs chains take its place. They take seconds, and `method` says so.
 
     Args:
         fit: From `fit` or `fit_image`, under any coupling that has no switches.
@@ -170,7 +170,8 @@ def approximate(fit: Fit, *, seed: int = 0, progress: bool = True) -> Approximat
         progress: Whether Gibbs chains show a progress bar.
 
     Warns:
-        ConvergenceWarning: If neither EP nor short chains can be trusted.
+        ConvergenceWarning: If neither EP nor short chains can be trusted, or the result explains
+            y far worse than `fit` does.
     """
     from sppsbl.inference.ep import approximate as fast
 

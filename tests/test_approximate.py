@@ -5,14 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from problems import blocks, events
+from problems import blocks, circular, events
 from scipy import stats
 from scipy.sparse.linalg import aslinearoperator
 
 import sppsbl
 from sppsbl.cli import main
 from sppsbl.inference.ep import approximate as fast
+from sppsbl.inference.ep import short_chains
 from sppsbl.inference.ep.marginals import Mixture
+from sppsbl.inference.ep.tilted import Chains
 from sppsbl.inference.mcmc.container import values_of
 
 # In posterior radii: EP's own error, and that of 400 effective draws, 0.05, three times over.
@@ -167,16 +169,80 @@ def test_bad_input_is_named(base, quick):
         quick.interval(90)
 
 
-def test_the_error_of_the_short_chains_spread_is_what_repeats_show():
-    runs = np.random.default_rng(0).standard_t(6, (40, 4, 250, 30))
-    pooled = runs.std(axis=(1, 2))
-    repeated = np.sqrt(pooled.var(axis=0, ddof=1).sum() / (pooled**2).mean(axis=0).sum())
+@pytest.mark.parametrize("lasting", [1, 25], ids=["std is the worse", "the mean is"])
+def test_the_error_of_the_short_chains_is_what_repeats_show(lasting):
+    rng = np.random.default_rng(0)
+    runs = rng.standard_t(10, (40, 4, 250, 30, 1)) * rng.lognormal(0, 0.4, (40, 4, 250, 30, 1))
+    runs += 0.5 * (lasting > 1) * np.repeat(rng.normal(size=(40, 4, 10, 30, 1)), 25, axis=2)
+    mean, std = runs.mean(axis=(1, 2)), runs.std(axis=(1, 2))
+    scatter = max(part.var(axis=0, ddof=1).sum() for part in (mean, std))
+    repeated = np.sqrt(scatter / (std**2).mean(axis=0).sum())
     # 40 runs of 30 coefficients give each side to 2 or 3%, so this is about four standard errors.
-    assert np.mean([fast.error_of_std(x) for x in runs]) == pytest.approx(repeated, rel=0.12)
+    found = np.mean([short_chains.monte_carlo_error(x) for x in runs])
+    assert found == pytest.approx(repeated, rel=0.12)
 
 
-def test_short_chains_that_disagree_on_the_spread_warn(base, monkeypatch):
-    monkeypatch.setattr("sppsbl.inference.ep.approximate._is_coherent", lambda *_: True)
-    monkeypatch.setattr("sppsbl.inference.ep.approximate.error_of_std", lambda x: 0.3)
+def test_short_chains_go_on_while_they_disagree_and_then_warn(coherent, monkeypatch):
+    lengths = []
+    monkeypatch.setattr(short_chains, "BUDGET", 70)
+    monkeypatch.setattr(
+        short_chains, "monte_carlo_error", lambda x, _: lengths.append(x.shape[1]) or 0.3
+    )
     with pytest.warns(sppsbl.ConvergenceWarning, match="uncertain by 30%"):
-        sppsbl.approximate(sppsbl.fit(base.Phi, base.y), progress=False)
+        sppsbl.approximate(coherent, progress=False)
+    assert lengths == [40, 60, 70]
+
+
+@pytest.mark.parametrize("layout", [{}, {"joint": True, "robust": True}], ids=str)
+def test_short_chains_match_long_ones_with_every_option(coherent, layout):
+    Phi, y = coherent.problem.matrix * np.geomspace(1, 100, 40), coherent.problem.y
+    options = {"standardize": True, "intercept": True, "progress": False, **layout}
+    options |= {"covariates": np.cos(np.arange(40.0))[:, None]}
+    Y = np.c_[y + 3, 1 - y[::-1]]
+    quick = sppsbl.approximate(sppsbl.fit(Phi, Y, **options), progress=False)
+    draws = sppsbl.sample(Phi, Y, draws=150, seed=1, **options)
+    assert (quick.method, quick.warnings) == ("gibbs", ())
+    for name, mean, std in [
+        ("x", quick.mean, quick.std),
+        ("intercept", quick.intercept[None], quick.intercept_std[None]),
+        ("covariate", quick.covariate_mean, quick.covariate_std),
+    ]:
+        values = values_of(draws, name).reshape(600, -1, 2)
+        for column, own in enumerate(np.moveaxis(values, 2, 0)):
+            # Each side has a Monte Carlo error of about 0.1 radii; a lone number scatters more.
+            limit = NEAR if name == "x" else 0.5
+            assert radii(mean[:, column], own.mean(axis=0), own.std(axis=0)) < limit
+            assert radii(std[:, column], own.std(axis=0), own.std(axis=0)) < limit
+
+
+def many_snapshots(count, is_complex):
+    rng, on = np.random.default_rng(7), np.r_[20:25, 50:55]
+    Phi, X = circular(rng, (50, 80), is_complex), circular(rng, (80, count), is_complex)
+    X[np.setdiff1d(np.arange(80), on)] = 0
+    Y = Phi @ X + 0.5 * circular(rng, (50, count), is_complex)
+    return sppsbl.fit(Phi, Y, joint=True), X, np.linalg.lstsq(Phi[:, on], Y)[0] - X[on]
+
+
+@pytest.mark.parametrize(("count", "is_complex"), [(100, False), (30, True), (300, True)])
+def test_many_snapshots_are_as_good_as_least_squares_on_the_support(count, is_complex):
+    fit, X, oracles_error = many_snapshots(count, is_complex)
+    quick = sppsbl.approximate(fit)
+    assert (quick.method, quick.warnings) == ("ep", ())
+    assert np.linalg.norm(quick.mean - X) < 1.1 * np.linalg.norm(oracles_error)
+    assert quick.noise_std == pytest.approx(0.5, rel=0.05)
+
+
+def test_a_fast_posterior_that_loses_the_signal_is_never_returned_in_silence(monkeypatch):
+    fit, X, _ = many_snapshots(100, False)
+    # With β at its prior mean, EP settles at x near 0.
+    monkeypatch.setattr(
+        "sppsbl.inference.ep.propagation.Chains",
+        lambda *given: Chains(*given[:5], np.full_like(fit.beta, 10), *given[6:]),
+    )
+    quick = sppsbl.approximate(fit, progress=False)
+    assert quick.method == "gibbs"
+    assert np.linalg.norm(quick.mean - X) < 0.1 * np.linalg.norm(X)
+
+    monkeypatch.setattr(short_chains, "by_gibbs", lambda *_: replace(quick, mean=quick.mean / 2))
+    with pytest.warns(sppsbl.ConvergenceWarning, match="times as much of y unexplained"):
+        assert sppsbl.approximate(fit).warnings

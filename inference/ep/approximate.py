@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.ep.marginals import Mixture, Sampled
+from sppsbl.inference.ep.marginals import Mixture
 from sppsbl.inference.ep.propagation import ROUNDS, Propagated, propagate
 from sppsbl.inference.ep.result import Approximation
 from sppsbl.inference.linear.e_step import EStep, blas_threads, exact_e_step, matrix_free_e_step
+from sppsbl.inference.linear.spread import column_power
 from sppsbl.inference.result import Fit
 from sppsbl.inference.support import overlaps, strongest
 from sppsbl.model.checks import ConvergenceWarning, TooLargeError, warn
@@ -20,52 +21,71 @@ from sppsbl.model.scalars import abs2
 
 MAX_GAP = 0.35  # posterior radii between the two means that EP should have brought together
 STRONGEST = 16  # coefficients whose columns are compared with all others
-# The short chains, and what they must reach: an ESS of 50 puts a mean within 0.15 of its std.
-CHAINS, DRAWS, MAX_RHAT, LEAST_ESS = 4, 250, 1.1, 50
+MUCH_WORSE = 2.0  # what a fast posterior leaves of y, over what its fit leaves or calls noise
 
 
 def approximate(fit: Fit, seed: int, progress: bool) -> Approximation:
     """`sppsbl.approximate`."""
     require_continuous(fit.problem.coupling)
-    quick, trouble = _by_ep(fit, seed)
-    if trouble:
-        try:
-            quick = _by_gibbs(fit, seed, progress)
-        except TooLargeError:
-            sentence = (
-                f"{trouble}, and the problem is too large for Gibbs chains to take over. Do not "
-                "trust these error bars; judge them by `validate` on a smaller problem of the kind."
-            )
-            quick = replace(quick, warnings=(sentence,))
+    if _is_coherent(fit):
+        quick = _in_place_of_ep(fit, seed, progress, "EP is unreliable where columns are so alike")
+    else:
+        quick, gap = _by_ep(fit, seed, ROUNDS)
+        if not (gap <= MAX_GAP and misfit_over_fits(quick) <= MUCH_WORSE):
+            quick = _in_place_of_ep(fit, seed, progress, "EP did not settle")
+    if not (ratio := misfit_over_fits(quick)) <= MUCH_WORSE:
+        sentence = (
+            f"The fast posterior leaves {ratio:.2g} times as much of y unexplained as its fit "
+            "does, so it calls noise what the fit calls signal. Do not trust either until "
+            "`validate` has said which predicts better, or give noise_std if it is known."
+        )
+        quick = replace(quick, warnings=(*quick.warnings, sentence))
     for sentence in quick.warnings:
         warn(sentence, ConvergenceWarning)
     return quick
 
 
-def _by_ep(fit: Fit, seed: int) -> tuple[Approximation, str | None]:
-    """EP's answer, with no rounds where they would diverge; and what is wrong, if anything is."""
-    problem, rng = fit.problem, np.random.default_rng(seed)
+def misfit_over_fits(quick: Approximation) -> float:
+    """The root mean square of y − Φ`mean` over the fit's, for the worst of separate signals.
+
+    A fit can leave much less than its own noise, so its figure is at least its `noise_std`.
+    """
+    fit, problem = quick.fit, quick.fit.problem
+
+    def misfit(mean: NDArray) -> NDArray:
+        x = problem.in_units(mean, -1).reshape(problem.shape[1], -1)
+        left = abs2(problem.observed - problem.operator.forward(x))
+        return np.sqrt(left.mean(axis=0 if problem.batch else None))
+
+    return float(np.max(misfit(quick.mean) / np.maximum(misfit(fit.mean), fit.noise_std)))
+
+
+def _in_place_of_ep(fit: Fit, seed: int, progress: bool, trouble: str) -> Approximation:
+    """Short Gibbs chains; or failing those, EP with no rounds in which to diverge."""
+    from sppsbl.inference.ep.short_chains import by_gibbs  # which imports numba
+
+    try:
+        return by_gibbs(fit, seed, progress)
+    except TooLargeError:
+        sentence = (
+            f"{trouble}, and the problem is too large for Gibbs chains to take over. Do not "
+            "trust these error bars; judge them by `validate` on a smaller problem of the kind."
+        )
+        return replace(_by_ep(fit, seed, 0)[0], warnings=(sentence,))
+
+
+def _by_ep(fit: Fit, seed: int, rounds: int) -> tuple[Approximation, float]:
+    """EP's answer after so many `rounds`, and the largest gap that they leave."""
+    problem, rng, found = fit.problem, np.random.default_rng(seed), []
     precision = problem.in_units(fit.precision, 2).reshape(problem.graph.n, -1)
     alpha, noise = fit.alpha.reshape(precision.shape), np.ravel(fit.noise_std) ** 2
-    mean = problem.in_units(fit.mean, -1).reshape(problem.graph.n, -1)
-    found, trouble = [], None
+    beta = fit.beta.reshape(len(fit.beta), len(noise))
     with blas_threads(problem, fit.method), np.errstate(all="ignore"):
         for i, model in enumerate(problem.models()):
-            e_step = _e_step(model, fit, seed)
-            if fit.variances != "shortcut" and _is_coherent(
-                fit, e_step, mean[:, [i]] if problem.batch else mean
-            ):
-                trouble = "EP is unreliable where the columns of Phi are so alike"
             prior = Hyper(*(np.broadcast_to(value, len(noise))[i] for value in numbers(fit.prior)))
-            start = alpha[:, i], precision[:, i], noise[i]
-            one = propagate(model, e_step, prior, *start, rng, 0 if trouble else ROUNDS)
-            if not trouble and not one.gap <= MAX_GAP:
-                trouble, one = (
-                    "EP did not settle",
-                    propagate(model, _e_step(model, fit, seed), prior, *start, rng, 0),
-                )
-            found.append(one)
-    return _gathered(fit, found, seed), trouble
+            start = alpha[:, i], beta[:, i], precision[:, i], noise[i]
+            found.append(propagate(model, _e_step(model, fit, seed), prior, *start, rng, rounds))
+    return _gathered(fit, found, seed), float(np.max([one.gap for one in found]))
 
 
 def _e_step(model: Problem, fit: Fit, seed: int) -> EStep:
@@ -78,11 +98,19 @@ def _e_step(model: Problem, fit: Fit, seed: int) -> EStep:
     return e_step
 
 
-def _is_coherent(fit: Fit, e_step: EStep, mean: NDArray) -> bool:
+def _is_coherent(fit: Fit) -> bool:
     """Whether a strong coefficient's column is like another, which would claim its signal too."""
-    power = e_step.column_power
-    strong = strongest(abs2(mean.reshape(len(power), -1)).mean(axis=1) * power, 0)[:STRONGEST]
-    return bool(np.count_nonzero(overlaps(fit.problem, strong, power)) > len(strong))
+    if fit.variances == "shortcut":  # which holds only where no columns are alike
+        return False
+    problem = fit.problem
+    power = column_power(problem, fit.method, fit.seed)
+    energy = abs2(problem.in_units(fit.mean, -1).reshape(len(power), -1)) * power[:, None]
+    with blas_threads(problem, fit.method):
+        for own in energy.T if problem.batch else [energy.mean(axis=1)]:
+            strong = strongest(own, 0)[:STRONGEST]
+            if np.count_nonzero(overlaps(problem, strong, power)) > len(strong):
+                return True
+    return False
 
 
 def _gathered(fit: Fit, found: list[Propagated], seed: int) -> Approximation:
@@ -106,44 +134,4 @@ def _gathered(fit: Fit, found: list[Propagated], seed: int) -> Approximation:
         marginals=Mixture(side_by_side("centre", 1), side_by_side("tau", 2), shrinkage),
         site_precision=sites,
         effects=gaussian.effects,
-    )
-
-
-def error_of_std(x: NDArray) -> float:
-    """The Monte Carlo error, in radii, of the standard deviations of x (chain, draw, N).
-
-    R-hat and the ESS go by ranks, and so pass chains whose rare large draws decide those.
-    """
-    between = x.std(axis=1).var(axis=0, ddof=1).sum() / len(x)
-    return float(np.sqrt(between / x.var(axis=(0, 1)).sum()))
-
-
-def _by_gibbs(fit: Fit, seed: int, progress: bool) -> Approximation:
-    from sppsbl.inference.mcmc.container import diagnostics_of, values_of
-    from sppsbl.inference.mcmc.plan import as_plan
-    from sppsbl.inference.mcmc.sampling import run
-
-    problem = fit.problem
-    if problem.layout == "image":
-        raise TooLargeError("Images are not sampled.")
-    plan = as_plan(problem, "gibbs", CHAINS, None, DRAWS, None, seed)
-    draws = run(problem, fit.prior, plan, progress)
-    found, x, sentences = diagnostics_of(draws, problem), values_of(draws, "x"), []
-    error = error_of_std(x.reshape(CHAINS, DRAWS, -1))
-    if not (found.rhat <= MAX_RHAT and found.ess >= LEAST_ESS and error <= MAX_GAP / 2):
-        sentences.append(
-            f"EP could not be trusted, and the short Gibbs chains in its place have not mixed: "
-            f"R-hat is {found.rhat:.2f}, the least ESS {found.ess:.0f}, and the error bars are "
-            f"uncertain by {error:.0%}. Use `sample`, which runs longer."
-        )
-    parts = [np.zeros((len(x), 0, *fit.mean.shape[1:]))]
-    parts += [values_of(draws, "intercept")[:, None]] if problem.intercept else []
-    parts += [] if problem.covariates is None else [values_of(draws, "covariate")]
-    effects = np.concatenate(parts, axis=1)
-    noise_std = np.median(values_of(draws, "noise_std"), axis=0)
-    return Approximation(
-        *(x.mean(axis=0), x.std(axis=0), noise_std, "gibbs", tuple(sentences), seed, fit),
-        marginals=Sampled(np.moveaxis(x.reshape(len(x), len(fit.mean), -1), 0, 2)),
-        site_precision=None,
-        effects=(effects.mean(axis=0), effects.std(axis=0)),
     )

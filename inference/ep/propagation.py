@@ -46,14 +46,15 @@ def propagate(
     e_step: EStep,
     prior: Hyper,
     alpha: NDArray,
+    beta: NDArray,
     precision: NDArray,
     noise_variance: float,
     rng: np.random.Generator,
     rounds: int,
 ) -> Propagated:
-    """EP from EM's α (N,), λ (N,) and σ²."""
+    """EP from EM's α (N,), β (E,), λ (N,) and σ²."""
     count = next(count for up_to, count in CHAINS if problem.graph.n <= up_to)
-    chains = Chains(problem.graph, problem.coupling, prior, problem.k, alpha, count, rng)
+    chains = Chains(problem.graph, problem.coupling, prior, problem.k, alpha, beta, count, rng)
     site_mean = np.zeros((problem.graph.n, problem.snapshots), problem.observed.dtype)
     last_mean, shape = site_mean, (problem.shape[1], -1)
 

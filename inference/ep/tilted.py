@@ -1,8 +1,11 @@
-"""The posterior of α when each x_i is seen alone, as r_i ~ N(x_i, τ_i), and β is at its mean.
+"""The posterior of α when each x_i is seen alone, as r_i ~ N(x_i, τ_i), and β is held at EM's.
 
 Then x integrates out coefficient by coefficient, r_i ~ N(0, τ_i + 1/λ_i), and a Metropolis pass
 over all the α of one colour costs O(N). Several chains run side by side along a last axis.
 Values are in single precision, and in units in which b = 1.
+
+For one signal EM's β is near its prior mean. With many snapshots it falls toward zero at the ends
+of a block, and EM's α suit that β alone: under the prior mean they would silence the block.
 """
 
 from collections.abc import Iterator
@@ -13,7 +16,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array, eye_array
 
 from sppsbl.model.colouring import colouring
-from sppsbl.model.coupling import Coupling, coupled_variances, expected_beta
+from sppsbl.model.coupling import Coupling, coupled_variances
 from sppsbl.model.graph import Graph
 from sppsbl.model.prior import Hyper
 
@@ -39,10 +42,10 @@ class Chains:
         prior: Hyper,
         k: float,
         alpha: NDArray,
+        beta: NDArray,
         count: int,
         rng: np.random.Generator,
     ) -> None:
-        beta = expected_beta(coupling, graph, float(prior.c), float(prior.d))
         upper = csr_array((beta, graph.edges.T), (graph.n, graph.n))
         self.T = csr_array(upper + upper.T + eye_array(graph.n), dtype=np.float32)
         self.T.eliminate_zeros()
