@@ -12,6 +12,7 @@ from sppsbl.inference.mcmc.container import about, diagnostics_of, values_of
 from sppsbl.inference.result import Fit
 from sppsbl.inference.support import standing_alone
 from sppsbl.model.types import PerSignal
+from sppsbl.validation import like_columns
 from sppsbl.validation.metrics import srr
 from sppsbl.validation.model_check import check_model
 from sppsbl.validation.report import Report
@@ -42,6 +43,9 @@ def compare(result: Fit | Approximation, draws: Draws) -> Report:
     if quick:
         location, objections = match(quick, x)
         figures |= location
+    elif groups := like_columns.groups_of(fit, x):
+        location, objections = locate_sums(fit, groups, x)
+        figures |= location
     check = check_model(fit, draws)
     figures |= check.figures
 
@@ -55,7 +59,43 @@ def compare(result: Fit | Approximation, draws: Draws) -> Report:
         return report("disagree", *objections, advice)
     if quick:
         return report("agree", "The fast posterior has the draws' centre and their spreads.")
-    return report("agree", "EM's estimate sits where the posterior's mass is.")
+    reasons = ["EM's estimate sits where the posterior's mass is."]
+    if figures.get("left_open"):
+        reasons = [
+            "EM and the posterior agree on what the data determine: the fitted values Φx, and the "
+            "sum over each group of columns that are alike.",
+            f"The data leave open how those sums are shared among {figures['left_open']} "
+            "coefficients. EM shows one way of many, so take single coefficients and their error "
+            "bars from the draws.",
+        ]
+    return report("agree", *reasons)
+
+
+def locate_sums(
+    fit: Fit, groups: list[like_columns.Group], x: NDArray
+) -> tuple[dict[str, float], list[str]]:
+    """`locate`, for columns that are alike: on Φx, and on x with each group taken as its sum."""
+    both, separate = np.concatenate([fit.mean[None], x]), bool(fit.problem.batch)
+    sums, numbers = like_columns.pooled(groups, both)
+    of_sums, objections = locate(sums[0], sums[1:], separate, numbers)
+    if objections:
+        objections.insert(0, "They differ even with each group of like columns taken as one.")
+    fitted = like_columns.fitted(fit, both)
+    of_fitted = locate(fitted[0], fitted[1:], separate)[0]
+    distance, limit = of_fitted["distance"], of_fitted["distance_limit"]
+    if distance > limit:
+        objections.append(
+            f"EM's fitted values Φx are {distance:.2f} posterior radii from the posterior's; "
+            f"{NEARNESS:.0%} of the draws are within {limit:.2f}."
+        )
+    figures = {f"sums_{name}": value for name, value in of_sums.items()}
+    return figures | {
+        "fitted_distance": distance,
+        "fitted_distance_limit": limit,
+        "like_groups": len(groups),
+        "like_columns": sum(len(group.members) for group in groups),
+        "left_open": like_columns.left_open(fit, groups, x),
+    }, objections
 
 
 def match(quick: Approximation, x: NDArray) -> tuple[dict[str, float], list[str]]:
@@ -102,11 +142,12 @@ def _advice(fit: Fit, figures: dict[str, float]) -> str:
 
 
 def locate(
-    estimate: NDArray, x: NDArray, separate: bool = False
+    estimate: NDArray, x: NDArray, separate: bool = False, numbers: NDArray | None = None
 ) -> tuple[dict[str, float], list[str]]:
     """Where `estimate` sits among the draws `x`: figures, and the tests that it fails.
 
-    Of `separate` signals along the last axis, the worst decides each test.
+    Of `separate` signals along the last axis, the worst decides each test. `numbers` are what a
+    message calls the coefficients, if not 0, 1, 2 and so on.
     """
     signals = estimate.shape[-1] if separate else 1
     if np.iscomplexobj(x):
@@ -122,7 +163,7 @@ def locate(
     lowest, low, high, highest = np.quantile(x, [0.005, 0.05, 0.95, 0.995], axis=0)
     inside = ((low <= estimate) & (estimate <= high)).mean(axis=0).min()
     beyond = np.maximum(lowest - estimate, estimate - highest) / std
-    strays = np.unique(index[beyond > MAX_BEYOND])
+    strays = np.unique((index if numbers is None else numbers[index])[beyond > MAX_BEYOND])
 
     objections = []
     if distance[worst] > limit[worst]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sppsbl.inference.checks.columns import COHERENT
 from sppsbl.inference.checks.residuals import listed, unlike_noise
 from sppsbl.inference.choice.contest import contest
 from sppsbl.inference.choice.selection import Selection
@@ -33,9 +34,11 @@ class ModelCheck(NamedTuple):
 
 def check_model(fit: Fit, draws: Draws) -> ModelCheck:
     """The fit's own warnings, the posterior's leave-one-out residuals, and rival priors."""
+    # Columns that are alike do not speak against the model, and the draws allow for them.
+    sentences = [sentence for sentence in fit.warnings if COHERENT not in sentence]
     if "precision" not in draws.posterior:  # lean draws, of a problem too large to factor
-        return ModelCheck(fit.warnings, {})
-    sentences, figures = list(fit.warnings), _predictions(fit, draws)
+        return ModelCheck(tuple(sentences), {})
+    figures = _predictions(fit, draws)
     found: dict[str, tuple[str, list[int]]] = {}
     largest = 0.0
     rows = fit.problem.row_numbers

@@ -31,16 +31,27 @@ def sections(report: "Report") -> dict[str, Rows]:
 
 
 def _place(f: dict[str, float]) -> Rows:
-    limit = f"(limit {f['distance_limit']:.2f})"
-    rows = [
-        ("as a whole", f"{f['distance']:.2f} posterior radii from the mean {limit}"),
-        (
-            "one by one",
-            f"{f['inside_90']:.0%} inside their 90% intervals; {f['strays']} far outside",
-        ),
-    ]
+    def whole(of: str = "") -> str:
+        distance, limit = f[f"{of}distance"], f[f"{of}distance_limit"]
+        return f"{distance:.2f} posterior radii from the mean (limit {limit:.2f})"
+
+    def each(of: str = "") -> str:
+        inside, strays = f[f"{of}inside_90"], f[f"{of}strays"]
+        return f"{inside:.0%} inside their 90% intervals; {strays} far outside"
+
+    if "like_groups" in f:
+        groups = f"{f['like_columns']} columns in {f['like_groups']} group"
+        return [
+            ("like columns", f"{groups}{'s' * (f['like_groups'] > 1)}, each judged by its sum"),
+            ("fitted values", whole("fitted_")),
+            ("x as a whole", whole("sums_")),
+            ("one by one", each("sums_")),
+            ("left open", f"the shares of {f['left_open']} coefficients in their group's sum"),
+        ]
+    rows = [("as a whole", whole()), ("one by one", each())]
     if "spread_distance" in f:
-        rows.append(("error bars", f"{f['spread_distance']:.2f} radii from the draws' {limit}"))
+        distance = f"{f['spread_distance']:.2f} radii from the draws'"
+        rows.append(("error bars", f"{distance} (limit {f['distance_limit']:.2f})"))
     return rows
 
 

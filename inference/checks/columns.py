@@ -13,6 +13,7 @@ from sppsbl.model.problem import Problem
 # column does harm sooner: its large coefficient is held down by its neighbours' prior.
 SHORT, LONG = 0.1, 100
 UNSURE = 0.25  # the share of the strongest coefficients that may be in doubt
+COHERENT = "Phi's columns are coherent"  # how the sentence of `confusable` begins
 
 
 def uneven(column_power: NDArray) -> str | None:
@@ -60,7 +61,7 @@ def confusable(
     if unsure.mean() <= UNSURE:
         return None
     return (
-        f"Phi's columns are coherent: the data cannot tell {listed('coefficient', strong[unsure])} "
+        f"{COHERENT}: the data cannot tell {listed('coefficient', strong[unsure])} "
         "from others with nearly the same column. Sums over such neighbours can be trusted, but "
         "single values and their error bars cannot. Use a coarser grid, or `sample` for the spread."
     )

@@ -8,6 +8,7 @@ from sppsbl.validation.plots.chains import energy, forest, rank, trace
 from sppsbl.validation.plots.estimates import agreement, coefficients, inclusion, overview, signal
 from sppsbl.validation.plots.hyperparameters import convergence, heatmaps
 from sppsbl.validation.plots.rows import predictive, residuals
+from sppsbl.validation.plots.sums import sums
 
 __all__ = [
     "agreement",
@@ -22,5 +23,6 @@ __all__ = [
     "rank",
     "residuals",
     "signal",
+    "sums",
     "trace",
 ]

@@ -11,6 +11,7 @@ from sppsbl.validation.plots.chains import energy, forest, rank, trace
 from sppsbl.validation.plots.estimates import agreement, coefficients, inclusion, signal
 from sppsbl.validation.plots.hyperparameters import convergence, heatmaps
 from sppsbl.validation.plots.rows import residuals
+from sppsbl.validation.plots.sums import sums
 
 if TYPE_CHECKING:
     from sppsbl.validation.report import Report
@@ -20,9 +21,18 @@ def gallery(report: Report, label: str) -> Iterator[tuple[str, str, Figure]]:
     """The page's figures, each after its title and a sentence on how to read it."""
     first = " (first column)" if report.fit.mean.ndim > 1 else ""
     band = "The band holds 90% of the draws at each place, and the red estimate should lie in it."
+    if alike := "like_groups" in report.figures:
+        band += " Among columns that are alike it need not, for EM picks one way to share a sum."
     yield f"The signal{first}", band, signal(report, label=label)
     if report.fit.problem.basis:
         yield f"Its coefficients{first}", band, coefficients(report)
+    if alike:
+        yield (
+            f"Columns that are alike{first}",
+            "Each group's sum is at the left, and its strongest coefficient alone at the right. "
+            "The verdict rests on the sums. One coefficient may well lie outside its interval.",
+            sums(report),
+        )
     yield (
         "The estimate against the posterior",
         "At the left, points inside the band agree with the draws; at the right, points under the "

@@ -1,0 +1,95 @@
+"""The report where columns are alike: it judges what the data determine, and names the rest."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import sppsbl
+from sppsbl.inference.mcmc.container import values_of
+from sppsbl.validation import like_columns, plots
+from sppsbl.validation.comparison import locate
+
+TWINS = [4, 17, 23]
+
+
+def with_twins(scale=1.0):
+    """Three columns that are nearly one, the second negated, which carry 3; and a lone 2."""
+    rng = np.random.default_rng(8)
+    Phi = rng.standard_normal((80, 30))
+    Phi[:, TWINS] = (Phi[:, [4]] + 0.002 * Phi[:, 27:]) * [1, -1, 1]
+    y = 3 * Phi[:, 4] + 2 * Phi[:, 10] + 0.3 * rng.standard_normal(80)
+    return Phi * scale, y
+
+
+@pytest.fixture(scope="module")
+def judged():
+    labels = {"coefficient": [f"<v{i}>" for i in range(30)]}
+    return sppsbl.validate(*with_twins(), coupling="sbl", coords=labels, progress=False)
+
+
+def moved(report, change):
+    fit = replace(report.fit, mean=report.fit.mean + change)
+    return fit, sppsbl.compare(fit, report.posterior)
+
+
+def test_the_sum_is_agreed_and_its_shares_are_left_open(judged):
+    assert (judged.verdict, judged.warnings) == ("agree", ())
+    counts = [judged.figures[name] for name in ("like_groups", "like_columns", "left_open")]
+    assert counts == [1, 3, 3]
+    text = " ".join(repr(judged).split())
+    assert "agree on what the data determine" in text
+    assert "shared among 3 coefficients" in text
+
+    x = values_of(judged.posterior, "x")
+    (group,) = like_columns.groups_of(judged.fit, x)
+    assert group.members.tolist() == TWINS
+    total = x[:, TWINS] @ [1, -1, 1]
+    np.testing.assert_allclose(abs(group.sum_of(x)), total, rtol=0.01)
+    assert total.std() < 0.05 < 1 < x[:, TWINS].std(axis=0).min()
+
+
+def test_another_way_to_share_the_sum_is_no_disagreement(judged):
+    change = np.zeros(30)
+    change[[4, 17]] = 20  # which cancel, since the second column is negated
+    fit, again = moved(judged, change)
+    assert locate(fit.mean, values_of(judged.posterior, "x"))[1]
+    assert again.verdict == "agree"
+
+
+@pytest.mark.parametrize("place", [4, 10], ids=["the sum", "a lone coefficient"])
+def test_an_error_in_what_the_data_determine_is_one(judged, place):
+    """Beside the twins' wide spread, an error in their sum is too small to see in x."""
+    fit, again = moved(judged, 0.4 * (np.arange(30) == place))
+    assert bool(locate(fit.mean, values_of(judged.posterior, "x"))[1]) == (place == 10)
+    assert again.verdict == "disagree"
+    assert "fitted values" in " ".join(again.reasons)
+    assert again.figures["sums_strays"] == 1
+
+
+def test_fitted_values_and_sums_allow_for_units_and_separate_signals():
+    scale = np.geomspace(1e-3, 1e3, 30)
+    Phi, y = with_twins(scale)
+    fit = sppsbl.fit(Phi, np.c_[y, 1j * y], standardize=True, coupling="sbl")
+    x = np.array([fit.mean, 2 * fit.mean])
+    np.testing.assert_allclose(like_columns.fitted(fit, x), Phi @ x)
+    (group,) = like_columns.groups_of(fit, x)
+    amplitude = abs(group.sum_of(x)[0]) * scale[group.centre]
+    np.testing.assert_allclose(amplitude, 3, atol=0.15)
+
+
+def test_the_plot_the_page_and_the_saved_report_show_the_groups(judged, tmp_path):
+    left, right = plots.sums(judged).axes
+    assert left.get_yticklabels()[0].get_text().endswith(">] and 2 like it")
+    widths = [np.ptp(ax.collections[0].get_segments()[0][:, 0]) for ax in (left, right)]
+    assert widths[0] < 0.2 < 2 < widths[1]
+    judged.save(tmp_path / "report.html")
+    assert "Columns that are alike" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    sppsbl.save(judged, tmp_path / "report.npz")
+    assert repr(sppsbl.load(tmp_path / "report.npz")) == repr(judged)
+
+
+def test_where_no_columns_are_alike_each_is_judged_alone(report):
+    assert "like_groups" not in report.figures
+    with pytest.raises(ValueError, match="no sums"):
+        plots.sums(report)

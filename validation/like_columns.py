@@ -1,0 +1,81 @@
+"""Groups of columns so alike that the data say more of their sum than of each one's share.
+
+EM gives a peak to one column of such a group, where the posterior spreads it over several. Both
+are then judged by what the data determine: Φx, and each group's sum.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sppsbl.inference.linear.spread import column_power
+from sppsbl.inference.result import Fit
+from sppsbl.inference.support import overlaps, strongest
+from sppsbl.model.labels import as_text
+from sppsbl.model.scalars import abs2
+
+# A coefficient is left open if its posterior std is this many times what it would be if all other
+# coefficients were known. That is a variance inflation factor of 9; 10 is the usual limit.
+INFLATED = 3.0
+
+
+class Group(NamedTuple):
+    """The columns that are like a strong one, its `centre`."""
+
+    centre: int
+    members: NDArray
+    weights: NDArray  # φ_cᴴφ_j/‖φ_c‖², so that the sum is the group's amplitude along the centre
+
+    def sum_of(self, x: NDArray) -> NDArray:
+        """Of draws (S, N, ...), in the units of the centre's coefficient: (S, ...)."""
+        return np.tensordot(self.weights, x[:, self.members], (0, 1))
+
+
+def groups_of(fit: Fit, x: NDArray) -> list[Group]:
+    """The groups that carry more than the noise in `fit` or in the draws `x`, strongest first.
+
+    No column is in two groups. If no strong column is like another, there are none.
+    """
+    if fit.variances == "shortcut":  # which holds only where no columns are alike
+        return []
+    problem, n = fit.problem, len(fit.mean)
+    power, units = column_power(problem, fit.method, fit.seed), problem.in_units(np.ones(n))
+    square = np.maximum(abs2(fit.mean), abs2(x).mean(axis=0)) / fit.noise_std**2
+    square = square.reshape(n, -1).max(axis=1) if problem.batch else square.reshape(n, -1).mean(1)
+    centres = strongest(square * power / units**2, 1.0)
+    found, free = [], np.ones(n, bool)
+    for centre, weights in zip(centres, overlaps(problem, centres, power), strict=True):
+        members = np.flatnonzero(free & (weights != 0))
+        if free[centre] and len(members) > 1:
+            found.append(Group(centre, members, (weights * units[centre] / units)[members]))
+            free[members] = False
+    return found
+
+
+def pooled(groups: list[Group], x: NDArray) -> tuple[NDArray, NDArray]:
+    """Draws (S, N, ...) with each group's sum in place of its members; and what each row was."""
+    alone = np.setdiff1d(np.arange(x.shape[1]), np.concatenate([g.members for g in groups]))
+    sums = np.stack([group.sum_of(x) for group in groups], axis=1)
+    return np.concatenate([sums, x[:, alone]], axis=1), np.r_[[g.centre for g in groups], alone]
+
+
+def fitted(fit: Fit, x: NDArray) -> NDArray:
+    """Φx for each of the draws (S, N, ...), in rows with white noise: (S, M, ...)."""
+    columns = fit.problem.in_units(np.moveaxis(x, 1, 0), -1).reshape(x.shape[1], -1)
+    rows = fit.problem.operator.forward(columns)
+    return np.moveaxis(rows.reshape(len(rows), len(x), *x.shape[2:]), 0, 1)
+
+
+def left_open(fit: Fit, groups: list[Group], x: NDArray) -> int:
+    """How many members of the `groups` the data cannot tell from the others."""
+    problem, members = fit.problem, np.concatenate([group.members for group in groups])
+    spread = (problem.in_units(x.std(axis=0), -1) / fit.noise_std).reshape(x.shape[1], -1)
+    inflation = spread.max(axis=1) * np.sqrt(column_power(problem, fit.method, fit.seed))
+    return int(np.sum(inflation[members] > INFLATED))
+
+
+def name_of(fit: Fit, group: Group) -> str:
+    """For example "x[12] and 6 like it"."""
+    labels = fit.coords.get("coefficient", np.arange(len(fit.mean)))
+    return f"x[{as_text(labels[[group.centre]])[0]}] and {len(group.members) - 1} like it"

@@ -1,0 +1,44 @@
+"""What the data determine among columns that are alike."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from sppsbl.validation.like_columns import groups_of, name_of
+from sppsbl.validation.plots.canvas import EM, POSTERIOR, legend_above, panels
+from sppsbl.validation.plots.selection import Selection
+
+if TYPE_CHECKING:
+    from sppsbl.validation.report import Report
+
+SHOWN = 10
+
+
+def sums(report: Report, *, column: int = 0) -> Figure:
+    """The strongest groups of like columns: each one's sum, beside its strongest coefficient."""
+    from sppsbl.inference.mcmc.container import values_of
+
+    one = Selection(report, column)
+    if not (groups := groups_of(one.fit, values_of(one.posterior, "x"))[:SHOWN]):
+        raise ValueError("No strong coefficient has a column like another, so there are no sums.")
+    x = np.vstack([one.of(one.estimate.mean), one.draws("x")])
+    shown = {
+        "the group's sum": np.column_stack([group.sum_of(x) for group in groups]),
+        "its strongest coefficient alone": x[:, [group.centre for group in groups]],
+    }
+    figure, axes = panels(1, 2, height=1.4 + 0.3 * len(groups), sharex=True, sharey=True)
+    heights, is_complex = -np.arange(len(groups)), np.iscomplexobj(x)
+    for ax, (label, values) in zip(axes, shown.items(), strict=True):
+        values = np.abs(values) if is_complex else values
+        ends = np.quantile(values[1:], [0.05, 0.95, 0.25, 0.75], axis=0)
+        ax.axvline(0, color="0.6", lw=0.6)
+        ax.hlines(heights, *ends[:2], color=POSTERIOR, lw=1.5, label="posterior 90%")
+        ax.hlines(heights, *ends[2:], color=POSTERIOR, lw=6, label="50%")
+        ax.plot(values[0], heights + 0.3, "v", color=EM, ms=5, label=one.name)
+        ax.set(xlabel=label + ", in magnitude" * is_complex, ylim=(0.4 - len(groups), 0.7))
+    axes[0].set_yticks(heights, [name_of(one.fit, group) for group in groups], parse_math=False)
+    legend_above(axes[0])
+    return figure
