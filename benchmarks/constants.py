@@ -1,7 +1,8 @@
 """What each tuned constant trades: the figures that it was set by, with it lower and higher.
 
-python benchmarks/constants.py [search] [checks] [auto] [noise] [fast] [images] [--only NAME]
+python benchmarks/constants.py [PART ...] [--only NAME]
 
+The parts are search, checks, auto, noise, images, gibbs and fast.
 `--stream 7`, the default, is for tuning.
 `benchmarks/schedule.py` does the same for EM's accelerations.
 """
@@ -95,6 +96,37 @@ def nearness(stream, trial):
     return found
 
 
+def coherent_problems(rng):
+    """(Φ, y, options) of a blur, a line array, smooth spectra, and a Gaussian Φ."""
+    at, x = np.arange(160), np.repeat(rng.permutation(80) < 8, 2) * rng.standard_normal(160)
+    blur = np.exp(-0.5 * (np.subtract.outer(at, at) / 2) ** 2)
+    array = np.exp(1j * np.pi * np.outer(np.arange(16), np.linspace(-0.9, 0.9, 160)))
+    sources = (rng.permutation(160) < 3) * np.exp(2j * np.pi * rng.random(160))
+    spectra = rng.standard_normal((40, 160)).cumsum(axis=1)
+    wide = {"graph": sppsbl.chain(160, 5), "coupling": "pc-sbl", "prior": sppsbl.Prior(a=0.01)}
+    return {
+        "blur": (*signals.add_noise(blur, x, 25, rng)[:2], {}),
+        "array": (*signals.add_noise(array, sources, 20, rng)[:2], {"coupling": "sbl"}),
+        "spectra": (*signals.add_noise(spectra, blur[50] - blur[110], 30, rng)[:2], wide),
+        "Gaussian": (*signals.heteroscedastic(rng, snr=25)[:2], {}),
+    }
+
+
+def mixing(stream, trial):
+    """The ESS for each CPU second of the coefficient that is tenth from worst."""
+    from sppsbl.inference.mcmc.arviz_compat import rhat_and_ess
+
+    found, rng = {}, np.random.default_rng((stream, trial))
+    for name, (Phi, y, options) in coherent_problems(rng).items():
+        fit = sppsbl.fit(Phi, y, **options)
+        short_chain(fit, 1)  # which loads the compiled code
+        start = time.process_time()
+        x = np.array([draw["x"][:, 0].real for draw in short_chain(fit, 400)])
+        seconds = time.process_time() - start
+        found[name] = np.sort(rhat_and_ess(x.reshape(2, 200, -1))[1])[9] / seconds
+    return found
+
+
 def photographs(stream, trial):
     """The error of `fit_image`, and its noise over the truth."""
     found, rng = {}, np.random.default_rng((stream, trial))
@@ -164,6 +196,29 @@ PARTS = {
         {
             "em.defaults.IMAGE_NOISE_GIVEN": (0.15, 0.6),
             "em.defaults.IMAGE_NOISE_LEARNED": (0.15, 0.3),
+        },
+    ),
+    "gibbs": (
+        mixing,
+        6,
+        {
+            "mcmc.sampler.SWEEPS": (4, 16),
+            "mcmc.sampler.SWEEPS_WITH_WINDOWS": (2, 8),
+            "mcmc.sampler.REDRAW": (0.05, 0.4),
+            "mcmc.sampler.LEAP": (0.0, 0.1),
+            "mcmc.sampler.NOISE_STRIDE": (0.0, 5.0),
+            "mcmc.sampler.SCALE": (0.4, 0.9),
+            "mcmc.sampler.RUN": (0.1, 0.6),
+            "mcmc.sampler.STRIDE": (7.0, 28.0),
+            "mcmc.sampler.IDLE_IN_SWEEPS": (0.15, 1.0),
+            "mcmc.sampler.IDLE_IN_WINDOWS": (0.03, 0.5),
+            "mcmc.sampler.CROWDED": (0.0,),
+            "mcmc.sweep.TURNS": (2.0, 12.0),
+            "mcmc.windows.TURNS": (6, 25),
+            "mcmc.windows.SMALLEST": (2, 10),
+            "mcmc.windows.LARGEST": (10, 30),
+            "mcmc.windows.TWIN_POWER": (2, 32),
+            "mcmc.windows.GROUP": (30, 120),
         },
     ),
     "fast": (

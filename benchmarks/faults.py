@@ -63,6 +63,21 @@ FAULTS = {
         "test_sampling.py -k chains_start",
         [("START_NOISE = (1.0, 2.5, 0.5, 1.5)", "START_NOISE = (1.0,)")],
     ),
+    "inference/mcmc/metropolis.py": (
+        "test_moves.py",
+        [
+            ("if effort:  #", "if False:  #"),
+            ("log_ratio += moves.a * step - ", "log_ratio -= "),
+            ("0.0, place + by", "0.0, place"),
+            ("explained - moves.k * log_det", "explained - moves.half * log_det"),
+            ("np.conj(Sq[j, i])", "Sq[j, i]"),
+            (" or not 1e-9 < ratio < 1e9", ""),
+        ],
+    ),
+    "validation/like_columns.py": (
+        "test_like_columns.py",
+        [("weights * units[centre] / units", "weights"), ("INFLATED = 3.0", "INFLATED = 3e3")],
+    ),
     "files/results.py": (
         "test_saved_formats.py",
         [("array.view(complex)", "array.view(complex).conj()")],

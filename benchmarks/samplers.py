@@ -84,6 +84,8 @@ def calibration(options):
     cases = {
         "Gibbs": {},
         "NUTS": {"sampler": "nuts"},
+        "Gibbs, like columns": {"correlation": 0.98},
+        "Gibbs, like columns, complex": {"correlation": 0.98, "is_complex": True, "snapshots": 2},
         "Gibbs, told b twice too large": {"sampler_prior": replace(PRIOR, b=2 * PRIOR.b)},
     }
     lines = []
