@@ -5,8 +5,6 @@ python benchmarks/samplers.py [--plot FILE] [PART ...]
 
 import argparse
 import gc
-import subprocess
-import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
@@ -15,14 +13,15 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from checkout import RELEASE, package
 
 import sppsbl
 from sppsbl.inference.mcmc.arviz_compat import rhat_and_ess
-from sppsbl.inference.mcmc.container import as_parts, values_of
+from sppsbl.inference.mcmc.container import as_parts, diagnostics_of, values_of
+from sppsbl.model.arguments import as_problem
 from sppsbl.validation import signals
 from sppsbl.validation.calibration import PRIOR
 from sppsbl.validation.experiments.tables import markdown
+from sppsbl.validation.metrics import nmse
 from sppsbl.validation.runner import executor_for
 
 SEED, SAMPLERS = 43, ("gibbs", "nuts")
@@ -142,70 +141,19 @@ def repetition(options):
     return markdown(["sampler", "compilations after the first run", "MiB, run 20 to run 200"], body)
 
 
-LARGE = """
-import time, warnings
-warnings.simplefilter("ignore")
-import arviz, numpy, numpyro.infer, sppsbl
-from sppsbl.validation import signals
-Phi, y, x, noise_std = {problem}
-start = time.perf_counter()
-draws = sppsbl.sample(Phi, y, draws={draws}, progress=False)
-seconds = time.perf_counter() - start
-peak = int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 2**20
-{report}
-"""
-
-
-def in_a_fresh_process(revision=None, **parts):
-    with package(revision) as (_, environment):
-        command = [sys.executable, "-c", LARGE.format(**parts)]
-        return subprocess.check_output(command, env=environment, text=True).split()
-
-
-def middling(options):
-    """The ESS a second at 320 x 1024, beside the release's; with compiling, less importing."""
-    report = (
-        "ess = arviz.ess(draws, var_names=['x'])['x'].values\n"
-        "print(seconds, ess.min(), numpy.quantile(ess, 0.05))"
-    )
-    body, size = [], "m=320, n=1024, nonzeros=128, blocks=8, snr=20"
-    for trial in range(2):
-        parts = {"problem": f"signals.heteroscedastic(({SEED}, {trial}), {size})", "draws": 400}
-        then, now = (
-            np.array(in_a_fresh_process(revision, report=report, **parts), float)
-            for revision in (RELEASE, None)
-        )
-        cells = [f"{ess:.0f} in {seconds:.0f} s" for seconds, _, ess in (then, now)]
-        body.append([trial, *cells, *(f"{r:.1f}" for r in now[1:] / now[0] / (then[1:] / then[0]))])
-    header = [
-        "problem",
-        "5% ESS, then",
-        "now",
-        "least ESS a second, ratio",
-        "5%, ratio",
-    ]
-    return markdown(header, body)
-
-
 def operator(options):
-    """A default run through a subsampled DCT of 65,536."""
-    report = (
-        "from sppsbl.inference.mcmc.container import diagnostics_of\n"
-        "from sppsbl.model.arguments import as_problem\n"
-        "found, p = diagnostics_of(draws, as_problem(Phi, y)), draws.posterior\n"
-        "error = ((p['x'].values.mean((0, 1)) - x) ** 2).sum()\n"
-        "print(f'{seconds:.0f} {peak:.2f} {found.draws} {found.rhat:.4f} {found.ess:.0f}',"
-        "f'{error / (x @ x):.2g} {p.noise_std.values.mean() / noise_std:.2f}')"
-    )
-    row = in_a_fresh_process(problem=f"signals.subsampled_dct({SEED})", draws=None, report=report)
-    header = ["seconds", "peak GiB", "draws", "R-hat", "least ESS", "NMSE", "noise / truth"]
-    return markdown(header, [row])
+    """A default run through a subsampled DCT of 8,192."""
+    Phi, y, x, noise_std = signals.subsampled_dct(SEED, n=8192)
+    start = time.perf_counter()
+    draws = sppsbl.sample(Phi, y, progress=False)
+    seconds, found = time.perf_counter() - start, diagnostics_of(draws, as_problem(Phi, y))
+    row = [f"{seconds:.0f}", found.draws, f"{found.rhat:.4f}", f"{found.ess:.0f}"]
+    row.append(f"{nmse(values_of(draws, 'x').mean(axis=0), x):.2g}")
+    row.append(f"{values_of(draws, 'noise_std').mean() / noise_std:.2f}")
+    return markdown(["seconds", "draws", "R-hat", "least ESS", "NMSE", "noise / truth"], [row])
 
 
-PARTS = {
-    part.__name__: part
-    for part in (efficiency, repetition, agreement, calibration, middling, operator)
-}
+PARTS = {part.__name__: part for part in (efficiency, repetition, agreement, calibration, operator)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
