@@ -42,13 +42,14 @@ def test_too_few_draws_are_inconclusive(base, options):
     assert "R-hat" in " ".join(report.reasons) or "ESS" in " ".join(report.reasons)
 
 
-def test_the_papers_prior_is_inconclusive_within_the_budget(base):
-    with pytest.warns(sppsbl.ConvergenceWarning, match="too diffuse"):
+def test_a_spent_budget_is_inconclusive_and_names_a_diffuse_prior(base):
+    # 4 chains of 30 draws cannot reach an ESS of 400.
+    with pytest.warns(sppsbl.ConvergenceWarning, match="so diffuse"):
         report = sppsbl.validate(
-            base.Phi, base.y, prior=sppsbl.Prior.paper(), max_draws=300, progress=False
+            base.Phi, base.y, prior=sppsbl.Prior.paper(), max_draws=30, progress=False
         )
     assert report.verdict == "inconclusive"
-    assert report.posterior.posterior.sizes["draw"] == 300
+    assert report.posterior.posterior.sizes["draw"] == 30
 
 
 def test_divergences_and_a_second_mode_are_named():

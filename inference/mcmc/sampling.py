@@ -17,6 +17,7 @@ from sppsbl.model.prior import Prior, numbers
 from sppsbl.model.problem import Problem
 
 GROWTH = 1.5  # of the number of draws, between checks
+DIFFUSE_A = 1e-3  # between the paper's a and the least that "auto" chooses, which samples well
 HOPELESS_AFTER, HOPELESS_RHAT = 500, 1.5
 
 
@@ -76,8 +77,8 @@ def _diagnose(problem: Problem, chains: list[list[Chain]], warmup: int) -> Diagn
 def _warn(found: Diagnostics, count: int, plan: Plan, prior: Prior) -> None:
     why = "its budget" if count == plan.budget else "as more would not help"
     remedy = "Raise max_draws, or try the other sampler."
-    if np.min(prior.a) < 0.01:  # type: ignore[arg-type]
-        remedy = "A prior on α with a this small is too diffuse to sample: leave a and b unset."
+    if np.min(prior.a) < DIFFUSE_A:  # type: ignore[arg-type]
+        remedy = "A prior on α that is so diffuse mixes slowly: leave a and b unset."
     warn(
         f"Sampling stopped at {count} draws a chain, {why}. {' '.join(found.faults)} {remedy}",
         ConvergenceWarning,
