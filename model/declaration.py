@@ -8,7 +8,6 @@ at the caller's JAX precision; for inference, call them under `jax.enable_x64()`
 """
 
 from contextlib import ExitStack
-from functools import partial
 from typing import Protocol
 
 import jax.numpy as jnp
@@ -172,8 +171,7 @@ def space_power_prior(
             changes the coordinates that are sampled, to "x_standard" and "alpha_standard", and not
             the model.
     """
-    with handlers.reparam(config={"alpha": partial(_alpha_over, around)} if around else {}):
-        precision = precision_prior(graph, prior, coupling, beta)
+    precision = _precision(graph, prior, coupling, beta, around)
     zero = jnp.zeros((len(precision), *jnp.zeros(columns).shape), complex if is_complex else float)
     precision, dims = jnp.expand_dims(precision, range(1, zero.ndim)), ["coefficient", "column"]
     if around is None:
@@ -193,16 +191,15 @@ def precision_prior(
     graph: GraphLike, prior: Prior | Hyper, coupling: str = "spp", beta: float | None = None
 ) -> Array:
     """Sample α and β, and return λ = Tα, (N,)."""
-    T = _continuous(coupling, beta)
-    numbers = _numbers(prior, "ab" + "cd" * T.learns_beta)
-    return _without(["noise_std"], numbers, as_graph(graph, None), T, 1.0)[0]
+    return _precision(graph, prior, coupling, beta, None)
 
 
 def noise_prior(prior: Prior | Hyper, noise_std: ArrayLike | None = None) -> Array:
     """σ: as given, or γ^(−½) with γ sampled."""
-    numbers = _numbers(prior, "gh" * (noise_std is None))
-    hidden = ["coefficient", "alpha", "beta", "precision"]
-    return _without(hidden, numbers, chain(1), as_coupling("sbl"), noise_std)[1]
+    if noise_std is None:
+        sites = _sites(_numbers(prior, "gh"), chain(1), as_coupling("sbl"))
+        noise_std = sample("gamma", sites["gamma"]["fn"]) ** -0.5
+    return jnp.asarray(deterministic("noise_std", jnp.asarray(noise_std)))
 
 
 def weight_prior(rows: int) -> Array:
@@ -214,17 +211,41 @@ def weight_prior(rows: int) -> Array:
         )
 
 
-def _without(
-    hidden: list[str], prior: Hyper, graph: Graph, T: Coupling, sigma: ArrayLike | None
-) -> tuple[Array, Array]:
-    """Run `spp_sbl` without x, y and the `hidden` sites, which get values that go unused."""
-    hidden = [*hidden, "x", "measurement", "y"]
-    unused = {name: jnp.ones(graph.n) for name in ("alpha", "x") if name in hidden}
-    with handlers.block(hide=hidden), handlers.substitute(data=unused):
-        return spp_sbl(jnp.zeros((1, graph.n)), jnp.zeros(1), prior, graph, T, sigma)[1:]
+def _sites(prior: Hyper, graph: Graph, T: Coupling) -> dict[str, dict]:
+    """The sites of `spp_sbl`, for their distributions. No handler of the caller's sees them."""
+    unused = {name: jnp.ones(graph.n) for name in ("alpha", "x")}
+    unused |= {"gamma": jnp.ones(())} | (
+        {"beta": jnp.ones(len(graph.edges))} if T.learns_beta else {}
+    )
+    with handlers.block(), handlers.trace() as sites, handlers.substitute(data=unused):
+        spp_sbl(jnp.zeros((1, graph.n)), jnp.zeros(1), prior, graph, T, None)
+    return sites
 
 
-def _alpha_over(fit: Estimate, name: str, prior: Distribution, _: None) -> tuple[None, Array]:
+def _precision(
+    graph: GraphLike,
+    prior: Prior | Hyper,
+    coupling: str,
+    beta: float | None,
+    around: Estimate | None,
+) -> Array:
+    T, graph = _continuous(coupling, beta), as_graph(graph, None)
+    sites = _sites(_numbers(prior, "ab" + "cd" * T.learns_beta), graph, T)
+    of_alpha, of_beta = sites["alpha"]["fn"], sites["beta"]
+    alpha = _alpha_over(around, of_alpha) if around else _vector("alpha", of_alpha, "coefficient")
+    if of_beta["type"] == "sample":
+        on_edges = _vector("beta", of_beta["fn"], "edge")
+    else:
+        on_edges = jnp.asarray(deterministic("beta", of_beta["value"]))
+    return jnp.asarray(deterministic("precision", T.precision(graph, alpha, on_edges)))
+
+
+def _vector(name: str, prior: Distribution, dim: str) -> Array:
+    """A site whose axis ArviZ calls `dim`. A plate would take that name from the user's sites."""
+    return jnp.asarray(sample(name, prior.to_event(1), infer={"event_dims": [dim]}))
+
+
+def _alpha_over(fit: Estimate, prior: Distribution) -> Array:
     """Sample α over the fit's, so that NUTS, which starts near 1, starts near the fit."""
     if fit.alpha.shape != prior.batch_shape:
         raise ValueError(
@@ -233,7 +254,11 @@ def _alpha_over(fit: Estimate, name: str, prior: Distribution, _: None) -> tuple
         )
     gamma = getattr(prior, "base_dist", prior)  # as it was before its plate expanded it
     scaled = Gamma(gamma.concentration, gamma.rate * fit.alpha)
-    return None, fit.alpha * jnp.asarray(sample(f"{name}_standard", scaled))
+    alpha = fit.alpha * _vector("alpha_standard", scaled, "coefficient")
+    with handlers.block():  # so that the plate names the axis, and is no site itself
+        coefficients = plate("coefficient", len(alpha))
+    with coefficients:
+        return jnp.asarray(deterministic("alpha", alpha))
 
 
 def _standard_coordinates(fit: Estimate, precision: Array, zero: Array) -> tuple[Array, Array]:
