@@ -74,17 +74,18 @@ def aligned(table: Table, axis: int, wanted: NDArray | None, name: str, other: s
     own, wanted = (labels.astype(np.result_type(own, wanted)) for labels in (own, wanted))
     if own.tobytes() == wanted.tobytes():
         return table
-    by_position = "To pair them by position, pass plain arrays, as from .to_numpy()."
     if np.sort(own).tobytes() != np.sort(wanted).tobytes():
         if not (is_plain(own) or is_plain(wanted)) and np.isin(own, wanted).any():
             warn(f"{name} and {other} share only some labels, so they are paired by position.")
         return table
     # Labels 0, 1, 2, ... may be no more than pandas' default, for rows that are paired already.
     if is_plain(own) or is_plain(wanted) or len(np.unique(own)) < len(own):
-        raise ValueError(
-            f"{name} and {other} have the same labels in different orders, and the labels do not "
-            f"settle which belong together. Put them in one order, as with .loc. {by_position}"
+        warn(
+            f"{name} and {other} have the same labels in different orders, but the labels do not "
+            "settle which belong together, so they are paired by position. To pair them by label, "
+            "put them in one order with .loc; to keep this pairing, pass .to_numpy()."
         )
+        return table
     order = np.argsort(own)[np.argsort(np.argsort(wanted))]
     if hasattr(table, "iloc"):
         return table.take(order, axis=axis)  # type: ignore[attr-defined]

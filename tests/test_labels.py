@@ -44,10 +44,11 @@ def test_rows_in_another_order_are_aligned(base, frames):
     np.testing.assert_allclose(model.coef_, sppsbl.fit(base.Phi, base.y).mean)
 
 
-def test_labels_that_cannot_settle_the_order_are_refused_or_reported(base, frames):
+def test_labels_that_cannot_settle_the_order_are_paired_by_position_with_a_warning(base, frames):
     for index in (np.arange(20), np.arange(20) // 2 + 5):
-        with pytest.raises(ValueError, match="same labels in different orders"):
-            sppsbl.fit(pd.DataFrame(base.Phi, index), pd.Series(base.y, index).iloc[ORDER])
+        with pytest.warns(UserWarning, match="same labels in different orders"):
+            fit = sppsbl.fit(pd.DataFrame(base.Phi, index[ORDER]), pd.Series(base.y, index))
+        np.testing.assert_array_equal(fit.mean, sppsbl.fit(base.Phi, base.y).mean)
     with pytest.warns(UserWarning, match="paired by position"):
         sppsbl.fit(frames[0], pd.Series(base.y, DAYS.shift(1)))
     square = xr.DataArray(np.eye(3), dims=["gene", "sample"])
