@@ -47,8 +47,6 @@ def test_the_flag_drops_one_header_and_no_more(read):
 @pytest.mark.parametrize("ids", [[3, 7, 8, 20, 41, 42], [9, 2, 77, 5, 30, 1]])
 def test_row_labels_that_do_not_count(read, ids):
     frame = pd.DataFrame(VALUES, pd.Index(ids, name="id"), list("abcd"))
-    with pytest.raises(ValueError, match="--index"):
-        read(frame.to_csv())
     np.testing.assert_array_equal(read(frame.to_csv(), index=False), np.c_[ids, VALUES])
     like_r = {"sep": " ", "index_label": False}
     for found in (

@@ -1,6 +1,7 @@
 """The margins of a table: its titles and header, and its column of row labels.
 
-A flag always wins. Without one, numbers that may be names are refused, with the flag to give.
+A flag always wins, and a note says what it cut. Without one, numbers that may be names are refused
+or noted, with the flag to give.
 """
 
 import re
@@ -66,6 +67,8 @@ def split_header(
         is_header = True
     elif dialect.header is not None:
         is_header = dialect.header and (not has_words_above or _may_be_names(top, rest))
+        if is_header:
+            note(f"--header cuts line {top.line} ({_first(top.cells)}) from the data.")
     else:
         is_header = not has_words_above and _guess_header(top, rest, dialect, length, note)
     return rows[: start + is_header], rows[start + is_header :]
@@ -104,7 +107,7 @@ def _guess_header(
             return True
     if (from_zero and len(cells) > 2) or (length != len(rest) + 1 and _may_be_names(top, rest)):
         raise ValueError(
-            f"line {top.line} ({', '.join(cells[:3])}, ...) may be a header or data. "
+            f"line {top.line} ({_first(cells)}) may be a header or data. "
             "Say which, with --header or --no-header."
         )
     return False
@@ -150,8 +153,12 @@ def split_labels(
     if not any(map(looks_like_data, column)) and (len(rows) > 1 or header):
         note(f"column {blank + 1} holds no numbers, and is read as row labels.")
         return blank + 1, column
+    where = f"column {blank + 1} ({_first(column)})"
+    if dialect.index:
+        note(f"--index cuts {where} from the data.")
+        return blank + 1, column
     if dialect.index is not None:
-        return (blank + 1, column) if dialect.index else (blank, None)
+        return blank, None
 
     # pandas leaves a blank over its index, and R leaves no cell at all.
     adjoins = bool(above) and above[-1].line == rows[0].line - 1
@@ -161,12 +168,19 @@ def split_labels(
     is_short &= width > 2 or (serial and adjoins and " " not in header[0])  # or else it is a title
     if named or (is_short and all(map(_is_whole, column))):
         return blank + 1, column
-    if not (dialect.edges and width == 2) and (serial or is_short):
+    if dialect.edges and width == 2:
+        return blank, None
+    if is_short or (serial and counts(column)):
         raise ValueError(
-            f"column {blank + 1} ({', '.join(column[:3])}, ...) may be row labels or data. "
-            "Say which, with --index or --no-index."
+            f"{where} may be row labels or data. Say which, with --index or --no-index."
         )
+    if serial:
+        note(f"{where} is read as data; --index reads it as row labels.")
     return blank, None
+
+
+def _first(cells: list[str]) -> str:
+    return ", ".join(cells[:3] + ["..."] * (len(cells) > 3))
 
 
 def _are_serial_numbers(column: list[str], rows: list[Row]) -> bool:
