@@ -21,8 +21,8 @@ import numpy as np
 from checkout import package
 
 import sppsbl
+from sppsbl.inference.draws.container import values_of
 from sppsbl.inference.mcmc.arviz_compat import rhat_and_ess
-from sppsbl.inference.mcmc.container import values_of
 from sppsbl.validation import signals
 from sppsbl.validation.experiments.tables import markdown
 

@@ -15,8 +15,8 @@ import jax
 import numpy as np
 
 import sppsbl
+from sppsbl.inference.draws.container import as_parts, diagnostics_of, values_of
 from sppsbl.inference.mcmc.arviz_compat import rhat_and_ess
-from sppsbl.inference.mcmc.container import as_parts, diagnostics_of, values_of
 from sppsbl.model.arguments import as_problem
 from sppsbl.validation import signals
 from sppsbl.validation.calibration import PRIOR

@@ -1,67 +1,185 @@
-"""All that `sppsbl.fit` does with a problem: screen its rows, choose, solve, check, and warn."""
+"""All that `sppsbl.fit` does with a problem: screen its rows, choose, solve, check, and warn.
 
-from dataclasses import replace
+Separate signals are a loop here. The solvers see one standard model at a time.
+"""
+
+from concurrent.futures import Executor
+from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
-from sppsbl.inference.checks.review import review
-from sppsbl.inference.choice.contest import contest
-from sppsbl.inference.em.solve import MAX_ITER, Settings, after, as_settings, solution_of
-from sppsbl.inference.linear.screening import screened
+from sppsbl.inference.checks.review import Findings, review, sentences_of
+from sppsbl.inference.choice.contest import Outcome, contest
+from sppsbl.inference.choice.selection import Selection
+from sppsbl.inference.em.estimate import Estimate, History, Start
+from sppsbl.inference.em.loop import Listener
+from sppsbl.inference.em.solve import MAX_ITER, Settings, solve
 from sppsbl.inference.progress import Progress
-from sppsbl.inference.result import Fit
+from sppsbl.inference.results.fit import Fit
+from sppsbl.inference.screening import screened
+from sppsbl.inference.workers import Workers
 from sppsbl.model.checks import ConvergenceWarning, ModelWarning, warn
-from sppsbl.model.prior import PriorLike
+from sppsbl.model.linear_model import LinearModel
+from sppsbl.model.prior import Prior, PriorLike, each_prior, joined_prior
 from sppsbl.model.problem import Problem
+from sppsbl.model.row_map import RowMap
 
 
 def fit_quietly(
-    problem: Problem, prior: PriorLike, settings: Settings, progress: bool = False
+    problem: Problem,
+    prior: PriorLike,
+    settings: Settings,
+    progress: bool = False,
+    start: Fit | None = None,
+    executor: Executor | None = None,
 ) -> Fit:
     """The fit, with its `warnings` listed but not raised."""
-    problem, selection, trial = screened(problem), None, None
+    problem, selection, trials = screened(problem), None, []
+    starts = _starts(problem, start)
     if isinstance(prior, str) and prior == "auto":
-        # The choice ignores update, max_iter and tol, so the model depends on the data alone.
-        usual = as_settings(problem, "paper", settings.method, seed=settings.seed)
         with Progress(progress, "Choosing the prior") as bar:
-            model, found, selection = contest(solution_of(problem, None, usual), None, bar)
-        problem, prior = (
-            problem.coupled_by(model.problem.graph, model.problem.coupling),
-            model.prior,
-        )
-        if not (selection[0].chosen or settings.start):
-            trial = replace(found.fit, converged=True)  # so that EM goes on at full pressure
-            settings = settings._replace(start=trial)
+            winner, estimates, selection = choose(problem, None, settings, Workers(executor, bar))
+        problem = Problem.of(problem.transform, winner.graph, winner.coupling)
+        priors, prior = winner.priors, None
+        if start:
+            starts = _starts(problem, start)
+        elif not selection[0].chosen:
+            trials, starts = estimates, [estimate.as_start() for estimate in estimates]
+    else:
+        priors = each_prior(prior, problem.data.signals)
+
+    own = [settings._replace(start=one) for one in starts]
     with Progress(progress, "EM") as bar:
-        found = solution_of(problem, prior, settings, lambda change: bar(f"change {change:.3g}"))
-    if trial and settings.update == "paper":
-        found = found._replace(fit=after(trial, found.fit))
-    # A fit that was cut short has its own warning, and may fail checks for that reason alone.
-    cut_short = not found.fit.converged and settings.max_iter < MAX_ITER[settings.update]
-    warnings = () if cut_short else review(found, chosen=selection is not None)
-    return replace(found.fit, warnings=warnings, selection=selection)
+        estimates, findings = _solve_each(
+            problem, priors, own, bool(selection), Workers(executor, bar)
+        )
+    if trials and settings.update == "paper":
+        estimates = [one.after(trial) for one, trial in zip(estimates, trials, strict=True)]
+    warnings = sentences_of(findings, problem.data.separate)
+    return as_fit(problem, estimates, prior, settings, warnings, selection)
 
 
-def fit_and_warn(problem: Problem, prior: PriorLike, settings: Settings, progress: bool) -> Fit:
-    """The fit, with its warnings raised."""
-    fit = fit_quietly(problem, prior, settings, progress)
-    if not fit.converged:
+def fit_unchecked(problem: Problem, prior: Prior | None, settings: Settings) -> Fit:
+    """EM alone, with no screening of rows and no checks: for the experiments, which time it."""
+    pairs = zip(problem.models, each_prior(prior, problem.data.signals), strict=True)
+    return as_fit(problem, [solve(*pair, settings).estimate for pair in pairs], prior, settings)
+
+
+def choose(problem: Problem, prior: Prior | None, settings: Settings, workers: Workers) -> Outcome:
+    """Try `prior` against its rivals, with a robust model's weights held at those under `prior`."""
+    priors, usual = each_prior(prior, problem.data.signals), settings.usual()
+    firsts, findings = _solve_each(problem, priors, [usual] * len(priors), False, workers)
+    models = [model.weighted(firsts[0].weights) for model in problem.models]
+    return contest(models, priors, firsts, not any(findings), usual, workers)
+
+
+def raise_warnings(fit: Fit, tol: float | None = None) -> None:
+    """A `ModelWarning` for each of `fit.warnings`; and, given `tol`, one if EM stopped short."""
+    if tol is not None and not fit.converged:
         change = np.max(fit.history.change[-1])
         remedy = (
             "Raise max_iter, loosen tol, or give noise_std if it is known."
-            if change >= settings.tol
+            if change >= tol
             else "Its conjugate gradients stalled: pass method='exact', or a larger noise_std."
         )
         warn(
             f"EM did not converge in {fit.n_iter} iterations: its last change was {change:.3g}, "
-            f"and tol is {settings.tol:g}. {remedy}",
+            f"and tol is {tol:g}. {remedy}",
             ConvergenceWarning,
         )
-    raise_warnings(fit)
-    return fit
-
-
-def raise_warnings(fit: Fit) -> None:
-    """A `ModelWarning` for each sentence of `fit.warnings`."""
     for sentence in fit.warnings:
         warn(sentence, ModelWarning)
+
+
+def _solve_each(
+    problem: Problem, priors: list[Prior], settings: list[Settings], chosen: bool, workers: Workers
+) -> tuple[list[Estimate], list[Findings]]:
+    """Solve and check each model. With just one, the progress bar counts its steps."""
+    transform, bar = problem.transform, workers.bar
+    listener = None if problem.data.separate else lambda change: bar(f"change {change:.3g}")
+    one = partial(_solve_one, transform.residual_rows, transform.row_numbers, chosen, listener)
+    found = workers.map("signals", one, problem.models, priors, settings)
+    return [estimate for estimate, _ in found], [findings for _, findings in found]
+
+
+def _solve_one(
+    rows: RowMap,
+    row_numbers: NDArray,
+    chosen: bool,
+    listener: Listener | None,
+    model: LinearModel,
+    prior: Prior,
+    settings: Settings,
+) -> tuple[Estimate, Findings]:
+    solution = solve(model, prior, settings, listener)
+    estimate = solution.estimate
+    # A fit that was cut short has its own warning, and may fail checks for that reason alone.
+    if not estimate.converged and settings.max_iter < MAX_ITER[settings.update]:
+        return estimate, {}
+    if model.robust and estimate.weights is not None:
+        rows = model.robust.map(estimate.weights)
+    return estimate, review(solution, settings, rows, row_numbers, chosen)
+
+
+def _starts(problem: Problem, fit: Fit | None) -> list[Start | None]:
+    """For each model, the state in which `fit` ended, or the nearest that the model has."""
+    data, transform, models = problem
+    if fit is None:
+        return [None] * len(models)
+    if not isinstance(fit, Fit):
+        raise ValueError(f"start is a {type(fit).__name__}; give an earlier Fit.")
+    model, before = models[0], fit.problem
+    if fit.alpha.shape != (shape := (model.graph.n, *[len(models)] * data.separate)):
+        raise ValueError(
+            f"start has precisions of shape {fit.alpha.shape}, but this problem's are {shape}. "
+            "Start from a fit of as many coefficients and separate signals."
+        )
+    same_rows = np.array_equal(before.transform.row_numbers, transform.row_numbers)
+    weights = before.transform.weights if same_rows else None
+    alike = (fit.graph, before.models[0].coupling) == (model.graph, model.coupling)
+    alike &= before.data.standardize == data.standardize
+    values = transform.to_standard(fit.precision, -2), fit.alpha, fit.beta, fit.noise_std
+    return [
+        Start(precision, (alpha, beta) if alike else None, sigma**2, weights, fit.converged)
+        for precision, alpha, beta, sigma in zip(*map(data.each, values), strict=True)
+    ]
+
+
+def as_fit(
+    problem: Problem,
+    estimates: list[Estimate],
+    stated: Prior | None,
+    settings: Settings,
+    warnings: tuple[str, ...] = (),
+    selection: Selection | None = None,
+) -> Fit:
+    """The `estimates` of the standard models, as one result in the user's units."""
+    if estimates[0].weights is not None:
+        problem = problem.weighted(estimates[0].weights)
+    data, transform, _ = problem
+    states, priors = [one.state for one in estimates], [one.prior for one in estimates]
+    n_iter = max(len(one.history.change) for one in estimates)
+    # A signal that has finished repeats its last row.
+    history = (
+        data.stack([np.append(values, [values[-1]] * (n_iter - len(values))) for values in column])
+        for column in zip(*(one.history for one in estimates), strict=True)
+        if column[0] is not None
+    )
+    return Fit(
+        mean=transform.to_user(transform.shaped_like_x([s.moments.mean for s in states])),
+        std=transform.to_user(transform.shaped_like_x([s.moments.variance**0.5 for s in states])),
+        alpha=data.stack([state.alpha for state in states]),
+        beta=data.stack([state.beta for state in states]),
+        noise_std=data.stack([float(np.sqrt(state.noise_variance)) for state in states]),
+        prior=joined_prior(priors, stated) if data.separate else Prior(*map(float, priors[0])),
+        n_iter=n_iter,
+        converged=all(one.converged for one in estimates),
+        history=History(*history),
+        update=settings.update,
+        variances=min(one.variances for one in estimates),  # "probes", if any signal needed them
+        seed=settings.seed,
+        warnings=warnings,
+        selection=selection,
+        problem=problem,
+    )

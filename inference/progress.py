@@ -10,7 +10,7 @@ PATIENCE = 2.0  # seconds before a bar appears
 
 
 class Progress:
-    """Call it after each unit of work, with a few words on how that went."""
+    """Call it after some units of work, with a few words on how that went."""
 
     def __init__(self, wanted: bool, title: str) -> None:
         self.due = time.monotonic() + PATIENCE if wanted else float("inf")
@@ -18,15 +18,15 @@ class Progress:
         self.total: int | None = None
         self.bar: tqdm | None = None
 
-    def __call__(self, note: str) -> None:
+    def __call__(self, note: str, count: int = 1) -> None:
         if self.bar is None and time.monotonic() > self.due:
             from tqdm import tqdm
 
             self.bar = tqdm(desc=self.title, total=self.total, initial=self.count, leave=False)
-        self.count += 1
+        self.count += count
         if self.bar is not None:
             self.bar.set_postfix_str(note, refresh=False)
-            self.bar.update()
+            self.bar.update(count)
 
     def expect(self, more: int) -> None:
         """Say how many units are still to come."""

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 from sppsbl.api import approximate, compare, fit, fit_image, gibbs_kernel, predict, sample, validate
 from sppsbl.files.results import load, save
 from sppsbl.inference.algorithm_1 import algorithm_1
-from sppsbl.inference.ep.result import Approximation
-from sppsbl.inference.result import Fit
+from sppsbl.inference.results.approximation import Approximation
+from sppsbl.inference.results.fit import Fit
 from sppsbl.model.checks import ConvergenceWarning, ModelWarning, TooLargeError
 from sppsbl.model.graph import Graph, chain, grid, groups, ring
 from sppsbl.model.prior import Prior

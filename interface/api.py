@@ -1,13 +1,17 @@
 """The public functions. Each checks its input, and hands on to `inference` or `validation`."""
 
+from concurrent.futures import Executor
+from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from sppsbl.inference.em.solve import as_settings
-from sppsbl.inference.ep.result import Approximation
-from sppsbl.inference.fitting import fit_and_warn, fit_quietly, raise_warnings
-from sppsbl.inference.result import Fit
+from sppsbl.inference.fitting import fit_quietly, raise_warnings
+from sppsbl.inference.results.approximation import Approximation
+from sppsbl.inference.results.fit import Fit
+from sppsbl.inference.workers import as_executor
 from sppsbl.model.arguments import ModelOptions, as_image_problem, as_problem
 from sppsbl.model.checks import as_count
 from sppsbl.model.prior import PriorLike, numbers
@@ -37,6 +41,7 @@ def fit(
     start: Fit | None = None,
     seed: int = 0,
     progress: bool = True,
+    executor: Executor | None = None,
     **model: Unpack[ModelOptions],
 ) -> Fit:
     """Recover a block-sparse x from y = Phi @ basis @ x + noise, by EM.
@@ -61,6 +66,9 @@ def fit(
         start: An earlier `Fit` of as many coefficients, whose precisions and noise EM begins at.
         seed: Of the folds of "auto", and of the matrix-free route's random probes.
         progress: Whether a fit that has run for two seconds shows a progress bar.
+        executor: Where separate signals are solved: any `concurrent.futures.Executor`, such as a
+            process pool or a Dask client's `get_executor()`. By default, in turn in this process.
+            The results are the same. An operator must be one that the executor can pickle.
 
     Raises:
         ValueError: For bad input; the message names the argument and the remedy.
@@ -70,8 +78,10 @@ def fit(
         ModelWarning: If the model does not seem to suit the data; see `Fit.warnings`.
     """
     problem = as_problem(Phi, y, noise_std, **model)
-    settings = as_settings(problem, update, method, max_iter, tol, seed, start)
-    return fit_and_warn(problem, prior, settings, progress)
+    settings = as_settings(problem.models[0], update, method, max_iter, tol, seed)
+    fitted = fit_quietly(problem, prior, settings, progress, start, as_executor(executor))
+    raise_warnings(fitted, settings.tol)
+    return fitted
 
 
 def fit_image(
@@ -102,8 +112,10 @@ def fit_image(
         `mean` and `std` (H, W) are of the coefficients.
     """
     problem = as_image_problem(Phi, Y, noise_std=noise_std, basis=basis)
-    settings = as_settings(problem, "paper", "exact", max_iter, tol, seed, start)
-    return fit_and_warn(problem, prior, settings, progress)
+    settings = as_settings(problem.models[0], "paper", "exact", max_iter, tol, seed)
+    fitted = fit_quietly(problem, prior, settings, progress, start)
+    raise_warnings(fitted, settings.tol)
+    return fitted
 
 
 @spelled_out
@@ -148,14 +160,13 @@ def sample(
     Warns:
         ConvergenceWarning: If `draws` is None and the thresholds are not reached.
     """
-    from sppsbl.inference.mcmc.plan import as_plan
-    from sppsbl.inference.mcmc.sampling import run
+    from sppsbl.inference.draws.sample import draws_of, plan_for
 
     problem = as_problem(Phi, y, noise_std, **model)
-    plan = as_plan(problem, sampler, chains, warmup, draws, max_draws, seed)
-    fitted = fit_quietly(problem, prior, as_settings(problem, seed=seed), progress)
+    plan = plan_for(problem, sampler, chains, warmup, draws, max_draws, seed)
+    fitted = fit_quietly(problem, prior, as_settings(problem.models[0], seed=seed), progress)
     raise_warnings(fitted)
-    return run(fitted.problem, fitted.prior, plan, progress)
+    return draws_of(fitted.problem, fitted.prior, plan, progress)
 
 
 def approximate(fit: Fit, *, seed: int = 0, progress: bool = True) -> Approximation:
@@ -173,11 +184,11 @@ def approximate(fit: Fit, *, seed: int = 0, progress: bool = True) -> Approximat
         ConvergenceWarning: If neither EP nor short chains can be trusted, or the result explains
             y far worse than `fit` does.
     """
-    from sppsbl.inference.ep import approximate as fast
+    from sppsbl.inference import approximating
 
     if not isinstance(fit, Fit):
         raise ValueError(f"approximate takes a Fit, from sppsbl.fit; not a {type(fit).__name__}.")
-    return fast.approximate(fit, as_count(seed, "seed", 0), progress)
+    return approximating.approximate(fit, as_count(seed, "seed", 0), progress)
 
 
 def predict(
@@ -197,7 +208,7 @@ def predict(
         noise: Whether to add it: that of a sound row, with `noise_cov`'s mean variance.
         seed: Of that noise.
     """
-    from sppsbl.inference.mcmc import new_rows
+    from sppsbl.inference.draws import new_rows
 
     draws = draws.posterior if isinstance(draws, Report) else draws
     return new_rows.predict(draws, Phi_new, covariates, noise, as_count(seed, "seed", 0))
@@ -244,14 +255,14 @@ def validate(
         model: See `ModelOptions`.
         sampler, chains, warmup, draws, max_draws, seed, progress: As in `sample`.
     """
-    from sppsbl.inference.mcmc.plan import as_plan
-    from sppsbl.inference.mcmc.sampling import run
+    from sppsbl.inference.draws.sample import draws_of, plan_for
 
     problem = as_problem(Phi, y, noise_std, **model)
-    plan = as_plan(problem, sampler, chains, warmup, draws, max_draws, seed)
-    settings = as_settings(problem, update, method, max_iter, tol, seed, start)
-    fitted = fit_and_warn(problem, prior, settings, progress)
-    return compare(fitted, run(fitted.problem, fitted.prior, plan, progress))
+    plan = plan_for(problem, sampler, chains, warmup, draws, max_draws, seed)
+    settings = as_settings(problem.models[0], update, method, max_iter, tol, seed)
+    fitted = fit_quietly(problem, prior, settings, progress, start)
+    raise_warnings(fitted, settings.tol)
+    return compare(fitted, draws_of(fitted.problem, fitted.prior, plan, progress))
 
 
 @spelled_out
@@ -272,13 +283,16 @@ def gibbs_kernel(
         Phi, y, noise_std, prior: As in `fit`.
         model: See `ModelOptions`.
     """
-    from sppsbl.inference.mcmc.chains import position_of
     from sppsbl.inference.mcmc.gibbs import Gibbs
     from sppsbl.inference.mcmc.target import Target
 
     problem = as_problem(Phi, y, noise_std, **model)
-    if problem.batch:
+    if problem.data.separate:
         raise ValueError("A kernel samples one model: pass one column of y, or joint=True.")
-    fitted = fit_quietly(problem, prior, as_settings(problem))
-    target = Target.of(fitted.problem, numbers(fitted.prior))
-    return Gibbs(target, position_of(fitted), fitted.problem.units)
+    fitted = fit_quietly(problem, prior, as_settings(problem.models[0]))
+    transform, (block,) = fitted.problem.transform, fitted.spread().blocks
+    start = {"x": block.mean, "alpha": fitted.alpha, "beta": fitted.beta}
+    start |= {"noise_std": np.array(fitted.noise_std)}
+    start |= {} if transform.weights is None else {"weights": transform.weights}
+    target = Target.of(fitted.problem.weighted(None).models[0], numbers(fitted.prior))
+    return Gibbs(target, start, partial(transform.to_user, axis=-2))

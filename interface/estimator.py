@@ -14,7 +14,7 @@ except ImportError as error:
     ) from error
 
 from sppsbl.api import fit
-from sppsbl.inference.result import Fit
+from sppsbl.inference.results.fit import Fit
 from sppsbl.model.checks import as_array
 from sppsbl.model.graph import GraphLike
 from sppsbl.model.labels import aligned, axis_labels

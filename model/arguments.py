@@ -10,13 +10,15 @@ from numpy.typing import ArrayLike, NDArray
 from sppsbl.model.basis import as_basis, wavelet_tree
 from sppsbl.model.checks import as_array, as_count, as_flag, check_choice, require_memory
 from sppsbl.model.coupling import as_coupling
+from sppsbl.model.data import Data, Layout
 from sppsbl.model.graph import Graph, GraphLike, as_graph, grid
 from sppsbl.model.labels import aligned, axis_labels, checked_labels, is_labelled, is_plain
 from sppsbl.model.measurements import as_covariates, as_measurements, as_noise, as_noise_cov
 from sppsbl.model.operators import as_operator, from_matrix, to_dense
 from sppsbl.model.prior import PAPER, Prior
-from sppsbl.model.problem import Layout, Problem
+from sppsbl.model.problem import Problem
 from sppsbl.model.row_map import variances_in
+from sppsbl.model.transform import Transform
 from sppsbl.model.types import MatrixLike
 
 
@@ -116,13 +118,11 @@ def as_problem(
     sizes |= {"position": operator.shape[1]} if basis else {}
     sizes |= {"column": y.shape[1]} if y.ndim == 2 else {}
     sizes |= {} if covariates is None else {"effect": covariates.shape[1]}
-    problem = Problem(
+    data = Data(
         operator,
         y,
         layout,
         as_noise(noise_std, y.shape[1] if layout == "separate" else 1),
-        as_graph(model["graph"], (basis or operator).shape[1]),
-        as_coupling(model["coupling"], model["beta"]),
         basis,
         noise_cov,
         intercept,
@@ -131,10 +131,12 @@ def as_problem(
         standardize,
         robust,
         checked_labels(found, model["coords"], sizes),
-        kept=None if counts.all() else np.flatnonzero(np.tile(counts, 1 + real)),
     )
-    _refuse_what_cannot_combine(problem)
-    return problem
+    graph = as_graph(model["graph"], sizes["coefficient"])
+    coupling = as_coupling(model["coupling"], model["beta"])
+    _refuse_what_cannot_combine(data)
+    kept = None if counts.all() else np.flatnonzero(np.tile(counts, 1 + real))
+    return Problem.of(Transform(data, kept), graph, coupling)
 
 
 def _in_one_order(
@@ -165,18 +167,18 @@ def _in_one_order(
     return y, aligned(noise_std, 0, found["column"], "noise_std", "the columns of y"), found
 
 
-def _refuse_what_cannot_combine(problem: Problem) -> None:
-    if problem.real and problem.basis and problem.basis.is_complex:
+def _refuse_what_cannot_combine(data: Data) -> None:
+    if data.real and data.basis and data.basis.is_complex:
         raise ValueError(
             "real=True cannot be combined with a complex basis, in which a real signal has complex "
             "coefficients. Use a real basis, such as 'dct'."
         )
-    if problem.robust and np.ndim(problem.noise_cov) == 2:  # type: ignore[arg-type]
+    if data.robust and np.ndim(data.noise_cov) == 2:  # type: ignore[arg-type]
         raise ValueError(
             "robust=True cannot be combined with a noise_cov that correlates rows, since it weighs "
             "each row on its own. Give its diagonal, or leave out one of the two."
         )
-    if problem.robust and problem.batch:
+    if data.robust and data.separate:
         raise ValueError(
             "robust=True cannot be combined with separate signals, each of which would need its "
             "own weights. Pass joint=True to share them, or fit the columns in turn."
@@ -187,20 +189,20 @@ def as_paper_problem(
     Phi: ArrayLike, y: ArrayLike, noise_std: float | None, prior: Prior, max_iter: int
 ) -> tuple[NDArray, NDArray, float | None, tuple[float, ...]]:
     """Check the arguments of `algorithm_1`. Returns Phi, y, the noise and the six numbers."""
-    problem = as_problem(Phi, y, noise_std)
+    data = as_problem(Phi, y, noise_std).data
     as_count(max_iter, "max_iter")
-    if problem.is_complex or problem.layout != "single":
+    if np.iscomplexobj(data.y) or data.layout != "single":
         raise ValueError("algorithm_1 takes one real signal, as the paper does. Use `fit`.")
-    if problem.noise_std == 0:
+    if data.noise_std == 0:
         raise ValueError("noise_std is 0, but algorithm_1 needs a finite γ. Use `fit`.")
     if isinstance(prior, Prior) and np.any(np.less_equal(prior.c or 2, 1)):
         raise ValueError(f"Prior c is {prior.c}, so β's cubic has no positive root. Use `fit`.")
     if not isinstance(prior, Prior) or any(isinstance(value, tuple) for value in astuple(prior)):
         raise ValueError(f"prior is {prior!r}; give a sppsbl.Prior of single numbers.")
-    require_memory(40 * problem.shape[1] ** 2, "algorithm_1's N x N matrices", "Use `fit`")
+    require_memory(40 * data.Phi.shape[1] ** 2, "algorithm_1's N x N matrices", "Use `fit`")
     pairs = zip(astuple(prior), astuple(PAPER), strict=True)
-    noise = None if problem.noise_std is None else float(problem.noise_std)
-    return to_dense(problem.Phi), problem.y, noise, tuple(own or paper for own, paper in pairs)
+    noise = None if data.noise_std is None else float(data.noise_std)
+    return to_dense(data.Phi), data.y, noise, tuple(own or paper for own, paper in pairs)
 
 
 def as_image_problem(
@@ -225,7 +227,9 @@ def as_image_problem(
         noise = np.sqrt(np.mean(noise**2))  # the transform mixes the columns' noise
     Y = Y.astype(complex) if operator.is_complex or columns.is_complex else Y
     graph = _image_graph(basis.lower(), height, width)
-    return Problem(operator, Y, "image", noise, graph, as_coupling("spp"), columns)
+    return Problem.of(
+        Transform(Data(operator, Y, "image", noise, columns)), graph, as_coupling("spp")
+    )
 
 
 def _image_graph(basis: str, height: int, width: int) -> Graph:

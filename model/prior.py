@@ -1,26 +1,24 @@
 """The six hyperparameters of the Gamma priors on α, β and γ."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
-import numpy as np
-
 from sppsbl.model.checks import as_amount
-from sppsbl.model.types import PerSignal
 
 Value = float | tuple[float, ...] | None
 
 
 class Hyper(NamedTuple):
-    """A prior as the numerical code reads it: numbers, or arrays with one entry for each signal."""
+    """A prior as the numerical code reads it: six numbers, for one model."""
 
-    a: PerSignal
-    b: PerSignal
-    c: PerSignal
-    d: PerSignal
-    g: PerSignal
-    h: PerSignal
+    a: float
+    b: float
+    c: float
+    d: float
+    g: float
+    h: float
 
 
 @dataclass(frozen=True)
@@ -68,6 +66,30 @@ PriorLike: TypeAlias = Prior | Literal["auto"] | None
 
 
 def numbers(prior: Prior) -> Hyper:
-    """`prior` with arrays for its tuples; what was left out stays None."""
-    values = (getattr(prior, name) for name in Hyper._fields)
-    return Hyper(*(np.array(value) if isinstance(value, tuple) else value for value in values))
+    """A `prior` that states all six numbers of one model."""
+    return Hyper(**vars(prior))
+
+
+def each_prior(prior: Prior | None, signals: int | None) -> list[Prior]:
+    """The prior of each of so many separate `signals`; or, if that is None, of the one model."""
+    if prior is not None and not isinstance(prior, Prior):
+        raise ValueError(
+            f"prior is {prior!r}; give 'auto', or a sppsbl.Prior such as Prior(a=0.2)."
+        )
+    given = vars(prior := prior or Prior())
+    several = {name: value for name, value in given.items() if isinstance(value, tuple)}
+    for name, value in several.items():
+        if len(value) != signals:
+            raise ValueError(
+                f"Prior {name} has {len(value)} values; give one, or one for each separate "
+                "signal in y."
+            )
+    rows = (dict(zip(several, row, strict=True)) for row in zip(*several.values(), strict=True))
+    return [Prior(**given | row) for row in rows] or [prior] * (signals or 1)
+
+
+def joined_prior(priors: Sequence[Hyper], stated: Prior | None) -> Prior:
+    """Those of separate signals as one. b and h have units, so each signal has its own."""
+    columns = dict(zip(Hyper._fields, zip(*priors, strict=True), strict=True))
+    own = {"b", "h"} | {k for k, v in vars(stated or Prior()).items() if isinstance(v, tuple)}
+    return Prior(**{name: v if name in own else v[0] for name, v in columns.items()})

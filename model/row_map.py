@@ -1,4 +1,4 @@
-"""The linear map W from the user's rows to standard ones, whose noise is white; and the way back.
+"""A linear map W from given rows to standard ones, whose noise is white; and the way back.
 
 W takes these steps, each only if it is needed:
 
@@ -19,36 +19,40 @@ from sppsbl.model.rows import like_rows, selection
 from sppsbl.model.scalars import abs2
 
 COLLINEAR = 1e-10  # the share of a covariate's norm that the others must leave unexplained
+ROUNDED_AWAY = 1e-13  # the share of a column's norm that is all rounding, once covariates are out
 
 
 class RowMap:
     """W, for `count` rows of which K are kept.
 
     Args:
-        kept: Their numbers, or None for all.
+        count: How many rows are given.
+        kept: The numbers of the K, or None for all.
         noise_cov: (count,) variances or a (count, count) covariance, or None.
         span: (R, K) orthonormal rows: the directions that remain after step 2, or None for all.
         weights: (K,) factors on the precision of each row's noise, or None.
         covariates: (count, P), or None.
 
     Attributes:
+        numbers: Those of the K rows.
         whiten: Steps 2 and 3, from the K rows; None if they do nothing.
         within: Steps 2 to 4, likewise.
         operator: All four, likewise.
-        log_det: What W adds to log det C of the standard problem to give that of the user's, as
-            far as the weights change it.
+        log_det: What W adds to log det C of the standard problem to give that of the given rows,
+            as far as the weights change it.
     """
 
     def __init__(
         self,
         count: int,
-        kept: NDArray | None,
-        noise_cov: NDArray | None,
-        span: NDArray | None,
-        weights: NDArray | None,
-        covariates: NDArray | None,
+        kept: NDArray | None = None,
+        noise_cov: NDArray | None = None,
+        span: NDArray | None = None,
+        weights: NDArray | None = None,
+        covariates: NDArray | None = None,
     ) -> None:
-        self.rows = rows = np.arange(count) if kept is None else kept
+        self.count, self.noise_cov = count, noise_cov
+        self.numbers = rows = np.arange(count) if kept is None else kept
         self.factors, self.mixing, self.log_det = _whitening(rows, noise_cov, span, weights)
         scale = None if self.factors is None else diagonal(self.factors)
         self.whiten = _in_turn(scale, None if self.mixing is None else from_matrix(self.mixing))
@@ -59,6 +63,16 @@ class RowMap:
             self.log_det += np.log(abs2(self._triangle.diagonal())).sum()
         self.within = _in_turn(self.whiten, project)
         self.operator = _in_turn(None if kept is None else selection(kept, count), self.within)
+
+    def applied(self, values: NDArray) -> NDArray:
+        """W @ `values` (count, L). A column becomes 0 if the covariates leave only rounding."""
+        if not self.operator:
+            return values
+        standard = np.ascontiguousarray(self.operator.forward(values))
+        if self.covariates is not None:
+            before = abs2(self.whitened(values[self.numbers])).sum(axis=0)
+            standard *= abs2(standard).sum(axis=0) > ROUNDED_AWAY**2 * before
+        return standard
 
     def whitened(self, values: NDArray) -> NDArray:
         """`values` (K, L) after steps 2 and 3."""
@@ -72,7 +86,7 @@ class RowMap:
     @property
     def white_rows(self) -> int:
         """R, the number of rows after step 3."""
-        return len(self.rows if self.mixing is None else self.mixing)
+        return len(self.numbers if self.mixing is None else self.mixing)
 
     @cached_property
     def effects_root(self) -> NDArray:
@@ -87,7 +101,7 @@ class RowMap:
     @cached_property
     def column_power(self) -> NDArray:
         """diag WᴴW over the K rows."""
-        power = np.ones(len(self.rows)) if self.factors is None else self.factors**2
+        power = np.ones(len(self.numbers)) if self.factors is None else self.factors**2
         power = power if self.mixing is None else power * abs2(self.mixing).sum(axis=0)
         if self.covariates is None:
             return power

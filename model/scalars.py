@@ -34,10 +34,15 @@ def stacked(values: NDArray) -> NDArray:
     return np.sqrt(2) * np.concatenate([values.real, values.imag])
 
 
-def unstacked(values: NDArray) -> NDArray:
+def unstacked(values: NDArray, axis: int = 0) -> NDArray:
     """The inverse of `stacked`."""
-    real, imag = np.split(values, 2)
+    real, imag = np.split(values, 2, axis)
     return (real + 1j * imag) / np.sqrt(2)
+
+
+def as_parts(values: NDArray) -> NDArray:
+    """Complex values as reals with a last axis of two: ArviZ and netCDF take no others."""
+    return np.stack([values.real, values.imag], -1) if values.dtype.kind == "c" else values
 
 
 def as_real_matrix(matrix: NDArray) -> NDArray:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import eigh, get_blas_funcs, get_lapack_funcs, qr
+from scipy.linalg import eigh, get_blas_funcs, get_lapack_funcs
 
 from sppsbl.model.scalars import abs2
 
@@ -19,28 +19,31 @@ class Spectrum(NamedTuple):
     inside: NDArray  # |Uᴴy|², (R, L)
     outside: NDArray  # ‖y − UUᴴy‖², (L,): what least squares leaves of a tall problem
 
+    @classmethod
+    def of(cls, U: NDArray, gain: NDArray, y: NDArray) -> "Spectrum":
+        """For y (M, L), of the same kind of number as U."""
+        gemm = get_blas_funcs("gemm", (U,))
+        along = gemm(1, U, y, trans_a=2)
+        outside = abs2(y - gemm(1, U, along)).sum(axis=0) * (len(U) > len(gain))
+        return cls(U, gain, abs2(along), outside)
+
     @property
     def faint(self) -> NDArray:
         """Whether Φ barely sees each direction, (R,)."""
         return self.gain < FAINT * self.gain.mean()
 
 
-def spectrum_of(Phi: NDArray, y: NDArray) -> Spectrum:
-    """For Phi (M, N) and y (M, L), of one kind of number."""
-    gemm = get_blas_funcs("gemm", (Phi,))
-    Q, R = qr(Phi, mode="economic", check_finite=False) if len(Phi) > Phi.shape[1] else (None, Phi)
+def singular_directions(Q: NDArray | None, R: NDArray) -> tuple[NDArray, NDArray]:
+    """U and the gains of Φ = QR, or of Φ = R if there is no Q."""
     gain, U = eigh(_gram(R), driver="evd", check_finite=False)
-    U = U if Q is None else gemm(1, Q, U)
-    along = gemm(1, U, y, trans_a=2)
-    outside = abs2(y - gemm(1, U, along)).sum(axis=0) * (Q is not None)
-    return Spectrum(U, np.maximum(gain, 0), abs2(along), outside)
+    return U if Q is None else get_blas_funcs("gemm", (R,))(1, Q, U), np.maximum(gain, 0)
 
 
-def light_ridge_error(Phi: NDArray, y: NDArray) -> NDArray | None:
-    """Ridge regression's cross-validated error (L,) at a light penalty, if no direction is faint.
+def light_ridge_root(Phi: NDArray) -> NDArray | None:
+    """L⁻¹, where LLᴴ = ΦΦᴴ plus a light penalty; or None if Φ is tall or has a faint direction.
 
     Most wide Φ have none. A Cholesky factor shows that in a tenth of the time that the spectrum
-    takes, which then has nothing more to tell. Otherwise this is None.
+    takes, which then has nothing more to tell.
     """
     if len(Phi) > Phi.shape[1]:
         return None
@@ -48,10 +51,7 @@ def light_ridge_error(Phi: NDArray, y: NDArray) -> NDArray | None:
     shift = np.diag(np.full(len(gram), FAINT * gram.diagonal().real.mean()))
     if potrf(gram - shift, lower=1, overwrite_a=1)[1]:
         return None
-    gemm = get_blas_funcs("gemm", (Phi,))
-    root = trtri(potrf(gram + shift, lower=1, overwrite_a=1)[0], lower=1, overwrite_c=1)[0]
-    solved = gemm(1, root, gemm(1, root, y), trans_a=2)
-    return len(y) * abs2(solved).sum(axis=0) / abs2(root).sum() ** 2
+    return trtri(potrf(gram + shift, lower=1, overwrite_a=1)[0], lower=1, overwrite_c=1)[0]
 
 
 def _gram(Phi: NDArray) -> NDArray:

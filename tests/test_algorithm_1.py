@@ -43,8 +43,8 @@ def test_one_iteration_solves_the_printed_equations(base):
 
 
 def test_the_plain_step_is_an_iteration_of_it(base):
-    problem = as_problem(base.Phi, base.y, 0.01)
-    em = EM(problem, exact_e_step(problem), rule_for(problem.coupling, "paper"), numbers(PAPER))
+    (model,) = as_problem(base.Phi, base.y, 0.01).models
+    em = EM(model, exact_e_step(model), rule_for(model.coupling, "paper"), numbers(PAPER))
     state = init(em, np.ones(40), np.ones(39), 1e-4)
     for _ in range(5):
         state, again = step(em, state), step(em, state)

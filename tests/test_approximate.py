@@ -11,11 +11,11 @@ from scipy.sparse.linalg import aslinearoperator
 
 import sppsbl
 from sppsbl.cli import main
-from sppsbl.inference.ep import approximate as fast
+from sppsbl.inference import approximating as fast
+from sppsbl.inference.draws.container import values_of
 from sppsbl.inference.ep import short_chains
 from sppsbl.inference.ep.marginals import Mixture
 from sppsbl.inference.ep.tilted import Chains
-from sppsbl.inference.mcmc.container import values_of
 
 # In posterior radii: EP's own error, and that of 400 effective draws, 0.05, three times over.
 NEAR = 0.3
@@ -186,7 +186,7 @@ def test_short_chains_go_on_while_they_disagree_and_then_warn(coherent, monkeypa
     lengths = []
     monkeypatch.setattr(short_chains, "BUDGET", 70)
     monkeypatch.setattr(
-        short_chains, "monte_carlo_error", lambda x, _: lengths.append(x.shape[1]) or 0.3
+        short_chains, "monte_carlo_error", lambda x: lengths.append(x.shape[1]) or 0.3
     )
     with pytest.warns(sppsbl.ConvergenceWarning, match="uncertain by 30%"):
         sppsbl.approximate(coherent, progress=False)
@@ -195,7 +195,7 @@ def test_short_chains_go_on_while_they_disagree_and_then_warn(coherent, monkeypa
 
 @pytest.mark.parametrize("layout", [{}, {"joint": True, "robust": True}], ids=str)
 def test_short_chains_match_long_ones_with_every_option(coherent, layout):
-    Phi, y = coherent.problem.matrix * np.geomspace(1, 100, 40), coherent.problem.y
+    Phi, y = coherent.problem.data.design.matrix * np.geomspace(1, 100, 40), coherent.problem.data.y
     options = {"standardize": True, "intercept": True, "progress": False, **layout}
     options |= {"covariates": np.cos(np.arange(40.0))[:, None]}
     Y = np.c_[y + 3, 1 - y[::-1]]
@@ -243,6 +243,6 @@ def test_a_fast_posterior_that_loses_the_signal_is_never_returned_in_silence(mon
     assert quick.method == "gibbs"
     assert np.linalg.norm(quick.mean - X) < 0.1 * np.linalg.norm(X)
 
-    monkeypatch.setattr(short_chains, "by_gibbs", lambda *_: replace(quick, mean=quick.mean / 2))
+    monkeypatch.setattr(fast, "_by_gibbs", lambda *_: replace(quick, mean=quick.mean / 2))
     with pytest.warns(sppsbl.ConvergenceWarning, match="times as much of y unexplained"):
         assert sppsbl.approximate(fit).warnings

@@ -12,9 +12,8 @@ from numpyro.infer.util import log_density
 from scipy import fft, stats
 
 import sppsbl
+from sppsbl.inference.draws.container import values_of
 from sppsbl.inference.mcmc.arviz_compat import LEGACY, az, container, groups_of
-from sppsbl.inference.mcmc.chains import position_of
-from sppsbl.inference.mcmc.container import values_of
 from sppsbl.inference.mcmc.sampler import Sampler
 from sppsbl.inference.mcmc.target import Target
 from sppsbl.model import collapsed, generative, space_power_prior
@@ -31,10 +30,11 @@ def loo_pit(draws):
 
 def test_arvizs_leave_one_out_equals_real_refits(base, report):
     draws, fit, rng = report.posterior, report.fit, np.random.default_rng(0)
-    refits = []
+    start = {"x": fit.mean[:, None], "alpha": fit.alpha, "beta": fit.beta}
+    start, refits = start | {"noise_std": fit.noise_std}, []
     for row, phi in enumerate(base.Phi):
-        rest = as_problem(np.delete(base.Phi, row, 0), np.delete(base.y, row))
-        chain = Sampler(Target.of(rest, numbers(fit.prior))).chain(position_of(fit), rng)
+        (rest,) = as_problem(np.delete(base.Phi, row, 0), np.delete(base.y, row)).models
+        chain = Sampler(Target.of(rest, numbers(fit.prior))).chain(start, rng)
         found = [(d["x"][:, 0] @ phi, d["noise_std"]) for d in islice(chain, 20, 220)]
         refits.append(np.transpose(found))
     mean, noise = np.transpose(refits, (1, 0, 2))

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 import sppsbl
 from sppsbl.inference.choice.candidates import rivals
 from sppsbl.inference.choice.folds import folds_of, held_out_error
+from sppsbl.inference.em.solve import as_settings, solve
 from sppsbl.model.arguments import as_problem
 from sppsbl.validation.metrics import nmse
 
@@ -118,7 +119,9 @@ def test_held_out_errors_are_those_of_real_refits():
         rest = np.delete(Phi, held, 0), np.delete(y, held)
         missed += list(y[held] - Phi[held] @ sppsbl.fit(*rest, fit.noise_std, prior=fit.prior).mean)
     assert sorted(np.concatenate(folds)) == list(range(50))
-    assert held_out_error(fit, folds, 100) == pytest.approx(np.mean(np.square(missed)), rel=0.02)
+    settings = as_settings(model := fit.problem.models[0])
+    found = held_out_error(folds, settings, model, solve(model, None, settings).estimate)
+    assert found == pytest.approx(np.mean(np.square(missed)), rel=0.02)
 
 
 @pytest.mark.parametrize(
@@ -167,8 +170,8 @@ def test_a_slow_choice_shows_progress(base, monkeypatch, capsys):
 
 def test_a_noise_that_phi_shows_needs_less_pressure():
     def pressures(rows):
-        problem = as_problem(*blocks(0, rows)[:2])
-        return np.array([model.prior.a for model in rivals(problem, np.ones(problem.shape[1]))])
+        models = as_problem(*blocks(0, rows)[:2]).models
+        return np.array([rival.priors[0].a for rival in rivals(models, np.ones(96))])
 
     wide, tall = pressures(50), pressures(400)
     assert tall[:2] == pytest.approx(wide[:2])  # lone coefficients keep all of it

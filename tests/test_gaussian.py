@@ -4,6 +4,7 @@ import pytest
 from dense import normal, posterior
 
 from sppsbl.inference.linear.exact import exact_solvers
+from sppsbl.model.design import Design
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
@@ -17,7 +18,7 @@ def test_moments_equal_dense_ones(shape, snapshots, is_complex):
     C = sigma**2 * np.eye(shape[0]) + Phi / precision @ Phi.conj().T
     cost = np.linalg.slogdet(C)[1] + np.vdot(y, np.linalg.solve(C, y)).real / snapshots
 
-    (solver,) = exact_solvers(Phi, [y])
+    (solver,) = exact_solvers(Design.of(Phi), [y])
     found = solver(precision, sigma**2)
     np.testing.assert_allclose(found.mean, mean)
     np.testing.assert_allclose(found.power, (abs(mean) ** 2).mean(axis=1))
@@ -43,6 +44,6 @@ def test_variances_keep_their_digits_at_the_noise_floor():
         A = mpmath.matrix(Phi.tolist())
         Sigma = (A.T * A * 10**12 + mpmath.diag(precision.tolist())) ** -1
         expected = [float(Sigma[i, i]) for i in range(10)]
-    (solver,) = exact_solvers(Phi, [np.ones((6, 1))])
+    (solver,) = exact_solvers(Design.of(Phi), [np.ones((6, 1))])
     np.testing.assert_allclose(solver(precision, 1e-12).variance, expected, rtol=1e-5)
     np.testing.assert_allclose(solver.covariance(precision, 1e-12).diagonal(), expected, rtol=1e-5)

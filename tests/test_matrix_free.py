@@ -106,8 +106,9 @@ def test_the_shortcut_equals_the_exact_e_step_on_a_large_incoherent_Phi(orthonor
     rng = np.random.default_rng(3)
     Phi = rng.standard_normal((300, 600))
     Phi = np.linalg.qr(Phi.T)[0].T if orthonormal else Phi / 24
-    problem, precision = as_problem(Phi, rng.standard_normal(300)), 10 ** rng.uniform(-1, 3, 600)
-    exact, free = exact_e_step(problem)(precision, 0.05), matrix_free_e_step(problem, 0)
+    (model,) = as_problem(Phi, rng.standard_normal(300)).models
+    precision = 10 ** rng.uniform(-1, 3, 600)
+    exact, free = exact_e_step(model)(precision, 0.05), matrix_free_e_step(model, 0)
     found = [free(precision, 0.05) for _ in range(4)][-1]  # each call refines the last
     # The solver aims at 0.03 posterior standard deviations, by an estimate of its own error.
     assert np.sqrt(np.mean((found.mean - exact.mean)[:, 0] ** 2 / exact.variance)) < 0.06

@@ -14,7 +14,8 @@ from scipy.linalg import block_diag, null_space, toeplitz
 from scipy.sparse.linalg import aslinearoperator
 
 import sppsbl
-from sppsbl.inference.mcmc.container import values_of
+from sppsbl.inference.draws.container import values_of
+from sppsbl.model.problem import fingerprints
 
 M, N = 50, 96
 AR = toeplitz(0.7 ** np.arange(M))
@@ -198,14 +199,14 @@ def test_the_options_are_saved_and_told_apart(more, tmp_path):
         sppsbl.save(fit, tmp_path / f"fit{suffix}")
         opened = sppsbl.load(tmp_path / f"fit{suffix}")
         assert repr(opened) == repr(fit)
-        assert opened.problem.fingerprints() == fit.problem.fingerprints()
+        assert fingerprints(opened.problem) == fingerprints(fit.problem)
         np.testing.assert_allclose(opened.predict(return_std=True), fit.predict(return_std=True))
         np.testing.assert_array_equal(opened.weights, fit.weights)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(fit)).predict(), fit.predict())
     for name in {"intercept", "covariates", "standardize", *more}:
         change = {"noise_cov": np.arange(1, M + 1), "covariates": None}.get(name, False)
-        other = sppsbl.fit(Phi, y, **options | {name: change}).problem.fingerprints()
-        assert other.get(name) != fit.problem.fingerprints().get(name)
+        other = fingerprints(sppsbl.fit(Phi, y, **options | {name: change}).problem)
+        assert other.get(name) != fingerprints(fit.problem).get(name)
 
 
 @pytest.mark.parametrize("is_complex", [False, True])

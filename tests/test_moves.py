@@ -20,7 +20,7 @@ ELIMINATE = numba.njit(metropolis.eliminate)
 
 def sampler_for(Phi, y, **model):
     problem = as_problem(Phi, y, 0.5, joint=True, **model)
-    return Sampler(Target.of(problem, Hyper(A, B, 3, 2, 1, 1)))
+    return Sampler(Target.of(*problem.models, Hyper(A, B, 3, 2, 1, 1)))
 
 
 def blur(m, n, is_complex=False, width=0.2):

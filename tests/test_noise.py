@@ -9,10 +9,10 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import sppsbl
+from sppsbl.inference.draws.container import values_of
 from sppsbl.inference.em.defaults import default_em, flat_start
 from sppsbl.inference.em.noise import leftover_is_noise
 from sppsbl.inference.linear.e_step import matrix_free_e_step
-from sppsbl.inference.mcmc.container import values_of
 from sppsbl.model.arguments import as_problem
 from sppsbl.validation import signals
 from sppsbl.validation.metrics import nmse
@@ -42,10 +42,10 @@ def test_only_many_rows_of_plain_noise_rule_out_a_weaker_signal(m, hidden, ruled
     rng = np.random.default_rng(3)
     Phi, x = normal(rng, (m, 3 * m), is_complex), np.zeros(3 * m, complex if is_complex else float)
     x[:hidden] = normal(rng, hidden, is_complex) / np.sqrt(hidden or 1)
-    problem = as_problem(Phi, Phi @ x + Phi.std() * normal(rng, m, is_complex))
-    em = default_em(problem, matrix_free_e_step(problem, 0), {})
-    all_off = flat_start(em, problem.power, 1e-3 * problem.power)
-    assert leftover_is_noise(problem, all_off) == ruled_out
+    (model,) = as_problem(Phi, Phi @ x + Phi.std() * normal(rng, m, is_complex)).models
+    em = default_em(model, matrix_free_e_step(model, 0), {})
+    all_off = flat_start(em, model.power, 1e-3 * model.power)
+    assert leftover_is_noise(model, all_off) == ruled_out
 
 
 def test_a_large_fit_does_not_search_below_a_noise_that_hides_nothing(monkeypatch):

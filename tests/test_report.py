@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import sppsbl
-from sppsbl.inference.mcmc.container import values_of
+from sppsbl.inference.draws.container import values_of
 from sppsbl.inference.mcmc.diagnostics import diagnose
 from sppsbl.validation import metrics
 

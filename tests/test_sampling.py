@@ -5,11 +5,10 @@ from dense import T, normal
 from scipy import fft, stats
 
 import sppsbl
+from sppsbl.inference.draws.container import values_of
 from sppsbl.inference.mcmc import diagnostics, gaussian, metropolis, nuts, plan, target, window_pass
 from sppsbl.inference.mcmc.arviz_compat import az, groups_of, rhat_and_ess
 from sppsbl.inference.mcmc.chains import starts
-from sppsbl.inference.mcmc.container import values_of
-from sppsbl.model.arguments import as_problem
 from sppsbl.model.colouring import colouring
 from sppsbl.validation.signals import subsampled_dct
 
@@ -156,9 +155,7 @@ def test_lp_and_precision_follow_from_each_draw(report, base):
 
 
 def test_chains_start_on_both_sides_of_the_noise_estimate(base, report):
-    found = starts(
-        as_problem(base.Phi, base.y), report.fit.prior, np.random.default_rng(0).spawn(4)
-    )
+    found = starts(*report.fit.problem.models, report.fit.prior, np.random.default_rng(0).spawn(4))
     ratios = [start["noise_std"] / report.fit.noise_std for start in found]
     assert min(ratios) < 0.6 < 2 < max(ratios)
 

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import sppsbl
-from sppsbl.inference.mcmc.container import values_of
+from sppsbl.inference.draws.container import values_of
 from sppsbl.inference.mcmc.diagnostics import diagnose
+from sppsbl.model.row_map import RowMap
 from sppsbl.validation import comparison
 from sppsbl.validation.comparison import locate
 from sppsbl.validation.model_check import ModelCheck, leave_one_out
@@ -118,7 +119,7 @@ def test_advice_follows_held_out_prediction(
 
 def test_leave_one_out_equals_sampling_without_that_row(base, report):
     precision, noise = (values_of(report.posterior, name) for name in ("precision", "noise_std"))
-    missed, variance = leave_one_out(report.fit.problem, precision, noise)
+    missed, variance = leave_one_out(RowMap(20), *report.fit.problem.models, precision, noise)
     for row in (0, 1):
         rest = np.delete(base.Phi, row, 0), np.delete(base.y, row)
         draws = sppsbl.sample(*rest, prior=report.fit.prior, draws=250, progress=False)

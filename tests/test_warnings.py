@@ -11,7 +11,9 @@ from scipy.ndimage import gaussian_filter1d
 import sppsbl
 from sppsbl.inference.chance import variance_limit
 from sppsbl.inference.checks.residuals import FALSE_ALARM, unlike_noise
-from sppsbl.model.spectrum import FAINT, light_ridge_error
+from sppsbl.inference.linear.ridge import light_ridge_error, tuned_ridge
+from sppsbl.model.arguments import as_problem
+from sppsbl.model.spectrum import FAINT, light_ridge_root
 from sppsbl.validation import signals
 
 
@@ -136,9 +138,9 @@ def test_a_report_names_a_better_prior_and_favours_what_predicts():
 
 @pytest.mark.parametrize("tail", [1e-4, 1e-2, 0.5])
 @pytest.mark.parametrize("dof", [1, 4, 60])
-def test_limits_of_chance_are_near_the_exact_ones(dof, tail):
-    assert variance_limit(tail, dof) == pytest.approx(stats.chi2.isf(tail, dof) / dof, rel=0.08)
-    assert variance_limit(tail, dof, 30) == pytest.approx(stats.f.isf(tail, dof, 30), rel=0.08)
+def test_limits_of_chance_are_the_quantiles_of_chi_squared_and_f(dof, tail):
+    assert variance_limit(tail, dof) == pytest.approx(stats.chi2.isf(tail, dof) / dof)
+    assert variance_limit(tail, dof, 30) == pytest.approx(stats.f.isf(tail, dof, 30))
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
@@ -147,5 +149,18 @@ def test_ridges_error_equals_a_dense_one(is_complex):
     gram = Phi @ Phi.conj().T
     left = np.eye(50) - gram @ np.linalg.inv(gram + FAINT * np.trace(gram).real / 50 * np.eye(50))
     expected = 50 * np.sum(abs(left @ y) ** 2) / np.trace(left).real ** 2
-    assert light_ridge_error(Phi, y[:, None]) == pytest.approx(expected)
-    assert light_ridge_error(np.vstack([Phi, Phi[:1]]), np.ones((51, 1), y.dtype)) is None
+    assert light_ridge_error(as_problem(Phi, y).models[0]) == pytest.approx(expected)
+    assert light_ridge_root(np.vstack([Phi, Phi[:1]])) is None
+
+
+@pytest.mark.parametrize(("rows", "is_complex"), [(50, False), (150, True)])
+def test_ridge_is_tuned_as_dense_algebra_would_tune_it(rows, is_complex):
+    Phi, y, _, _ = blocks(0, m=rows, noise=0.3, is_complex=is_complex)
+    gram, costs, errors = Phi @ Phi.conj().T, {}, []
+    for penalty in np.logspace(-3, 1, 17) * np.linalg.norm(Phi, 2) ** 2:
+        left = np.linalg.inv(np.eye(rows) + gram / penalty)
+        noise = np.vdot(y, left @ y).real / rows
+        costs[noise / penalty] = rows * np.log(noise) - np.linalg.slogdet(left)[1]
+        errors.append(rows * np.sum(abs(left @ y) ** 2) / np.trace(left).real ** 2)
+    found = tuned_ridge(as_problem(Phi, y).models[0])
+    assert found == pytest.approx((min(costs, key=costs.get), min(errors)))

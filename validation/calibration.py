@@ -16,9 +16,8 @@ from numpy.typing import NDArray
 from numpyro.infer import Predictive
 from scipy.stats import binom
 
-from sppsbl.inference.mcmc.container import values_of
-from sppsbl.inference.mcmc.plan import as_plan
-from sppsbl.inference.mcmc.sampling import run
+from sppsbl.inference.draws.container import values_of
+from sppsbl.inference.draws.sample import draws_of, plan_for
 from sppsbl.model.arguments import as_problem
 from sppsbl.model.checks import as_count, as_number
 from sppsbl.model.declaration import generative
@@ -136,7 +135,7 @@ def calibrate(
     if any(None in asdict(given).values() for given in (prior, sampler_prior or prior)):
         raise ValueError("Calibration needs fixed priors: state all of a, b, c, d, g and h.")
     model: dict[str, Any] = {"graph": as_graph(graph, shape[1]), "coupling": coupling}
-    as_plan(as_problem(np.ones(shape), np.ones(shape[0]), **model), sampler, 1, 0, 1, None, seed)
+    plan_for(as_problem(np.ones(shape), np.ones(shape[0]), **model), sampler, 1, 0, 1, None, seed)
     settings = {
         "sampler": sampler,
         "shape": list(shape),
@@ -197,10 +196,10 @@ def _replicate(settings: dict[str, Any], task: Task) -> list[Row]:
     y = y if Z is None else y + Z @ truth["covariate"][0]
 
     problem = as_problem(Phi, y, joint=True, covariates=Z, **model)
-    plan = as_plan(
+    plan = plan_for(
         problem, sampler, 1, WARMUP[sampler], RANKS * THIN, None, int(rng.integers(2**31))
     )
-    draws = run(problem, Prior(**settings["sampler_prior"]), plan, progress=False)
+    draws = draws_of(problem, Prior(**settings["sampler_prior"]), plan, progress=False)
 
     def quantities(value: Any) -> dict[str, NDArray]:
         sigma, log_precision = value("noise_std"), np.log(value("precision"))
@@ -210,9 +209,9 @@ def _replicate(settings: dict[str, Any], task: Task) -> list[Row]:
         found = {"x[0]": x[:, 0, 0].real, f"x[{n // 2}]": x[:, n // 2, 0].real}
         found |= {"log λ[0]": log_precision[:, 0], f"log λ[{n // 2}]": log_precision[:, n // 2]}
         found["mean log λ"] = log_precision.mean(axis=1)
-        if problem.coupling.learns_beta and settings["edges"]:
+        if problem.models[0].coupling.learns_beta and settings["edges"]:
             found["β[0]"] = value("beta")[:, 0]
-        found |= {"log w[0]": np.log(value("weights")[:, 0])} if problem.robust else {}
+        found |= {"log w[0]": np.log(value("weights")[:, 0])} if problem.data.robust else {}
         found |= {"effect[0]": effects[:, 0, 0].real} if count else {}
         return found | {
             "noise std": sigma,

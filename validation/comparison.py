@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.ep.result import Approximation
+from sppsbl.inference.draws.container import about, diagnostics_of, values_of
+from sppsbl.inference.linear.support import standing_alone
 from sppsbl.inference.mcmc.arviz_compat import Draws
-from sppsbl.inference.mcmc.container import about, diagnostics_of, values_of
-from sppsbl.inference.result import Fit
-from sppsbl.inference.support import standing_alone
+from sppsbl.inference.results.approximation import Approximation
+from sppsbl.inference.results.fit import Fit
+from sppsbl.model.problem import fingerprints
 from sppsbl.model.types import PerSignal
 from sppsbl.validation import like_columns
 from sppsbl.validation.metrics import srr
@@ -38,7 +39,7 @@ def compare(result: Fit | Approximation, draws: Draws) -> Report:
     figures = {name: value for name, value in found._asdict().items() if name != "faults"}
 
     x = values_of(draws, "x")
-    location, objections = locate(result.mean, x, separate=bool(fit.problem.batch))
+    location, objections = locate(result.mean, x, separate=fit.problem.data.separate)
     figures |= location | _error_bars(fit, result.std, x) | _hyperparameters(fit, result, draws)
     if quick:
         location, objections = match(quick, x)
@@ -75,7 +76,7 @@ def locate_sums(
     fit: Fit, groups: list[like_columns.Group], x: NDArray
 ) -> tuple[dict[str, float], list[str]]:
     """`locate`, for columns that are alike: on Φx, and on x with each group taken as its sum."""
-    both, separate = np.concatenate([fit.mean[None], x]), bool(fit.problem.batch)
+    both, separate = np.concatenate([fit.mean[None], x]), fit.problem.data.separate
     sums, numbers = like_columns.pooled(groups, both)
     of_sums, objections = locate(sums[0], sums[1:], separate, numbers)
     if objections:
@@ -100,7 +101,7 @@ def locate_sums(
 
 def match(quick: Approximation, x: NDArray) -> tuple[dict[str, float], list[str]]:
     """How far its means and its standard deviations are from those of the draws `x`."""
-    axis, std = 0 if quick.fit.problem.batch else None, x.std(axis=0)
+    axis, std = 0 if quick.problem.data.separate else None, x.std(axis=0)
     radius = np.maximum(np.linalg.norm(std, axis=axis), 1e-150)
     centre, spread = (
         float(np.max(np.linalg.norm(difference, axis=axis) / radius))
@@ -187,7 +188,8 @@ def locate(
 
 def _error_bars(fit: Fit, claimed: NDArray, x: NDArray) -> dict[str, float]:
     std = np.maximum(x.std(axis=0).astype(float), 1e-150)
-    ours, theirs = fit.support, standing_alone(fit.problem, x.mean(axis=0), std, z=2.0)
+    joint = fit.problem.data.layout == "joint"
+    ours, theirs = fit.support, standing_alone(x.mean(axis=0), std, 2.0, joint)
     ratio = claimed / std
     return {
         "std_ratio_on": _median(ratio[ours]),
@@ -231,7 +233,7 @@ def _median(values: PerSignal) -> float:
 
 
 def _require_one_model(fit: Fit, draws: Draws) -> None:
-    recorded, ours = about(draws), fit.problem.fingerprints()
+    recorded, ours = about(draws), fingerprints(fit.problem)
     theirs = recorded["fingerprints"]
     if differ := [name for name in ours | theirs if ours.get(name) != theirs.get(name)]:
         raise ValueError(

@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.linear.spread import column_power
-from sppsbl.inference.result import Fit
-from sppsbl.inference.support import overlaps, strongest
+from sppsbl.inference.linear.support import overlaps, strongest
+from sppsbl.inference.results.fit import Fit
 from sppsbl.model.labels import as_text
 from sppsbl.model.scalars import abs2
 
@@ -39,13 +38,13 @@ def groups_of(fit: Fit, x: NDArray) -> list[Group]:
     """
     if fit.variances == "shortcut":  # which holds only where no columns are alike
         return []
-    problem, n = fit.problem, len(fit.mean)
-    power, units = column_power(problem, fit.method, fit.seed), problem.in_units(np.ones(n))
+    (data, transform, _), n = fit.problem, len(fit.mean)
+    power, units = fit.spread().standard_power(), transform.to_user(np.ones(n))
     square = np.maximum(abs2(fit.mean), abs2(x).mean(axis=0)) / fit.noise_std**2
-    square = square.reshape(n, -1).max(axis=1) if problem.batch else square.reshape(n, -1).mean(1)
+    square = square.reshape(n, -1).max(axis=1) if data.separate else square.reshape(n, -1).mean(1)
     centres = strongest(square * power / units**2, 1.0)
     found, free = [], np.ones(n, bool)
-    for centre, weights in zip(centres, overlaps(problem, centres, power), strict=True):
+    for centre, weights in zip(centres, overlaps(transform.design, centres, power), strict=True):
         members = np.flatnonzero(free & (weights != 0))
         if free[centre] and len(members) > 1:
             found.append(Group(centre, members, (weights * units[centre] / units)[members]))
@@ -62,16 +61,17 @@ def pooled(groups: list[Group], x: NDArray) -> tuple[NDArray, NDArray]:
 
 def fitted(fit: Fit, x: NDArray) -> NDArray:
     """Φx for each of the draws (S, N, ...), in rows with white noise: (S, M, ...)."""
-    columns = fit.problem.in_units(np.moveaxis(x, 1, 0), -1).reshape(x.shape[1], -1)
-    rows = fit.problem.operator.forward(columns)
+    transform = fit.problem.transform
+    columns = transform.to_standard(np.moveaxis(x, 1, 0)).reshape(x.shape[1], -1)
+    rows = transform.design.operator.forward(columns)
     return np.moveaxis(rows.reshape(len(rows), len(x), *x.shape[2:]), 0, 1)
 
 
 def left_open(fit: Fit, groups: list[Group], x: NDArray) -> int:
     """How many members of the `groups` the data cannot tell from the others."""
-    problem, members = fit.problem, np.concatenate([group.members for group in groups])
-    spread = (problem.in_units(x.std(axis=0), -1) / fit.noise_std).reshape(x.shape[1], -1)
-    inflation = spread.max(axis=1) * np.sqrt(column_power(problem, fit.method, fit.seed))
+    members = np.concatenate([group.members for group in groups])
+    spread = (x.std(axis=0) / fit.noise_std).reshape(x.shape[1], -1)
+    inflation = spread.max(axis=1) * fit.spread().column_norms()
     return int(np.sum(inflation[members] > INFLATED))
 
 

@@ -1,24 +1,27 @@
 """Does the model suit the data? EM and the posterior can agree, and both be wrong."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.checks.columns import COHERENT
-from sppsbl.inference.checks.residuals import listed, unlike_noise
-from sppsbl.inference.choice.contest import contest
+from sppsbl.inference.checks.residuals import unlike_noise
+from sppsbl.inference.checks.review import sentences_of
 from sppsbl.inference.choice.selection import Selection
-from sppsbl.inference.em.solve import as_settings, solution_of
+from sppsbl.inference.draws.container import values_of
+from sppsbl.inference.em.solve import as_settings
+from sppsbl.inference.fitting import choose
 from sppsbl.inference.linear.exact import exact_solvers
-from sppsbl.inference.linear.held_out import for_residuals, held_out
+from sppsbl.inference.linear.held_out import held_out
 from sppsbl.inference.mcmc.arviz_compat import Draws
-from sppsbl.inference.mcmc.container import values_of
 from sppsbl.inference.progress import Progress
-from sppsbl.inference.result import Fit
+from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.threads import one_blas_thread
-from sppsbl.model.problem import Problem
+from sppsbl.inference.workers import Workers
+from sppsbl.model.linear_model import LinearModel
+from sppsbl.model.row_map import RowMap
 from sppsbl.model.scalars import abs2, half
 
 CLEARLY_BETTER = 0.7  # a rival's held-out error over the fit's
@@ -39,21 +42,18 @@ def check_model(fit: Fit, draws: Draws) -> ModelCheck:
     if "precision" not in draws.posterior:  # lean draws, of a problem too large to factor
         return ModelCheck(tuple(sentences), {})
     figures = _predictions(fit, draws)
-    found: dict[str, tuple[str, list[int]]] = {}
-    largest = 0.0
-    rows = fit.problem.row_numbers
-    for number, (model, precision, noise_std) in enumerate(_models(fit, for_residuals, draws)):
-        missed, variance = leave_one_out(model, precision, noise_std)
+    (data, transform, _), findings, largest = fit.problem, [], 0.0
+    rows = transform.residual_rows
+    for model, precision, noise_std in _models(fit, draws):
+        missed, variance = leave_one_out(rows, model, precision, noise_std)
         z = missed / np.sqrt(variance)[:, None]
-        free = np.sum(np.median(noise_std) ** 2 / variance / model.row_map.column_power)
-        for name, sentence in unlike_noise(z, free, rows[: len(z)]).items():
-            found.setdefault(name, (sentence, []))[1].append(number)
+        free = np.sum(np.median(noise_std) ** 2 / variance / rows.column_power)
+        findings.append(unlike_noise(z, free, transform.row_numbers[: len(z)]))
         largest = max(largest, np.abs(z).max())
-    for sentence, numbers in found.values():
+    for sentence in sentences_of(findings, data.separate):
         remedy = sentence.split(". ", 1)[1]
         if not any(remedy in said for said in sentences):
-            where = f"In {listed('column', np.array(numbers))} of y: " * bool(fit.problem.batch)
-            sentences.append(where + sentence)
+            sentences.append(sentence)
 
     if figures["held_out_rival"] < CLEARLY_BETTER * figures["held_out_em"]:
         ratio = figures["held_out_rival"] / figures["held_out_em"]
@@ -65,17 +65,18 @@ def check_model(fit: Fit, draws: Draws) -> ModelCheck:
 
 
 def leave_one_out(
-    problem: Problem, precision: NDArray, noise_std: NDArray
+    rows: RowMap, model: LinearModel, precision: NDArray, noise_std: NDArray
 ) -> tuple[NDArray, NDArray]:
-    """Each y less its prediction from the others (M, L), and that prediction's variance (M,).
+    """Each y less its prediction from the others (K, L), and that prediction's variance (K,).
 
+    The K rows are those from which `rows` leads to the model's.
     `precision` (S, N) and `noise_std` (S,) are draws given all of y. Weights of 1/p(y_m | the
     others, the draw) make them draws given the others; the largest are capped (Ionides 2008).
     """
-    (solver,), k = exact_solvers(problem.matrix, [problem.observed]), half(problem.observed)
+    (solver,), k = exact_solvers(model.Phi, [model.y]), half(model.y)
     with one_blas_thread():
         pairs = zip(precision, noise_std**2, strict=True)
-        each = [held_out(problem, lam, noise, solver) for lam, noise in pairs]
+        each = [held_out(rows, model.Phi, solver, lam, noise)[:2] for lam, noise in pairs]
     solved, diagonal = (np.array(part) for part in zip(*each, strict=True))
     missed = solved / diagonal[..., None]
     surprise = k * (abs2(missed) * diagonal[..., None] - np.log(diagonal)[..., None]).sum(axis=2)
@@ -90,8 +91,8 @@ def _predictions(fit: Fit, draws: Draws) -> dict[str, float]:
     """Mean square errors on held-out rows over y's power: EM's, a rival's and the posterior's."""
     selection = fit.selection or _rivals(fit)
     errors = [
-        abs2(leave_one_out(*model)[0]).mean() / model[0].power
-        for model in _models(fit, Problem.standard, draws)
+        abs2(leave_one_out(RowMap(len(model.y)), model, *drawn)[0]).mean() / model.power
+        for model, *drawn in _models(fit, draws)
     ]
     ours = selection.winner if fit.selection else selection[0]
     return {
@@ -102,25 +103,18 @@ def _predictions(fit: Fit, draws: Draws) -> dict[str, float]:
 
 
 def _rivals(fit: Fit) -> Selection:
-    settings = as_settings(fit.problem, method=fit.method, seed=fit.seed)
-    own = solution_of(fit.problem.weighted(fit.problem.weights), fit.prior, settings)
-    return contest(own, fit.prior, Progress(False, "")).selection
+    settings = as_settings(fit.problem.models[0], method=fit.method, seed=fit.seed)
+    return choose(fit.problem, fit.prior, settings, Workers(None, Progress(False, ""))).selection
 
 
-def _models(
-    fit: Fit, view: Callable[[Problem], Problem], draws: Draws
-) -> list[tuple[Problem, NDArray, NDArray]]:
-    """Each separate signal in this `view`, with draws of its standard λ (S, N) and noise (S,).
+def _models(fit: Fit, draws: Draws) -> Iterator[tuple[LinearModel, NDArray, NDArray]]:
+    """Each standard model, with draws of its λ (S, N) and its noise (S,).
 
     A robust model's weights are held at the fit's.
     """
+    data, transform, models = fit.problem
     precision, noise_std = values_of(draws, "precision"), values_of(draws, "noise_std")
     used = np.flatnonzero(np.isfinite(precision.reshape(len(precision), -1)).all(axis=1))
     used = used[:: -(-len(used) // DRAWS_USED) or 1]
-    precision = fit.problem.in_units(np.moveaxis(precision[used], 1, 0), 2).swapaxes(0, 1)
-    precision = precision.reshape(len(used), fit.graph.n, -1)
-    noise_std = noise_std[used].reshape(len(used), -1)
-    return [
-        (model, precision[..., i], noise_std[:, i])
-        for i, model in enumerate(view(fit.problem).models())
-    ]
+    precision = transform.to_standard(precision[used], -2, axis=1)
+    return zip(models, data.each(precision), data.each(noise_std[used]), strict=True)

@@ -1,19 +1,20 @@
 """The questions that a report answers, each with its rows of figures in words."""
 
-from typing import TYPE_CHECKING
-
-from sppsbl.inference.summary import Rows
-
-if TYPE_CHECKING:
-    from sppsbl.validation.report import Report
+from sppsbl.inference.results.description import Rows
+from sppsbl.inference.results.fit import Fit
 
 
-def sections(report: "Report") -> dict[str, Rows]:
-    """The rows under each question and its answer."""
-    f, trusted = report.figures, report.verdict != "inconclusive"
-    answer = {"agree": "Yes", "disagree": "No", "inconclusive": "Not judged"}[report.verdict]
+def sections(
+    verdict: str, f: dict[str, float], fit: Fit, is_fast: bool, warnings: tuple[str, ...] | None
+) -> dict[str, Rows]:
+    """The rows under each question and its answer, from a report's figures `f`.
+
+    `is_fast` says whether a fast posterior was judged, in place of `fit`.
+    """
+    trusted = verdict != "inconclusive"
+    answer = {"agree": "Yes", "disagree": "No", "inconclusive": "Not judged"}[verdict]
     who, question = "EM", "Does EM sit where the posterior's mass is?"
-    if report.approximation:
+    if is_fast:
         who, question = "the fast posterior", "Does the fast posterior match the sampled one?"
     caveat = "" if trusted else " (From draws that are not trusted.)"
     found = {
@@ -23,10 +24,10 @@ def sections(report: "Report") -> dict[str, Rows]:
             ("divergences", f"{f['divergences']}"),
         ],
         f"{question} {answer}.": _place(f),
-        f"How does {who} differ?{caveat}": _differences(report),
+        f"How does {who} differ?{caveat}": _differences(f, fit, is_fast),
     }
-    if report.warnings is not None:
-        found[f"Does the model suit the data? {'No' if report.warnings else 'Yes'}."] = _suits(f)
+    if warnings is not None:
+        found[f"Does the model suit the data? {'No' if warnings else 'Yes'}."] = _suits(f)
     return found
 
 
@@ -55,24 +56,24 @@ def _place(f: dict[str, float]) -> Rows:
     return rows
 
 
-def _differences(report: "Report") -> Rows:
-    f, fit, who = report.figures, report.fit, "fast" if report.approximation else "EM"
-    whose = "its own" if report.approximation else "EM's"
+def _differences(f: dict[str, float], fit: Fit, is_fast: bool) -> Rows:
+    who = "fast" if is_fast else "EM"
+    whose = "its own" if is_fast else "EM's"
     rows = [
         ("error bars on support", _bars(whose, f["std_ratio_on"])),
         ("error bars elsewhere", _bars(whose, f["std_ratio_off"])),
     ]
-    if not report.approximation:
+    if not is_fast:
         counts = f"EM {f['support_em']}, posterior {f['support_posterior']}"
         rows.append(("support", f"{counts}; overlap {f['support_overlap']:.0%}"))
-    if not report.approximation and "precision_inside_90" in f:
+    if not is_fast and "precision_inside_90" in f:
         inside = "inside their 90% intervals"
         rows.append(("precision", f"{f['precision_inside_90']:.0%} of EM's {inside}"))
-        if fit.problem.coupling.learns_beta and fit.beta.size:
+        if fit.problem.models[0].coupling.learns_beta and fit.beta.size:
             medians = f"median: EM {f['beta_em']:.3g}, posterior {f['beta_posterior']:.3g}"
             rows.append(("beta", f"{medians}; {f['beta_inside_90']:.0%} {inside}"))
     noise = f"{f['noise_em']:.3g}, given"
-    if fit.problem.noise_std is None:
+    if fit.problem.data.noise_std is None:
         noise = (
             f"{who} {f['noise_em']:.3g}, posterior {f['noise_posterior']:.3g} "
             f"(90%: {f['noise_low']:.3g} to {f['noise_high']:.3g})"

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from numpy.typing import ArrayLike
 
-from sppsbl.inference.ep.result import Approximation
-from sppsbl.inference.result import Fit
-from sppsbl.inference.summary import fit_rows, html_table, text_table
+from sppsbl.inference.results.approximation import Approximation
+from sppsbl.inference.results.description import Rows, html_table, text_table
+from sppsbl.inference.results.fit import Fit
 from sppsbl.validation.output import PathLike, check_writable, write_text
 from sppsbl.validation.questions import sections
 
@@ -85,9 +85,13 @@ class Report:
             '<!doctype html><html lang="en"><head><meta charset="utf-8">'
             '<meta name="viewport" content="width=device-width, initial-scale=1">'
             f"<title>{title}</title><style>{STYLE}</style></head><body><h1>{title}</h1>"
-            f"{self._repr_html_()}{html_table('Fit', fit_rows(self.fit))}{pictures}"
+            f"{self._repr_html_()}{html_table(*self.fit.description())}{pictures}"
             "</body></html>\n",
         )
+
+    def _sections(self) -> dict[str, Rows]:
+        is_fast = self.approximation is not None
+        return sections(self.verdict, self.figures, self.fit, is_fast, self.warnings)
 
     def _model_check(self) -> str:
         count = len(self.warnings or ())
@@ -102,12 +106,12 @@ class Report:
 
         lines = [f"Verdict: {self.verdict}", *wrapped(self.reasons, "  ")]
         lines += [f"Model check: {self._model_check()}", *wrapped(self.warnings or (), "  - ")]
-        for heading, rows in sections(self).items():
+        for heading, rows in self._sections().items():
             lines += ["", text_table(heading, rows, 22)]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        tables = "".join(html_table(*section) for section in sections(self).items())
+        tables = "".join(html_table(*section) for section in self._sections().items())
         reasons = html.escape(" ".join(self.reasons))
         warnings = "".join(f"<li>{html.escape(sentence)}</li>" for sentence in self.warnings or ())
         return (

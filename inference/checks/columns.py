@@ -6,8 +6,7 @@ from numpy.typing import NDArray
 from sppsbl.inference.checks.residuals import listed
 from sppsbl.inference.em.step import State
 from sppsbl.inference.linear.moments import Solver
-from sppsbl.inference.support import SUPPORT_Z, chance_limit
-from sppsbl.model.problem import Problem
+from sppsbl.inference.linear.support import SUPPORT_Z, chance_limit
 
 # Norms, over the median column's, past which one prior does not suit all coefficients. A short
 # column does harm sooner: its large coefficient is held down by its neighbours' prior.
@@ -34,20 +33,13 @@ def uneven(column_power: NDArray) -> str | None:
     )
 
 
-def confusable(
-    problem: Problem,
-    solver: Solver,
-    state: State,
-    strong: NDArray,
-    alike: NDArray,
-) -> str | None:
+def confusable(solver: Solver, state: State, strong: NDArray, alike: NDArray) -> str | None:
     """A sentence, if strong coefficients are sure only because their like are switched off.
 
     Give each column that is like a strong one as wide a prior, and see whether the data can still
     tell which of them carries the signal.
 
     Args:
-        state: Of one signal.
         strong: The numbers of K coefficients.
         alike: (K, N) booleans; which columns are like theirs.
     """
@@ -57,7 +49,7 @@ def confusable(
     power = moments.power[strong]
     variance = np.maximum(1 / precision, (alike * power[:, None]).max(axis=0))
     opened = solver(1 / variance, float(noise_variance)).variance[strong]
-    unsure = has_like & (power < chance_limit(problem, SUPPORT_Z) * opened)
+    unsure = has_like & (power < chance_limit(moments.mean, SUPPORT_Z) * opened)
     if unsure.mean() <= UNSURE:
         return None
     return (

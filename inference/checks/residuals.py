@@ -76,8 +76,8 @@ def serial_correlation(z: NDArray, free: float) -> str | None:
     )
 
 
-def coloured(spectrum: Spectrum, columns: slice, noise_variance: float) -> str | None:
-    """Whether these `columns` of y hold far less than the noise where Φ sees least.
+def coloured(spectrum: Spectrum, noise_variance: float) -> str | None:
+    """Whether y holds far less than the noise where Φ sees least.
 
     White noise is as strong there as anywhere, and signal can only add to it.
     """
@@ -87,8 +87,8 @@ def coloured(spectrum: Spectrum, columns: slice, noise_variance: float) -> str |
         count, energy = weakest + len(U) - len(gain), inside[:weakest].sum(axis=0) + outside
         if not count:
             break
-        share = energy[columns].mean() / (count * noise_variance)
-        parts = 2 * half(U) * count * len(energy[columns])
+        share = energy.mean() / (count * noise_variance)
+        parts = 2 * half(U) * count * len(energy)
         if share < min(LEAST_WILD**-2, variance_limit(1 - FALSE_ALARM / len(WEAKEST), parts)):
             return (
                 f"Where Phi sees least, y holds only {share:.1g} of the noise's power, so the "

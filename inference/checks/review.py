@@ -3,29 +3,32 @@
 It costs about three iterations. `benchmarks/constants.py` varies its limits.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.checks import columns, rivals
 from sppsbl.inference.checks.residuals import coloured, listed, unlike_noise
-from sppsbl.inference.em.separate import take
-from sppsbl.inference.em.solve import Solution
-from sppsbl.inference.em.step import State
+from sppsbl.inference.em.solve import Settings, Solution
 from sppsbl.inference.em.stopping import SPENT
-from sppsbl.inference.linear.e_step import blas_threads, has_faint_directions
-from sppsbl.inference.linear.held_out import for_residuals, held_out
-from sppsbl.inference.support import SUPPORT_Z, overlaps, standing_alone, strongest
+from sppsbl.inference.linear.e_step import blas_threads
+from sppsbl.inference.linear.gaussian import Gaussian
+from sppsbl.inference.linear.held_out import held_out
+from sppsbl.inference.linear.support import (
+    SUPPORT_Z,
+    like_the_strongest,
+    standing_alone,
+    standing_together,
+)
 from sppsbl.model.graph import ends
+from sppsbl.model.row_map import RowMap
 
 DENSE, FEWEST = 0.55, 10  # the share of x that may be in use, if x has this many entries
 RUNS = 0.1  # the share of the support that must have a neighbour in it
 RIDGE_AHEAD = 1.5  # the fit's prediction error over ridge's
 UNCOUPLED_AHEAD = 0.58  # plain SBL's variance over the fit's
 MISJUDGED = 2.0  # the residuals' size over a given noise
-STRONGEST = 16  # coefficients whose columns are compared with all others
 
 FILTERED = "If y was filtered pass noise_cov, and if it has a baseline pass intercept=True."
 SENTENCES = {
@@ -47,121 +50,118 @@ SENTENCES = {
 }
 TRY_AUTO = " Try prior='auto'."
 
-Finding = tuple[str, str]  # the name of a check, and its sentence
+Findings = dict[str, str]  # the sentence of each check that fails, by the check's name
 
 
-class Signal(NamedTuple):
-    """One model's part of a solution: all of it, unless the signals are separate."""
+def review(
+    solution: Solution, settings: Settings, rows: RowMap, row_numbers: NDArray, chosen: bool
+) -> Findings:
+    """The checks of one model.
 
-    number: int
-    state: State
-    support: NDArray  # (N,)
-    behind_ridge: float
-    uncoupled: float
-
-
-def review(solution: Solution, chosen: bool) -> tuple[str, ...]:
-    """A sentence for each check that fails. `chosen` says whether the prior was chosen already."""
-    fit, em, state, rough = solution
-    problem = em.problem
-    with blas_threads(problem, fit.method):
-        # A prior that was chosen has met these rivals on held-out rows.
-        behind_ridge = uncoupled = np.ones(problem.batch or 1)
-        if not chosen and problem.observed.any():
-            ridge = np.maximum(rivals.ridge_error(em, state), problem.least_noise)
-            behind_ridge = np.ravel(rivals.prediction_error(problem, state.moments) / ridge)
-            if fit.beta.any():
-                uncoupled = np.ravel(
-                    rivals.uncoupled_variance(em._replace(e_step=rough or em.e_step), state)
-                )
-        alone = standing_alone(problem, fit.mean, fit.std, SUPPORT_Z, fit.precision)
-
-        found: dict[str, tuple[str, list[int]]] = {}
-        for number in range(len(behind_ridge)):
-            own = take(state, np.array(number)) if problem.batch else state
-            support = _own(solution, alone, number)
-            signal = Signal(number, own, support, behind_ridge[number], uncoupled[number])
-            for name, sentence in _findings(solution, signal, chosen):
-                found.setdefault(name, (sentence, []))[1].append(number)
-
-    sentences = [
-        f"In {listed('column', np.array(numbers))} of y: {sentence}" if problem.batch else sentence
-        for sentence, numbers in found.values()
-    ]
-    return tuple(filter(None, [columns.uneven(em.e_step.column_power), *sentences]))
+    Args:
+        rows: The map from the rows in which its residuals should look like white noise.
+        row_numbers: What the user calls those rows.
+        chosen: Whether the prior was chosen already.
+    """
+    model, state = solution.em.model, solution.estimate.state
+    found = {"uneven": columns.uneven(solution.em.e_step.column_power)}
+    if state.moments.residual or state.moments.power.any():  # or else y is zero
+        with blas_threads(model.Phi, settings.method):
+            support, coherent = _support(solution, settings)
+            of_x = {"coherent": coherent} | dict(_of_the_estimate(solution, support, chosen))
+            found |= {name: text + TRY_AUTO * (not chosen) for name, text in of_x.items() if text}
+            found |= _of_the_noise(solution, rows, row_numbers)
+    return {name: sentence for name, sentence in found.items() if sentence}
 
 
-def _findings(solution: Solution, signal: Signal, chosen: bool) -> Iterator[Finding]:
-    fit, em = solution.fit, solution.em
-    problem, state = em.problem, signal.state
-    if not state.moments.residual and not state.moments.power.any():  # y is zero
-        return
-    if problem.layout != "image" and fit.variances != "shortcut":
-        power = em.e_step.column_power
-        strong = strongest(state.moments.power * power, 0)[:STRONGEST]
-        alike = overlaps(problem, strong, power) != 0
-        if alike.sum() > len(strong):
-            signal = signal._replace(support=_own(solution, fit.support, signal.number))
-            on, solver = signal.support[strong], em.e_step.solvers[signal.number]
-            if sentence := columns.confusable(problem, solver, state, strong[on], alike[on]):
-                yield "coherent", sentence + ("" if chosen else TRY_AUTO)
-    yield from _of_the_estimate(solution, signal, chosen)
-    yield from _of_the_residuals(solution, signal)
+def sentences_of(findings: Sequence[Findings], separate: bool) -> tuple[str, ...]:
+    """One sentence for each check that any model fails, naming the `separate` signals that do."""
+    failing: dict[str, list[int]] = {}
+    for number, own in enumerate(findings):
+        for name in own:
+            failing.setdefault(name, []).append(number)
+    return tuple(
+        f"In {listed('column', np.array(numbers))} of y: " * (separate and name != "uneven")
+        + findings[numbers[0]][name]
+        for name, numbers in failing.items()
+    )
 
 
-def _of_the_estimate(solution: Solution, signal: Signal, chosen: bool) -> Iterator[Finding]:
-    problem, share = solution.fit.problem, signal.state.moments.dof / solution.fit.problem.rows
-    count, n, learned = signal.support.sum(), len(signal.support), problem.noise_std is None
-    used = max(count, round(float(signal.state.moments.dof)))
+def _support(solution: Solution, settings: Settings) -> tuple[NDArray, str | None]:
+    """One boolean for each λ; and a sentence if the data cannot tell those from their like."""
+    (estimate, em, _), state = solution, solution.estimate.state
+    model, mean, power = em.model, state.moments.mean, em.e_step.column_power
+    std = np.sqrt(state.moments.variance)[:, None]
+    support = standing_alone(mean, std, SUPPORT_Z, model.snapshots > 1, state.precision)[:, 0]
+    if model.image or estimate.variances == "shortcut":
+        return support, None
+    strong, alike = like_the_strongest(model.Phi, mean, power)
+    if alike.sum() <= len(strong):
+        return support, None
+    at = state.precision, state.noise_variance, settings.method, settings.seed
+    support |= standing_together(Gaussian(model.Phi, model.y, mean, *at), power)
+    on = support[strong]
+    return support, columns.confusable(em.e_step.solvers[0], state, strong[on], alike[on])
+
+
+def _of_the_estimate(
+    solution: Solution, support: NDArray, chosen: bool
+) -> Iterator[tuple[str, str]]:
+    model, state = solution.em.model, solution.estimate.state
+    # A prior that was chosen has met these rivals on held-out rows.
+    behind_ridge, uncoupled = (1.0, 1.0) if chosen else _beside_rivals(solution)
+    count, n, share = support.sum(), len(support), state.moments.dof / model.rows
+    used, learned = max(count, round(float(state.moments.dof))), model.noise_std is None
     remedy = "If you know the noise, pass noise_std." if learned else "Check noise_std."
-    values = {"used": used, "n": n, "share": share, "ratio": signal.behind_ridge, "noise": remedy}
+    values = {"used": used, "n": n, "share": share, "ratio": behind_ridge, "noise": remedy}
 
-    at_i, at_j = ends(problem.graph, signal.support)
+    at_i, at_j = ends(model.graph, support)
     lonely = n >= FEWEST and np.sum(at_i & at_j) < RUNS * count
-    coupled = not chosen and count and solution.fit.beta.any()
+    coupled = not chosen and count and state.beta.any()
     dense = used > DENSE * n and n >= FEWEST
     failed = {
         "empty": not count,
         "dense": dense,
         "collapsed" if learned else "too few": share > SPENT and not dense,
-        "ridge": signal.behind_ridge > RIDGE_AHEAD,
-        "isolated": coupled and (lonely or signal.uncoupled < UNCOUPLED_AHEAD),
+        "ridge": behind_ridge > RIDGE_AHEAD,
+        "isolated": coupled and (lonely or uncoupled < UNCOUPLED_AHEAD),
     }
-    for name in filter(failed.get, failed):
-        yield name, SENTENCES[name].format(**values) + ("" if chosen else TRY_AUTO)
+    return ((name, SENTENCES[name].format(**values)) for name in filter(failed.get, failed))
 
 
-def _of_the_residuals(solution: Solution, signal: Signal) -> Iterator[Finding]:
-    fit, em = solution.fit, solution.em
-    problem, (_, _, noise_variance, precision, moments, _) = em.problem, signal.state
-    free = problem.rows - moments.dof
+def _beside_rivals(solution: Solution) -> tuple[float, float]:
+    """The fit's prediction error over ridge's; and plain SBL's variance over the fit's."""
+    (_, em, rough), state = solution, solution.estimate.state
+    ridge = max(rivals.ridge_error(em, state), em.model.least_noise)
+    cheapest = em._replace(e_step=rough or em.e_step)
+    uncoupled = rivals.uncoupled_variance(cheapest, state) if state.beta.any() else 1.0
+    return rivals.prediction_error(em.model, state.moments) / ridge, uncoupled
+
+
+def _of_the_noise(solution: Solution, rows: RowMap, row_numbers: NDArray) -> Findings:
+    """Whether the residuals are as large as a given noise, and whether they are white."""
+    model, state, found = solution.em.model, solution.estimate.state, {}
+    noise_variance, free = float(state.noise_variance), model.rows - state.moments.dof
     # Three more on each side keep a few residuals from raising the alarm by chance.
-    size = np.sqrt((moments.residual / noise_variance + 3) / (free + 3))
-    if problem.noise_std is not None and size > MISJUDGED:
-        yield "misjudged", SENTENCES["misjudged"].format(ratio=size)
-    if noise_variance <= 2 * np.max(take(em.least_noise, np.array(signal.number))):
-        return  # what is left is rounding
-    own = slice(signal.number, signal.number + 1 if problem.batch else None)
-    testable = problem.noise_std is None and has_faint_directions(problem)
-    if testable and (sentence := coloured(problem.spectrum, own, float(noise_variance))):
-        yield "coloured", sentence
-    seen = for_residuals(em.problem)
-    if fit.method == "exact" and problem.layout != "image":
-        solved, diagonal = held_out(
-            seen, precision, float(noise_variance), em.e_step.solvers[signal.number]
-        )
-        z = solved / np.sqrt(diagonal)[:, None]
-    else:
-        mean = problem.in_units(fit.mean, -1).reshape(len(fit.mean), -1)[:, own]
-        z = problem.observed[:, own] - problem.operator.forward(mean)
-        if within := seen.row_map.within:
-            z = within.adjoint(z) / np.sqrt(seen.row_map.column_power)[:, None]
-    rows = problem.row_numbers[: len(z)]
-    yield from unlike_noise(z, free * problem.shape[0] / problem.rows, rows).items()
+    size = np.sqrt((state.moments.residual / noise_variance + 3) / (free + 3))
+    if model.noise_std is not None and size > MISJUDGED:
+        found["misjudged"] = SENTENCES["misjudged"].format(ratio=size)
+    if noise_variance <= 2 * model.least_noise:
+        return found  # what is left is rounding
+    testable = model.noise_std is None and model.has_faint_directions
+    if testable and (sentence := coloured(model.spectrum, noise_variance)):
+        found["coloured"] = sentence
+    z = _standard_residuals(solution, rows)
+    return found | unlike_noise(z, free * len(model.y) / model.rows, row_numbers[: len(z)])
 
 
-def _own(solution: Solution, support: NDArray, number: int) -> NDArray:
-    """One entry for each λ of this signal, from a `support` shaped like the mean."""
-    if solution.fit.problem.layout == "image":
-        return support.ravel()
-    return support.reshape(len(support), -1)[:, number]
+def _standard_residuals(solution: Solution, rows: RowMap) -> NDArray:
+    """(K, L), of equal variance: each left out in turn, where that is cheap to have."""
+    (estimate, em, _), state = solution, solution.estimate.state
+    model = em.model
+    if estimate.variances == "exact" and not model.image:
+        at = state.precision, float(state.noise_variance)
+        solved, diagonal, _ = held_out(rows, model.Phi, em.e_step.solvers[0], *at)
+        return solved / np.sqrt(diagonal)[:, None]
+    z = model.y - model.Phi.operator.forward(state.moments.mean.reshape(model.shape[1], -1))
+    return rows.within.adjoint(z) / np.sqrt(rows.column_power)[:, None] if rows.within else z

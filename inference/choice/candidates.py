@@ -1,6 +1,6 @@
 """The models among which `prior="auto"` chooses. `benchmarks/constants.py` varies them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +14,11 @@ from sppsbl.inference.em.defaults import (
     default_a,
     typical_power,
 )
-from sppsbl.inference.linear.e_step import has_faint_directions, has_spectrum
+from sppsbl.inference.linear.ridge import tuned_ridge
 from sppsbl.model.coupling import Coupling, as_coupling
 from sppsbl.model.graph import Graph, edges_by_distance
+from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Prior
-from sppsbl.model.problem import Problem
-from sppsbl.model.types import PerSignal
 
 # The neighbours that a coefficient is tied to, the level of β, and `a` for one real signal whose
 # noise is learned. The more neighbours share a variance, the less pressure each can bear.
@@ -34,54 +33,57 @@ LADDER = (
 )
 SEEN = 0.5  # if Φ sees no more than this share of y's directions, the rest measure the noise
 RIDGE_WEIGHT = 100  # `a` over k: so large that every α stays at a/b, as in ridge regression
-PENALTIES = np.logspace(-12, 1, 53)[:, None, None]  # σ²/variance, over Φ's largest gain
 
 
-class Model(NamedTuple):
-    """One candidate."""
+class Hypothesis(NamedTuple):
+    """One candidate: a prior for all of the signals."""
 
-    problem: Problem  # with its graph and coupling
-    prior: Prior | None
-    reach: int  # in steps along the user's graph; 0 if nothing is coupled
+    graph: Graph
+    coupling: Coupling
+    priors: list[Prior]  # one for each signal
+    reach: int  # in steps along the given graph; 0 if nothing is coupled
     beta: float  # its level
     pooled: float  # about how many coefficients share one free variance
 
 
-def as_model(problem: Problem, prior: Prior | None, reach: int = 1) -> Model:
-    """The candidate that `problem` is as it stands."""
-    beta = problem.coupling.beta
+def as_hypothesis(
+    graph: Graph, coupling: Coupling, priors: list[Prior], reach: int = 1
+) -> Hypothesis:
+    """The candidate that these make."""
+    beta = coupling.beta
     if beta is None:
-        stated = prior or Prior()
-        level = float(np.mean(stated.c or C) / np.mean(stated.d or D))
-        beta = level if problem.coupling.learns_beta else 1.0
-    neighbours = 2 * len(problem.graph.edges) / problem.graph.n * min(beta, 1) ** 0.5
-    return Model(problem, prior, reach if neighbours else 0, float(beta), 1 + 0.775 * neighbours)
+        c, d = np.mean([(prior.c or C, prior.d or D) for prior in priors], axis=0)
+        beta = c / d if coupling.learns_beta else 1.0
+    neighbours = 2 * len(graph.edges) / graph.n * min(beta, 1) ** 0.5
+    reach = reach if neighbours else 0
+    return Hypothesis(graph, coupling, priors, reach, float(beta), 1 + 0.775 * neighbours)
 
 
-def rivals(problem: Problem, column_power: NDArray) -> Iterator[Model]:
-    """Other models of the same data. A coupling other than the default is kept, with its β."""
-    free, graphs, seen = problem.coupling.learns_beta, _Reaches(problem.graph), set()
-    uncoupled = not len(problem.graph.edges) or problem.coupling.beta == 0
-    relief = A_NOISE_GIVEN / A_NOISE_LEARNED if _shows_noise(problem) else 1.0
+def rivals(models: Sequence[LinearModel], column_power: NDArray) -> Iterator[Hypothesis]:
+    """Other priors for the same signals. A coupling other than the default is kept, with its β."""
+    model = models[0]
+    free, graphs, seen = model.coupling.learns_beta, _Reaches(model.graph), set()
+    uncoupled = not len(model.graph.edges) or model.coupling.beta == 0
+    relief = A_NOISE_GIVEN / A_NOISE_LEARNED if _shows_noise(model) else 1.0
     for neighbours, beta, a in LADDER:
         a *= relief if beta == 1 else 1  # lone coefficients need all of it against false picks
-        reach, graph = (1, problem.graph) if uncoupled else graphs.nearest(neighbours)
-        coupling, c_d = _coupling(beta) if free and not uncoupled else (problem.coupling, {})
+        reach, graph = (1, model.graph) if uncoupled else graphs.nearest(neighbours)
+        coupling, c_d = _coupling(beta) if free and not uncoupled else (model.coupling, {})
         if (key := (reach, coupling, a)) not in seen:
             seen.add(key)
-            prior = Prior(a=default_a(problem) * a / A_NOISE_LEARNED, **c_d)
-            yield as_model(problem.coupled_by(graph, coupling), prior, reach)
+            prior = Prior(a=default_a(model) * a / A_NOISE_LEARNED, **c_d)
+            yield as_hypothesis(graph, coupling, [prior] * len(models), reach)
     if free or uncoupled:
-        a = RIDGE_WEIGHT * problem.k
-        prior = Prior(a=a, b=np.asarray(a * _ridge_variance(problem, column_power)).tolist())
-        yield Model(problem.coupled_by(problem.graph, as_coupling("sbl")), prior, 0, 0.0, np.inf)
+        a = RIDGE_WEIGHT * model.k
+        priors = [Prior(a=a, b=a * _ridge_variance(one, column_power)) for one in models]
+        yield Hypothesis(model.graph, as_coupling("sbl"), priors, 0, 0.0, np.inf)
 
 
-def _shows_noise(problem: Problem) -> bool:
+def _shows_noise(model: LinearModel) -> bool:
     """Whether a learned noise is as good as given: x cannot soak it up where Φ barely sees."""
-    if problem.noise_std is not None or not has_faint_directions(problem):
+    if model.noise_std is not None or not model.has_faint_directions:
         return False
-    return np.sum(~problem.spectrum.faint) <= SEEN * problem.shape[0]
+    return np.sum(~model.spectrum.faint) <= SEEN * model.shape[0]
 
 
 def _coupling(beta: float) -> tuple[Coupling, dict[str, float]]:
@@ -95,7 +97,7 @@ def _coupling(beta: float) -> tuple[Coupling, dict[str, float]]:
 
 
 class _Reaches:
-    """The user's graph at each reach, built no farther than is asked for."""
+    """A graph at each reach, built no farther than is asked for."""
 
     def __init__(self, graph: Graph) -> None:
         self.graphs, self.farther = [graph], edges_by_distance(graph)
@@ -115,19 +117,9 @@ class _Reaches:
         return index + 1, self.graphs[index]
 
 
-def _ridge_variance(problem: Problem, column_power: NDArray) -> PerSignal:
+def _ridge_variance(model: LinearModel, column_power: NDArray) -> float:
     """The one variance for all of x that the evidence favours; for a large Φ, that of y's power."""
-    m, n = problem.shape
-    if not has_spectrum(problem) or not problem.spectrum.gain[-1] or not problem.observed.any():
-        return m * problem.power / (n * typical_power(column_power))
-    _, gain, inside, outside = problem.spectrum
-    if not problem.batch:
-        inside, outside = inside.mean(axis=1, keepdims=True), outside.mean(keepdims=True)
-    penalty = PENALTIES * gain[-1]
-    widening = 1 + gain[:, None] / penalty  # the eigenvalues of C over σ², (penalties, R, 1)
-    misfit = (inside / widening).sum(axis=1) + outside
-    noise = misfit / m if problem.noise_variance is None else problem.noise_variance
-    noise = np.maximum(noise + 0 * misfit, problem.least_noise)
-    cost = m * np.log(noise) + np.log(widening).sum(axis=1) + misfit / noise
-    best = np.argmin(cost, axis=0)
-    return (noise / penalty[:, 0])[best, np.arange(len(best))].reshape(problem.batch)[()]
+    if model.Phi.has_spectrum(model.y) and model.spectrum.gain[-1] and model.y.any():
+        return tuned_ridge(model).variance
+    m, n = model.shape
+    return m * model.power / (n * typical_power(column_power))

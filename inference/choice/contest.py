@@ -5,19 +5,24 @@ rows. So the evidence picks a few finalists, and both decide among them.
 `benchmarks/constants.py` varies the constants.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from sppsbl.inference.checks.review import review
-from sppsbl.inference.choice.candidates import Model, as_model, rivals
+from sppsbl.inference.choice.candidates import Hypothesis, as_hypothesis, rivals
 from sppsbl.inference.choice.folds import folds_of, held_out_error
 from sppsbl.inference.choice.selection import Candidate, Selection
 from sppsbl.inference.em import noise
+from sppsbl.inference.em.estimate import Estimate
 from sppsbl.inference.em.schedule import SCHEDULE, onset_steps
-from sppsbl.inference.em.solve import TOLERANCES, Settings, Solution, solution_of
+from sppsbl.inference.em.solve import Settings, solve
 from sppsbl.inference.em.stopping import SPENT
-from sppsbl.inference.progress import Progress
+from sppsbl.inference.linear.gaussian import column_power
+from sppsbl.inference.workers import Workers
+from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Prior
 
 # Nats for each free variance. No one price suits all data, so the leaders at a low, the middle and
@@ -36,81 +41,93 @@ FEWEST_ROWS = 4  # with fewer, nothing can be held out
 class Outcome(NamedTuple):
     """The winner, how far it has been solved, and the table of all."""
 
-    model: Model
-    solution: Solution
+    winner: Hypothesis
+    estimates: list[Estimate]  # one for each signal
     selection: Selection
 
 
-def contest(first: Solution, prior: Prior | None, bar: Progress) -> Outcome:
-    """Try `first`, which was solved under `prior`, against other priors for the same data."""
-    problem, steps = first.em.problem, _steps(first)  # with the weights of a robust fit held
-    models, found = [as_model(problem, prior)], [first]
-    if problem.shape[0] >= FEWEST_ROWS:
-        models += rivals(problem, first.em.e_step.column_power)
+def contest(
+    models: Sequence[LinearModel],
+    priors: list[Prior],
+    firsts: list[Estimate],
+    passes_checks: bool,
+    settings: Settings,
+    workers: Workers,
+) -> Outcome:
+    """Try the estimates `firsts`, under `priors`, against other priors for the same `models`.
 
-    # A rival starts no higher than the noise already found, unless that has collapsed.
-    lowest = np.where(
-        first.state.moments.dof < SPENT * problem.rows, first.state.noise_variance, np.inf
-    )
-    start_noise = np.minimum(noise.first_noise(problem), lowest)[()]
-    heat = Settings(
-        "paper", first.fit.method, steps, TOLERANCES["paper"], first.fit.seed, None, start_noise
-    )
-    for model in models[1:]:
-        found.append(solution_of(model.problem, model.prior, heat))
-        bar("evidence")
+    Separate signals get one winner, by the sums of their scores.
+    """
+    model, settings = models[0], settings._replace(max_iter=_steps(models[0], firsts))
+    hypotheses = [as_hypothesis(model.graph, model.coupling, priors)]
+    if model.shape[0] >= FEWEST_ROWS:
+        hypotheses += rivals(models, column_power(model.Phi, settings.method, settings.seed))
+    under = [[replace(m, graph=h.graph, coupling=h.coupling) for m in models] for h in hypotheses]
+    found = [firsts] + [
+        workers.map("evidence", partial(_trial, settings), own, hypothesis.priors, firsts)
+        for own, hypothesis in zip(under[1:], hypotheses[1:], strict=True)
+    ]
+    states = [[estimate.state for estimate in estimates] for estimates in found]
 
-    fits = -problem.k * np.array([np.sum(one.state.moments.cost) for one in found])
-    free = np.array([_variances(f) / m.pooled for f, m in zip(found, models, strict=True)])
+    dof = np.array([[state.moments.dof for state in own] for own in states])
+    fits = -model.k * np.array([sum(state.moments.cost for state in own) for own in states])
+    free = np.array([sum(_variances(model, estimate) for estimate in own) for own in found])
+    free /= [hypothesis.pooled for hypothesis in hypotheses]
     evidence = fits - PRICES[1] * free
     finalists = {
         0,
         *np.argsort(-evidence)[:LEADERS],
         *(np.argmax(fits - price * free) for price in PRICES),
+        np.argmax([sum(map(noise.score, *pair)) for pair in zip(under, states, strict=True)]),
     }
-    finalists.add(np.argmax([np.sum(noise.score(f.fit.problem, f.state)) for f in found]))
 
-    folds = folds_of(problem.shape[0], first.fit.seed) if len(models) > 1 else []
-    bar.expect(len(finalists) * len(folds))
-    handicap = LUCK + FOLD_BIAS * problem.k * np.sum(first.state.moments.dof)
-    handicap *= not review(first, chosen=False)
+    folds = folds_of(model.shape[0], settings.seed) if len(hypotheses) > 1 else []
+    handicap = (LUCK + FOLD_BIAS * model.k * dof[0].sum()) * passes_checks
     # Of two that predict alike, believe the one that leaves some of y to measure the noise by.
-    collapsed = [np.mean(one.state.moments.dof > SPENT * problem.rows) for one in found]
-    errors, scores = {}, {0: 0.0}
+    collapsed = np.mean(dof > SPENT * model.rows, axis=1)
+    errors, scores, error_of = {}, {0: 0.0}, partial(held_out_error, folds, settings)
     for index in sorted(map(int, finalists)) if folds else ():
-        errors[index] = held_out_error(found[index].fit, folds, steps, lambda: bar("folds"))
-        predicted = -problem.k * problem.rows * np.log(errors[index] / errors[0]).sum()
+        errors[index] = np.array(workers.map("folds", error_of, under[index], found[index]))
+        predicted = -model.k * model.rows * np.log(errors[index] / errors[0]).sum()
         lead = predicted + EVIDENCE_WEIGHT * (evidence[index] - evidence[0])
-        lead -= handicap * (models[index].reach != models[0].reach)
+        lead -= handicap * (hypotheses[index].reach != hypotheses[0].reach)
         scores[index] = float(lead - LUCK * (collapsed[index] - collapsed[0]))
 
-    best = max(scores, key=scores.__getitem__)
+    best, power = max(scores, key=scores.__getitem__), [one.power for one in models]
     table = (
         Candidate(
-            model.problem.coupling.name,
-            model.reach,
-            model.beta,
-            float(np.mean(one.em.prior.a)),
+            hypothesis.coupling.name,
+            hypothesis.reach,
+            hypothesis.beta,
+            float(np.mean([estimate.prior.a for estimate in found[index]])),
             float(evidence[index] - evidence[0]),
-            float(np.mean(errors[index] / problem.power)) if index in errors else None,
+            float(np.mean(errors[index] / power)) if index in errors else None,
             scores.get(index),
             bool(index == best),
         )
-        for index, (model, one) in enumerate(zip(models, found, strict=True))
+        for index, hypothesis in enumerate(hypotheses)
     )
-    return Outcome(models[best], found[best], Selection(table))
+    return Outcome(hypotheses[best], found[best], Selection(table))
 
 
-def _variances(found: Solution) -> float:
+def _trial(settings: Settings, model: LinearModel, prior: Prior, first: Estimate) -> Estimate:
+    """A rival's quick fit. It starts no higher than the `first` noise, unless that collapsed."""
+    state, start = first.state, noise.first_noise(model)
+    start = min(start, state.noise_variance) if state.moments.dof < SPENT * model.rows else start
+    found = solve(model, prior, settings._replace(trial_noise=start)).estimate
+    return found._replace(weights=first.weights)
+
+
+def _variances(model: LinearModel, estimate: Estimate) -> float:
     """How many of the prior variances the data determine: for one snapshot, the fit's dof.
 
     The dof can never pass M, but L snapshots show a variance that is √L times fainter.
     """
-    state, gain = found.state, np.sqrt(found.em.problem.snapshots)
+    state, gain = estimate.state, np.sqrt(model.snapshots)
     on = 1 - state.precision * state.moments.variance  # from 0 to 1
     return float(np.sum(gain * on / (1 + (gain - 1) * on)))
 
 
-def _steps(first: Solution) -> int:
-    onset = onset_steps(SCHEDULE, first.fit.problem)
-    return int(min(max(first.fit.n_iter, onset + 10, FEWEST_STEPS), MOST_STEPS))
+def _steps(model: LinearModel, firsts: list[Estimate]) -> int:
+    taken = max(len(first.history.change) for first in firsts)
+    return int(min(max(taken, onset_steps(SCHEDULE, model) + 10, FEWEST_STEPS), MOST_STEPS))

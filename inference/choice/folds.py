@@ -1,13 +1,15 @@
-"""Cross-validation over the rows of the standard problem."""
+"""Cross-validation over the rows of a standard model."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sppsbl.inference.em.estimate import Estimate
 from sppsbl.inference.em.solve import Settings, solve
-from sppsbl.inference.result import Fit
+from sppsbl.model.linear_model import LinearModel
+from sppsbl.model.prior import Prior
+from sppsbl.model.row_map import RowMap
 from sppsbl.model.scalars import abs2
 
 # With fewer and larger folds, too few rows are left for recovery, and every sparse model fails.
@@ -23,21 +25,18 @@ def folds_of(rows: int, seed: int) -> list[NDArray]:
 
 
 def held_out_error(
-    fit: Fit, folds: list[NDArray], steps: int, tick: Callable[[], None] = lambda: None
-) -> NDArray:
-    """The mean square error on held-out rows, (L,) for separate signals and otherwise (1,).
+    folds: list[NDArray], settings: Settings, model: LinearModel, estimate: Estimate
+) -> float:
+    """The mean square error on held-out rows.
 
-    Each fold is fitted under the prior and the noise of `fit`, in at most `steps`. It starts
-    flat: a start from `fit` would remember which coefficients the held-out rows had favoured.
+    Each fold is fitted under the prior and the noise of `estimate`. It starts flat: a start from
+    `estimate` would remember which coefficients the held-out rows had favoured.
     """
-    whole = replace(fit.problem.standard(), noise_std=fit.noise_std)
-    settings = Settings("paper", fit.method, steps, FOLD_TOL, fit.seed, None)
-    errors = []
+    whole = replace(model, noise_std=np.sqrt(estimate.state.noise_variance))
+    prior, settings, errors = Prior(*estimate.prior), settings._replace(tol=FOLD_TOL), []
     for held in folds:
-        rest = replace(whole, kept=np.delete(np.arange(len(whole.y)), held))
-        mean = solve(rest, fit.prior, settings).mean
-        missed = whole.observed - whole.operator.forward(mean.reshape(len(mean), -1))
+        rest = whole.mapped(RowMap(len(model.y), np.delete(np.arange(len(model.y)), held)))
+        mean = solve(rest, prior, settings).estimate.state.moments.mean
+        missed = model.y - model.Phi.operator.forward(mean.reshape(model.shape[1], -1))
         errors.append(abs2(missed[held]))
-        tick()
-    error = np.vstack(errors).mean(axis=0)
-    return np.maximum(error if whole.batch else error.mean(keepdims=True), whole.least_noise)
+    return max(np.vstack(errors).mean(), whole.least_noise)

@@ -3,10 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.model.types import PerSignal
 
-
-def beta_root(u: NDArray, w: NDArray, D: NDArray, c: PerSignal, k: float = 0.5) -> NDArray:
+def beta_root(u: NDArray, w: NDArray, D: NDArray, c: float, k: float = 0.5) -> NDArray:
     """The β > 0 at which (c − 1)/β + k/(β + u) + k/(β + w) = D, for u, w ≥ 0, D > 0 and c > 1.
 
     It lies between (c − 1)/D and (c − 1 + 2k)/D. The cubic's other roots are negative and can

@@ -1,5 +1,7 @@
 """The default prior and EM's starting point, both set from the scale of the data."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,10 +9,9 @@ from sppsbl.inference.em.step import EM, State, init
 from sppsbl.inference.em.updates import rule_for
 from sppsbl.inference.linear.e_step import EStep
 from sppsbl.model.coupling import expected_beta
+from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Hyper, Prior
-from sppsbl.model.problem import Problem
 from sppsbl.model.scalars import half
-from sppsbl.model.types import PerSignal
 
 # a for a single real signal. Learning the noise takes more pressure, or x soaks the noise up.
 A_NOISE_GIVEN, A_NOISE_LEARNED = 0.1, 0.22
@@ -27,85 +28,72 @@ EVEN_SHARE = 0.012  # the noise's share of y's power, summed over snapshots, at 
 FAR_ABOVE = 100  # times the median ‖φ_i‖²: a column on a scale of its own
 
 
-def stated_numbers(problem: Problem, prior: Prior | None) -> dict[str, PerSignal]:
-    """The numbers that `prior` states, by name."""
-    if prior is not None and not isinstance(prior, Prior):
-        raise ValueError(
-            f"prior is {prior!r}; give 'auto', or a sppsbl.Prior such as Prior(a=0.2)."
-        )
-    stated = {name: value for name, value in vars(prior or Prior()).items() if value is not None}
-    for name, value in stated.items():
-        if isinstance(value, tuple) and (len(value),) != problem.batch:
-            raise ValueError(
-                f"Prior {name} has {len(value)} values; give one, or one for each separate "
-                "signal in y."
-            )
-    return {name: np.array(v) if isinstance(v, tuple) else v for name, v in stated.items()}
+def stated_numbers(prior: Prior | None) -> dict[str, Any]:
+    """The numbers that the `prior` of one model states, by name."""
+    return {name: value for name, value in vars(prior or Prior()).items() if value is not None}
 
 
-def default_a(problem: Problem) -> float:
+def default_a(model: LinearModel) -> float:
     """The pressure toward zero."""
     # By chance, the power of L snapshots strays by √L of its unit; that is what `a` must resist.
-    a = A_NOISE_LEARNED if problem.noise_std is None else A_NOISE_GIVEN
-    a *= 2 * half(problem.observed) * np.sqrt(problem.snapshots)
-    if problem.layout == "image":
-        a *= IMAGE_NOISE_LEARNED if problem.noise_std is None else IMAGE_NOISE_GIVEN
+    a = A_NOISE_LEARNED if model.noise_std is None else A_NOISE_GIVEN
+    a *= 2 * half(model.y) * np.sqrt(model.snapshots)
+    if model.image:
+        a *= IMAGE_NOISE_LEARNED if model.noise_std is None else IMAGE_NOISE_GIVEN
     return a
 
 
-def default_em(problem: Problem, e_step: EStep, stated: dict[str, PerSignal]) -> EM:
+def default_em(model: LinearModel, e_step: EStep, stated: dict[str, float]) -> EM:
     """The paper's EM under the `stated` numbers and the defaults. b and h follow the noise."""
-    g = min(max(G_SHARE * problem.k * problem.rows, G_LIMITS[0]), G_LIMITS[1])
-    prior = Hyper(default_a(problem), 0.0, C, D, g, 0.0)._replace(**stated)
+    g = min(max(G_SHARE * model.k * model.rows, G_LIMITS[0]), G_LIMITS[1])
+    prior = Hyper(default_a(model), 0.0, C, D, g, 0.0)._replace(**stated)
 
     # Where x is zero α settles near a/b, and so λ near gain × a/b.
-    (m, n), gain = problem.shape, _flat(problem, prior)[2]
+    (m, n), gain = model.shape, _flat(model, prior)[2]
     zero_variance = ZERO_LEVEL * min(m / n, 0.5) / typical_power(e_step.column_power)
-    even_noise = EVEN_SHARE * problem.power * problem.snapshots
+    even_noise = EVEN_SHARE * model.power * model.snapshots
     return EM(
-        problem,
+        model,
         e_step,
-        rule_for(problem.coupling, "paper"),
+        rule_for(model.coupling, "paper"),
         prior,
-        problem.least_noise,
+        model.least_noise,
         b_per_noise=0.0 if "b" in stated else prior.a * gain * zero_variance,
         h_per_noise=0.0 if "h" in stated else prior.g,
-        even_noise=even_noise if problem.noise_std is None else None,
+        even_noise=even_noise if model.noise_std is None else None,
     )
 
 
-def final_prior(em: EM, stated: dict[str, PerSignal], noise_variance: PerSignal) -> Hyper:
+def final_prior(em: EM, stated: dict[str, float], noise_variance: float) -> Hyper:
     """The six numbers, once the noise is given or has been found."""
     prior = em._replace(least_tilt=0).prior_at(noise_variance)
     if "g" not in stated and "h" not in stated:
-        g = np.minimum(prior.g, FINAL_G)
+        g = min(prior.g, FINAL_G)
         prior = prior._replace(g=g, h=g * noise_variance)
     return prior
 
 
 def flat_start(
     em: EM,
-    noise_variance: PerSignal,
-    power: PerSignal | None = None,
+    noise_variance: float,
+    power: float | None = None,
     weights: NDArray | None = None,
 ) -> State:
     """The state in which one variance for all of x accounts for `power`, by default all of y's."""
-    alpha, beta = _explaining(em, em.problem.power if power is None else power)
-    return init(em, alpha, beta, noise_variance + np.zeros(em.problem.batch), weights)
+    alpha, beta = _explaining(em, em.model.power if power is None else power)
+    return init(em, alpha, beta, noise_variance, weights)
 
 
-def reopened(em: EM, state: State, noise_variance: PerSignal) -> State:
+def reopened(em: EM, state: State, noise_variance: float) -> State:
     """`state`, with enough variance added to all of x to account for what it called noise."""
     alpha, beta = _explaining(em, state.noise_variance)
     weights = state.rows.weights if state.rows else None
     return init(em, 1 / (1 / state.alpha + 1 / alpha), beta, noise_variance, weights)
 
 
-def start_from(
-    em: EM, precision: NDArray, noise_variance: PerSignal, weights: NDArray | None
-) -> State:
+def start_from(em: EM, precision: NDArray, noise_variance: float, weights: NDArray | None) -> State:
     """A state whose λ is roughly `precision`, which may come from another graph or coupling."""
-    _, beta, gain = _flat(em.problem, em.prior)
+    _, beta, gain = _flat(em.model, em.prior)
     return init(em, precision / gain, beta, noise_variance, weights)
 
 
@@ -122,16 +110,14 @@ def _visible(column_power: NDArray) -> NDArray:
     return power if power.size else np.ones(1)
 
 
-def _flat(problem: Problem, prior: Hyper) -> tuple[NDArray, NDArray, PerSignal]:
+def _flat(model: LinearModel, prior: Hyper) -> tuple[NDArray, NDArray, float]:
     """α = 1, β at its prior mean, and the mean λ that they make: the coupling's gain."""
-    graph, coupling, signals = problem.graph, problem.coupling, np.ones(problem.batch)
-    level = prior.c / prior.d if coupling.learns_beta else 1.0
-    beta = np.multiply.outer(expected_beta(coupling, graph, 1.0, 1.0), signals) * level
-    ones = np.ones((graph.n, *problem.batch))
-    return ones, beta, coupling.precision(graph, ones, beta).mean(axis=0)
+    graph, coupling = model.graph, model.coupling
+    ones, beta = np.ones(graph.n), expected_beta(coupling, graph, prior.c, prior.d)
+    return ones, beta, coupling.precision(graph, ones, beta).mean()
 
 
-def _explaining(em: EM, power: PerSignal) -> tuple[NDArray, NDArray]:
+def _explaining(em: EM, power: float) -> tuple[NDArray, NDArray]:
     """The flat α and β under which Φx has this mean power."""
-    (m, n), (ones, beta, gain) = em.problem.shape, _flat(em.problem, em.prior)
+    (m, n), (ones, beta, gain) = em.model.shape, _flat(em.model, em.prior)
     return ones * (n * typical_power(em.e_step.column_power) / (m * power * gain)), beta

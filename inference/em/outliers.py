@@ -7,10 +7,9 @@ from numpy.typing import NDArray
 
 from sppsbl.inference.chance import variance_limit
 from sppsbl.inference.em.defaults import flat_start
-from sppsbl.inference.em.loop import Listener, Run, iterate, start
+from sppsbl.inference.em.loop import Listener, Path, iterate, start
 from sppsbl.inference.em.noise import LOW_NOISE, first_noise, score
 from sppsbl.inference.em.step import EM
-from sppsbl.model.types import PerSignal
 
 # Every row starts at one of these weights. A low one lets a row's noise compete with x for y.
 START_WEIGHTS = (1.0, 0.1, 0.01)
@@ -18,31 +17,32 @@ TRIMMINGS, GROSS = 5, 3.0  # rounds of leaving out rows that miss by this many t
 TRIAL_TOL, TRIAL_STEPS = 0.2, 60
 
 
-def robust_start(em: EM, noise_variance: PerSignal | None, listener: Listener | None) -> Run:
+def robust_start(em: EM, noise_variance: float | None, listener: Listener | None) -> Path:
     """The start, of several, from which a short run scores best.
 
     They start at `noise_variance`, or if that is None at a low share of what is not outliers.
     """
-    problem, trimmed = em.problem, _without_gross_outliers(em)
+    model, trimmed = em.model, _without_gross_outliers(em)
     starts = [np.minimum(trimmed, weight) for weight in START_WEIGHTS]
     starts += [np.ones(len(trimmed))] * bool(trimmed.min() < 1)  # they may be signal after all
     tried = []
     for weights in starts:
-        seen = problem.weighted(trimmed if weights.min() < 1 else None)
+        seen = model.weighted(trimmed if weights.min() < 1 else None)
         noise = first_noise(seen) if noise_variance is None else noise_variance
         first = start(flat_start(em, noise, seen.power, weights))
-        end = iterate(em, first, TRIAL_TOL, TRIAL_STEPS, listener=listener)[0].state
-        tried.append((float(score(problem, end)), first))
+        end = iterate(em, first, TRIAL_TOL, TRIAL_STEPS, listener=listener).run.state
+        tried.append((float(score(model, end)), first))
     return max(tried, key=itemgetter(0))[1]
 
 
 def _without_gross_outliers(em: EM) -> NDArray:
     """Weights of 1, but tiny where even a flat prior on x predicts a row far worse than most."""
-    problem = em.problem
-    weights, typical = np.ones(len(problem.row_numbers)), variance_limit(0.5, 2 * problem.k)
+    model = em.model
+    assert model.robust is not None
+    weights, typical = np.ones(len(model.robust.y)), variance_limit(0.5, 2 * model.k)
     # The first round gives x no room, since a flat x would smear large outliers over all rows.
     for room in [1e-9] + [1.0] * TRIMMINGS:
-        noise = LOW_NOISE * (power := problem.weighted(weights).power)
+        noise = LOW_NOISE * (power := model.weighted(weights).power)
         rows = flat_start(em, noise, room * power, weights).rows
         assert rows is not None
         surprise = rows.missed / (rows.spread + noise)

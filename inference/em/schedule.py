@@ -8,10 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.em.separate import dot
 from sppsbl.inference.em.step import Pace, State
-from sppsbl.model.problem import Problem
-from sppsbl.model.types import PerSignal
+from sppsbl.model.linear_model import LinearModel
 
 
 class Schedule(NamedTuple):
@@ -42,39 +40,37 @@ class Schedule(NamedTuple):
 
 
 SCHEDULE = Schedule()
+SUDDEN = Schedule(onset=0)  # for a start in which blocks have formed already
 
 
 class Memory(NamedTuple):
     """What the schedule carries from one step to the next."""
 
-    depth: PerSignal  # of the next step; its whole part counts
-    ceiling: PerSignal  # the depth that has not yet swung
+    depth: float  # of the next step; its whole part counts
+    ceiling: float  # the depth that has not yet swung
     move: NDArray  # of log λ in the last step, (N,)
 
 
 def begin(schedule: Schedule, state: State) -> Memory:
     """The memory before the first step."""
-    ones = np.ones(np.shape(state.noise_variance))[()]
-    return Memory(ones, schedule.depth * ones, np.zeros_like(state.precision))
+    return Memory(1, schedule.depth, np.zeros_like(state.precision))
 
 
-def pace(schedule: Schedule, problem: Problem, depth: int, n_iter: PerSignal) -> Pace:
+def pace(schedule: Schedule, model: LinearModel, depth: int, n_iter: int) -> Pace:
     """The pace of the step that follows `n_iter` others."""
-    pressure = np.minimum((n_iter + 1) / onset_steps(schedule, problem), 1) ** 3
-    waits = schedule.beta_waits and problem.coupling.learns_beta and bool((pressure < 1).all())
+    pressure = min((n_iter + 1) / onset_steps(schedule, model), 1) ** 3
+    waits = schedule.beta_waits and model.coupling.learns_beta and pressure < 1
     return Pace(depth, schedule.noise_updates, pressure, not waits)
 
 
-def onset_steps(schedule: Schedule, problem: Problem) -> float:
+def onset_steps(schedule: Schedule, model: LinearModel) -> float:
     """The number of steps until `a` has its full value."""
-    rows, columns = problem.shape
+    rows, columns = model.shape
     return max(min(schedule.onset * columns / rows, schedule.longest_onset), 1)
 
 
-def remember(schedule: Schedule, memory: Memory, move: NDArray, refused: bool | NDArray) -> Memory:
+def remember(schedule: Schedule, memory: Memory, move: NDArray, refused: bool) -> Memory:
     """The memory after a step that moved log λ by `move`, or that was `refused` as too deep."""
-    swings = refused | np.less(2 * dot(move, memory.move), -dot(move, move))
-    ceiling = memory.ceiling
-    if swings.any():
-        ceiling = np.where(swings, np.maximum(memory.depth / schedule.backoff, 1), ceiling)[()]
-    return Memory(np.minimum(memory.depth + schedule.growth, ceiling), ceiling, move)
+    swings = refused or 2 * (move @ memory.move) < -(move @ move)
+    ceiling = max(memory.depth / schedule.backoff, 1) if swings else memory.ceiling
+    return Memory(min(memory.depth + schedule.growth, ceiling), ceiling, move)

@@ -2,8 +2,6 @@
 
 At the plain `Pace` it is an iteration of Algorithm 1, except that γ is updated before the E-step
 and not after. Any other pace has the same fixed points, and reaches them in fewer E-steps.
-
-Shapes are given for one model. Separate signals add a last axis, over which all of it broadcasts.
 """
 
 from typing import NamedTuple
@@ -16,9 +14,8 @@ from sppsbl.inference.em.weights import weight_update
 from sppsbl.inference.linear.e_step import EStep
 from sppsbl.inference.linear.moments import Moments
 from sppsbl.inference.linear.reweighted import Rows, reweighted
+from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Hyper
-from sppsbl.model.problem import Problem
-from sppsbl.model.types import PerSignal
 
 TILT, TILT_LIMITS = 0.6, (0.07, 2.5)  # `benchmarks/constants.py noise` varies them
 
@@ -30,17 +27,17 @@ class EM(NamedTuple):
     plus σ² times `b_per_noise` and `h_per_noise`, and b is scaled by `tilt`.
     """
 
-    problem: Problem
+    model: LinearModel
     e_step: EStep
     rule: Rule
     prior: Hyper
-    least_noise: PerSignal = 0.0  # a floor on σ²
-    b_per_noise: PerSignal = 0.0
-    h_per_noise: PerSignal = 0.0
-    even_noise: PerSignal | None = None  # the σ² at which `tilt` is 1; None if the noise is given
+    least_noise: float = 0.0  # a floor on σ²
+    b_per_noise: float = 0.0
+    h_per_noise: float = 0.0
+    even_noise: float | None = None  # the σ² at which `tilt` is 1; None if the noise is given
     least_tilt: float = 1.0  # a search under a low b cannot reopen what it has closed
 
-    def tilt(self, noise_variance: PerSignal) -> PerSignal:
+    def tilt(self, noise_variance: float) -> float:
         """The factor on the default b when the noise is learned. It falls as the SNR rises.
 
         Two errors pull the posterior of the noise apart. Coefficients that count as zero soak
@@ -50,9 +47,9 @@ class EM(NamedTuple):
         if self.even_noise is None:
             return 1.0
         factor = (noise_variance / self.even_noise) ** TILT
-        return np.minimum(np.maximum(factor, max(TILT_LIMITS[0], self.least_tilt)), TILT_LIMITS[1])
+        return min(max(factor, TILT_LIMITS[0], self.least_tilt), TILT_LIMITS[1])
 
-    def prior_at(self, noise_variance: PerSignal, pressure: PerSignal = 1.0) -> Hyper:
+    def prior_at(self, noise_variance: float, pressure: float = 1.0) -> Hyper:
         """The six numbers at this σ², with `pressure` times a."""
         a, b, c, d, g, h = self.prior
         b = b + self.b_per_noise * noise_variance * self.tilt(noise_variance)
@@ -65,7 +62,7 @@ class State(NamedTuple):
 
     alpha: NDArray  # (N,)
     beta: NDArray  # (E,)
-    noise_variance: PerSignal  # σ² = 1/γ
+    noise_variance: float  # σ² = 1/γ
     precision: NDArray  # λ, (N,)
     moments: Moments
     rows: Rows | None = None  # of a robust model
@@ -76,7 +73,7 @@ class Pace(NamedTuple):
 
     alpha_updates: int = 1
     noise_updates: int = 1
-    pressure: PerSignal = 1.0  # the share of a that is in force
+    pressure: float = 1.0  # the share of a that is in force
     updates_beta: bool = True
 
 
@@ -84,21 +81,21 @@ PLAIN = Pace()
 
 
 def init(
-    em: EM, alpha: NDArray, beta: NDArray, noise_variance: PerSignal, weights: NDArray | None = None
+    em: EM, alpha: NDArray, beta: NDArray, noise_variance: float, weights: NDArray | None = None
 ) -> State:
     """The E-step: λ = Tα (20), then μ and Σ (28)."""
-    precision = em.problem.coupling.precision(em.problem.graph, alpha, beta)
-    if not em.problem.robust:
+    precision = em.model.coupling.precision(em.model.graph, alpha, beta)
+    if not em.model.robust:
         return State(alpha, beta, noise_variance, precision, em.e_step(precision, noise_variance))
-    weights = np.ones(len(em.problem.row_numbers)) if weights is None else weights
-    found = reweighted(em.problem, em.e_step, precision, float(noise_variance), weights)
+    weights = np.ones(len(em.model.robust.y)) if weights is None else weights
+    found = reweighted(em.model, em.e_step, precision, float(noise_variance), weights)
     return State(alpha, beta, noise_variance, precision, *found)
 
 
 def step(em: EM, state: State, pace: Pace = PLAIN) -> State:
     """An M-step, then an E-step."""
-    problem, rule = em.problem, em.rule
-    graph, k = problem.graph, problem.k
+    model, rule = em.model, em.rule
+    graph, k = model.graph, model.k
     alpha, beta, noise_variance, _, moments, rows = state
     prior = em.prior_at(noise_variance, pace.pressure)
 
@@ -107,17 +104,17 @@ def step(em: EM, state: State, pace: Pace = PLAIN) -> State:
     if pace.alpha_updates > 1:
         cavity = Cavity.of(state)
         for _ in range(pace.alpha_updates - 1):
-            m = cavity.second_moment(problem.coupling.precision(graph, alpha, beta))
+            m = cavity.second_moment(model.coupling.precision(graph, alpha, beta))
             alpha = rule.alpha(graph, prior, k, alpha, beta, m)
 
     if rule.beta and pace.updates_beta:
         beta = rule.beta(graph, prior, k, alpha, beta, m)  # (46)
 
-    if problem.noise_std is None:  # (55)
+    if model.noise_std is None:  # (55)
         for _ in range(pace.noise_updates):
             h = em.prior.h + em.h_per_noise * noise_variance
-            noise_variance = noise_update(prior.g, h, k, problem.rows, noise_variance, moments)
-        noise_variance = np.maximum(noise_variance, em.least_noise)
+            noise_variance = noise_update(prior.g, h, k, model.rows, noise_variance, moments)
+        noise_variance = max(noise_variance, em.least_noise)
 
     weights = None
     if rows:

@@ -15,9 +15,9 @@ from sppsbl.inference.linear.moments import Moments
 from sppsbl.model.checks import check_choice
 from sppsbl.model.coupling import Coupling, borrowed, coupled_variances, switched, unborrowed
 from sppsbl.model.graph import Graph, collect, couple, ends
+from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Hyper
-from sppsbl.model.problem import Problem
-from sppsbl.model.types import AnyArray, PerSignal, Values
+from sppsbl.model.types import AnyArray, Values
 
 Step = Callable[[Graph, Hyper, float, NDArray, NDArray, NDArray], NDArray]
 
@@ -55,7 +55,7 @@ def paper_beta(
 
     For c ≤ 1 there may be no such root, and β goes toward the mode of log β instead.
     """
-    if np.less_equal(p.c, 1).any():
+    if p.c <= 1:
         return exact_beta(graph, p, k, alpha, beta, m)
     alpha_i, alpha_j = ends(graph, alpha)
     lambda_i, lambda_j = ends(graph, couple(graph, alpha, beta))
@@ -137,25 +137,28 @@ def rcs_beta(
 
 
 def noise_update(
-    g: PerSignal, h: PerSignal, k: float, rows: int, noise_variance: PerSignal, moments: Moments
-) -> PerSignal:
+    g: float, h: float, k: float, rows: int, noise_variance: float, moments: Moments
+) -> float:
     """1/γ = (‖y − Φμ‖² + tr(ΣΦᵀΦ) + 2h)/(M + 2g) (55)."""
     return (h + k * (moments.residual + noise_variance * moments.dof)) / (g + k * rows)
 
 
 def log_posterior(
-    problem: Problem,
+    model: LinearModel,
     p: Hyper,
     alpha: NDArray,
     beta: NDArray,
-    noise_variance: PerSignal,
-    cost: PerSignal,
-) -> PerSignal:
-    """The log density of (log α, log β, log γ) given y, less a constant; `cost` is the E-step's."""
-    total = -problem.k * cost + p.a * np.log(alpha).sum(axis=0) - p.b * alpha.sum(axis=0)
-    if problem.coupling.learns_beta:
+    noise_variance: float | NDArray,
+    cost: float | NDArray,
+) -> NDArray:
+    """The log density of (log α, log β, log γ) given y, less a constant.
+
+    `cost` is the E-step's. All that follows `p` may have further axes, such as one of draws.
+    """
+    total = -model.k * cost + p.a * np.log(alpha).sum(axis=0) - p.b * alpha.sum(axis=0)
+    if model.coupling.learns_beta:
         total += p.c * np.log(beta).sum(axis=0) - p.d * beta.sum(axis=0)
-    if problem.noise_std is None:
+    if model.noise_std is None:
         total -= p.g * np.log(noise_variance) + p.h / noise_variance
     return total
 

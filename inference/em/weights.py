@@ -4,12 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.linear.reweighted import Rows
-from sppsbl.model.types import PerSignal
 from sppsbl.model.weights import RATES, SHAPES, chance_bad, log_density
 
 
 def weight_update(
-    k: float, noise_variance: PerSignal, rows: Rows, count: int, pressure: PerSignal
+    k: float, noise_variance: float, rows: Rows, count: int, pressure: float
 ) -> NDArray:
     """w = (shape + k)/(rate + k E|y_m − φ_m x|²/σ²), `count` times over with the cavities held.
 

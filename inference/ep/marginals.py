@@ -1,7 +1,6 @@
 """The marginal of each coefficient: a mixture of Gaussians from EP, or draws from Gibbs.
 
-All arrays have a first axis of N, and a second of L even for one signal. They are in the user's
-units.
+All arrays have a first axis of N, and a second of L even for one signal.
 """
 
 from typing import NamedTuple

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from sppsbl.inference.chance import normal_limit
 from sppsbl.inference.ep.tilted import Chains
-from sppsbl.inference.linear.e_step import EStep
+from sppsbl.inference.linear.e_step import EStep, exact_e_step, matrix_free_e_step
 from sppsbl.inference.linear.moments import snapshot_mean
+from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Hyper
-from sppsbl.model.problem import Problem
 from sppsbl.model.scalars import abs2
 
 ROUNDS, DAMPING = 8, 0.75
@@ -29,7 +29,7 @@ COMPONENTS = 32  # that are kept of each marginal
 
 
 class Propagated(NamedTuple):
-    """Where EP ends for one model, in the standard problem's units."""
+    """Where EP ends for one model, in the standard model's units."""
 
     mean: NDArray  # (N, L)
     variance: NDArray  # (N, L)
@@ -42,7 +42,7 @@ class Propagated(NamedTuple):
 
 
 def propagate(
-    problem: Problem,
+    model: LinearModel,
     e_step: EStep,
     prior: Hyper,
     alpha: NDArray,
@@ -53,13 +53,13 @@ def propagate(
     rounds: int,
 ) -> Propagated:
     """EP from EM's α (N,), β (E,), λ (N,) and σ²."""
-    count = next(count for up_to, count in CHAINS if problem.graph.n <= up_to)
-    chains = Chains(problem.graph, problem.coupling, prior, problem.k, alpha, beta, count, rng)
-    site_mean = np.zeros((problem.graph.n, problem.snapshots), problem.observed.dtype)
-    last_mean, shape = site_mean, (problem.shape[1], -1)
+    count = next(count for up_to, count in CHAINS if model.graph.n <= up_to)
+    chains = Chains(model.graph, model.coupling, prior, model.k, alpha, beta, count, rng)
+    site_mean = np.zeros((model.graph.n, model.snapshots), model.y.dtype)
+    last_mean, shape = site_mean, (model.shape[1], -1)
 
     for round_ in range(rounds + 1):
-        unexplained = problem.observed - problem.operator.forward(site_mean.reshape(shape))
+        unexplained = model.y - model.Phi.operator.forward(site_mean.reshape(shape))
         e_step.observe(unexplained, (last_mean - site_mean).reshape(shape))
         moments, last_mean = e_step(precision, noise_variance), site_mean
         determined = np.maximum(1 - precision * moments.variance, 1e-9)
@@ -67,8 +67,8 @@ def propagate(
         centre = site_mean + moments.mean / determined[:, None]
         power = snapshot_mean(abs2(centre))
 
-        free = prior.g + problem.k * (problem.rows - moments.dof)
-        scales = _noise_scales(count, free if problem.noise_std is None else np.inf)
+        free = prior.g + model.k * (model.rows - moments.dof)
+        scales = _noise_scales(count, free if model.noise_std is None else np.inf)
         sweeps = LAST_SWEEPS if round_ == rounds else SWEEPS
         draws = np.hstack(list(chains.shrinkages(power, np.outer(tau, scales), sweeps)))
         shrinkage, scatter = draws.mean(axis=1, dtype=float), draws.var(axis=1).astype(float)
@@ -83,9 +83,9 @@ def propagate(
         pull = DAMPING * pull + (1 - DAMPING) * precision[:, None] * site_mean
         precision = DAMPING * wanted + (1 - DAMPING) * precision
         site_mean = pull / precision[:, None]
-        if problem.noise_std is None:
+        if model.noise_std is None:
             noise_variance = float(
-                max((prior.h + problem.k * moments.residual) / free, problem.least_noise)
+                max((prior.h + model.k * moments.residual) / free, model.least_noise)
             )
 
     variance = within[:, None] + scatter[:, None] * abs2(centre)
@@ -96,6 +96,16 @@ def propagate(
     return Propagated(
         mean, variance, noise_variance, precision, centre, within / shrinkage, kept, float(gap)
     )
+
+
+def e_step_for(model: LinearModel, variances: str, seed: int) -> EStep:
+    """By the route on which EM found its `variances`, which has been tested already."""
+    if variances == "exact":
+        return exact_e_step(model)
+    e_step = matrix_free_e_step(model, seed, variances == "probes")
+    for solver in e_step.solvers:
+        solver.tested, solver.forcing = True, 0.0  # a cavity magnifies any error in μ
+    return e_step
 
 
 def _noise_scales(count: int, free: float) -> NDArray:

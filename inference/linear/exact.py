@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from scipy.linalg import get_blas_funcs, get_lapack_funcs, qr
 
 from sppsbl.inference.linear.moments import Moments, moments
+from sppsbl.model.checks import require_memory
+from sppsbl.model.design import Design
 from sppsbl.model.scalars import abs2
 
 ADJOINT = 2  # BLAS's code for the conjugate transpose
@@ -22,15 +24,15 @@ CANCELLED = 1e-8
 Exact: TypeAlias = "Wide | Tall"
 
 
-def exact_solvers(Phi: NDArray, blocks: Sequence[NDArray]) -> list[Exact]:
+def exact_solvers(Phi: Design, blocks: Sequence[NDArray]) -> list[Exact]:
     """An E-step for each (M, L) block of measurements. They share Φ and their work space."""
-    if Phi.shape[0] < Phi.shape[1]:
-        PhiH = Phi.conj().T
-        work = np.empty_like(PhiH)
-        return [Wide(PhiH, y, work, len(blocks) == 1) for y in blocks]
-    Q, R = qr(Phi, mode="economic", check_finite=False)
-    gram = np.asfortranarray(R.conj().T @ R)
-    return [Tall(Phi, Q, np.asfortranarray(R), gram, y) for y in blocks]
+    (m, n), size = Phi.shape, Phi.exact_bytes(np.hstack([y[:0] for y in blocks]))
+    require_memory(size, f"An exact fit at {m} x {n}", "Use method='matrix-free'")
+    if m >= n:
+        return [Tall(Phi.matrix, *Phi.factors, y) for y in blocks]
+    PhiH = Phi.matrix.conj().T
+    work = np.empty_like(PhiH)
+    return [Wide(PhiH, y, work, len(blocks) == 1) for y in blocks]
 
 
 class _Exact:

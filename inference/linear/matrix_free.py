@@ -5,14 +5,15 @@ coefficients integrated out. For an incoherent Φ, g_i is ‖φ_i‖² times one
 Otherwise each g_i is estimated from random *probes*, which also test the shortcut.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import polygamma
 
+from sppsbl.inference.chance import special
 from sppsbl.inference.linear.moments import Moments, moments
-from sppsbl.model.checks import is_sparse
+from sppsbl.model.checks import is_sparse, require_memory
 from sppsbl.model.operators import Operator
 from sppsbl.model.scalars import abs2, half, standard_normal
 
@@ -44,9 +45,16 @@ class Probes(NamedTuple):
     back: NDArray  # Φᴴe, (N, K)
 
 
-def probe_count(n: int) -> int:
-    """How many probes estimate the variances of `n` coefficients, within memory."""
-    return 64 if n <= 2**14 else 32 if n <= 2**18 else 16
+def matrix_free_solvers(
+    Phi: Operator, blocks: Sequence[NDArray], seed: int, probes: bool = False
+) -> list["MatrixFree"]:
+    """An E-step for each (M, L) block, with variances from the shortcut or from `probes`."""
+    (m, n), columns = Phi.shape, sum(y.shape[1] for y in blocks)
+    count = probes * (64 if n <= 2**14 else 32 if n <= 2**18 else 16)  # as memory allows
+    size = blocks[0].itemsize * (m + n) * (12 * count + (50 + 3 * count) * columns)
+    require_memory(size, f"A matrix-free fit at {m} x {n}")
+    found = survey(Phi, np.random.default_rng(seed))
+    return [MatrixFree(Phi, y, found, seed, count) for y in blocks]
 
 
 def survey(Phi: Operator, rng: np.random.Generator) -> Survey:
@@ -134,7 +142,7 @@ class MatrixFree:
         measured, _ = self._probed(noise, found, precision, noise_variance)
         ratio = np.log(np.maximum(measured[seen] / claimed[seen], 1e-30))
         # Each ratio is the log of an F variate, of known variance, if the shortcut holds.
-        scatter = 2 * polygamma(1, count * half(self.y))
+        scatter = 2 * special.polygamma(1, count * half(self.y))
         error = 3 / np.sqrt(len(ratio))
         biased = abs(ratio.mean()) > MAX_BIAS + error * np.sqrt(scatter)
         if biased or ratio.var() - scatter > MAX_SCATTER + 2 * error * scatter:

@@ -10,7 +10,6 @@ from typing import NamedTuple, Protocol
 from numpy.typing import NDArray
 
 from sppsbl.model.scalars import abs2
-from sppsbl.model.types import PerSignal
 
 
 class Moments(NamedTuple):
@@ -19,9 +18,9 @@ class Moments(NamedTuple):
     mean: NDArray  # μ, (N, L)
     power: NDArray  # |μ|², (N,)
     variance: NDArray  # the diagonal of Σ, (N,)
-    residual: PerSignal  # ‖y − Φμ‖²
-    dof: PerSignal  # tr(ΦΣΦᴴ)/σ², the number of coefficients that the data determine
-    cost: PerSignal  # log det C + yᴴC⁻¹y; the log evidence is −k times it. Rough if matrix-free.
+    residual: float  # ‖y − Φμ‖²
+    dof: float  # tr(ΦΣΦᴴ)/σ², the number of coefficients that the data determine
+    cost: float  # log det C + yᴴC⁻¹y; the log evidence is −k times it. Rough if matrix-free.
 
 
 class Solver(Protocol):

@@ -8,15 +8,12 @@ from numpy.typing import NDArray
 from sppsbl.inference.linear.e_step import EStep, exact_e_step
 from sppsbl.inference.linear.held_out import held_out
 from sppsbl.inference.linear.moments import Moments
-from sppsbl.model.problem import Problem
+from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.scalars import abs2
 
 
 class Rows(NamedTuple):
-    """The weights of the K rows that count, and how the other rows predict each of them.
-
-    The last two are in units of the row's own `noise_cov`, and leave its own noise out.
-    """
+    """The weights of the K rows, and how the other rows predict each, its own noise left out."""
 
     weights: NDArray  # (K,)
     missed: NDArray  # |y_m − the prediction|², averaged over snapshots, (K,)
@@ -24,33 +21,31 @@ class Rows(NamedTuple):
 
 
 def reweighted(
-    problem: Problem, e_step: EStep, precision: NDArray, noise_variance: float, weights: NDArray
+    model: LinearModel, e_step: EStep, precision: NDArray, noise_variance: float, weights: NDArray
 ) -> tuple[Moments, Rows]:
     """The moments of x at these `weights`, by the route of `e_step`; and the rows' cavities."""
-    weighted, own = problem.weighted(weights), noise_variance / weights
+    assert model.robust is not None
+    rows, own = model.robust.map(weights), noise_variance / weights
+    weighted = model.mapped(rows)
     e_step = e_step_at(weighted, e_step)
     moments, (solver,) = e_step(precision, noise_variance), e_step.solvers
-    rows = weighted.row_map
-    unit = np.ones(1) if problem.noise_cov is None else problem.noise_cov[problem.row_numbers]
     if e_step.variances == "exact":
-        solved, diagonal = held_out(weighted, precision, noise_variance, solver)
-        missed, total = abs2(solved / diagonal[:, None]).mean(axis=1) / unit, 1 / (diagonal * unit)
+        solved, diagonal, _ = held_out(rows, weighted.Phi, solver, precision, noise_variance)
+        missed, total = abs2(solved / diagonal[:, None]).mean(axis=1), 1 / diagonal
     else:
         assert rows.within is not None
         total = own + _common_spread(own, moments.dof + len(own) - weighted.rows)
-        residual = weighted.observed - weighted.operator.forward(moments.mean)
-        missed = (
-            abs2(rows.within.adjoint(residual)).mean(axis=1) * unit * (total / noise_variance) ** 2
-        )
+        residual = weighted.y - weighted.Phi.operator.forward(moments.mean)
+        missed = abs2(rows.within.adjoint(residual)).mean(axis=1) * (total / noise_variance) ** 2
     found = Rows(weights, missed, np.maximum(total - own, 0))
     return moments._replace(cost=moments.cost + rows.log_det), found
 
 
-def e_step_at(weighted: Problem, like: EStep) -> EStep:
+def e_step_at(weighted: LinearModel, like: EStep) -> EStep:
     """The E-step of `weighted`, by the route of `like`; a matrix-free one keeps its warm start."""
     if like.variances == "exact":
         return exact_e_step(weighted)
-    like.solvers[0].aim_at(weighted.operator, weighted.observed)
+    like.solvers[0].aim_at(weighted.Phi.operator, weighted.y)
     return like
 
 

@@ -10,15 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
+from sppsbl.inference.em.estimate import Estimate
 from sppsbl.inference.em.solve import as_settings, solve
-from sppsbl.inference.linear.e_step import exact_work
 from sppsbl.inference.mcmc.plan import Plan
 from sppsbl.inference.mcmc.sampler import Sampler
 from sppsbl.inference.mcmc.target import Draw, Target, factor_free_gain
-from sppsbl.inference.result import Fit
 from sppsbl.inference.threads import cores
+from sppsbl.model.design import MAX_WORK
+from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Prior, numbers
-from sppsbl.model.problem import MAX_WORK, Problem
 
 # Chains start from EM fits with the noise held at these multiples of its estimate, so that a
 # mode which calls part of the signal noise has a chain in it, and R-hat can see it.
@@ -32,21 +32,17 @@ class Chain(NamedTuple):
     draws: list[Draw]
 
 
-def models_of(problem: Problem, prior: Prior) -> list[tuple[Problem, Prior]]:
-    """Each separate signal with its own prior, and with a robust model's weights set free."""
-    models = problem.weighted(None, problem.robust).models()
-    each = (np.broadcast_to(value, len(models)).tolist() for value in numbers(prior))
-    priors = (Prior(*values) for values in zip(*each, strict=True))
-    return list(zip(models, priors, strict=True))
-
-
 def begin(
-    problem: Problem, prior: Prior, plan: Plan, rng: np.random.Generator, cycles: int | None = None
+    model: LinearModel,
+    prior: Prior,
+    plan: Plan,
+    rng: np.random.Generator,
+    cycles: int | None = None,
 ) -> list[Chain]:
     """The chains of one model. `cycles` is the thinning of Gibbs, if not its usual one."""
-    target = Target.of(problem, numbers(prior), dense=plan.sampler != "gibbs")
+    target = Target.of(model, numbers(prior), dense=plan.sampler != "gibbs")
     rngs = rng.spawn(plan.chains)
-    pairs = zip(starts(problem, prior, rngs), rngs, strict=True)
+    pairs = zip(starts(model, prior, rngs), rngs, strict=True)
     if plan.sampler == "gibbs":
         sampler = Sampler(target)
         sources = [sampler.chain(*pair, cycles) for pair in pairs]
@@ -54,35 +50,29 @@ def begin(
         from sppsbl.inference.mcmc.nuts import nuts_chain  # which imports JAX
 
         sources = [nuts_chain(target, *pair, plan.warmup_for(0)) for pair in pairs]
-    lean = exact_work(problem) > MAX_WORK
+    lean = model.Phi.work > MAX_WORK
     return [Chain(map(_lean, source) if lean else source, []) for source in sources]
 
 
-def starts(problem: Problem, prior: Prior, rngs: list[np.random.Generator]) -> list[Draw]:
+def starts(model: LinearModel, prior: Prior, rngs: list[np.random.Generator]) -> list[Draw]:
     """A starting point for each chain, spread more widely than one mode of the posterior."""
-    settings = as_settings(problem, method="auto" if factor_free_gain(problem) else "exact")
-    first = solve(problem, prior, settings)
-    held, found = first.problem.weighted(first.problem.weights), []
+    settings = as_settings(model, method="auto" if factor_free_gain(model) else "exact")
+    first, found = solve(model, prior, settings).estimate, []
+    held, sigma = model.weighted(first.weights), np.sqrt(first.state.noise_variance)
     for index, rng in enumerate(rngs):
-        noise_std = first.noise_std * START_NOISE[index % len(START_NOISE)]
-        start = position_of(solve(replace(held, noise_std=noise_std), prior, settings))
-        start["alpha"] = start["alpha"] * np.exp(0.5 * rng.standard_normal(problem.graph.n))
-        if problem.noise_std is not None:
-            start["noise_std"] = np.float64(first.noise_std)
-        found.append(start)
+        own = replace(held, noise_std=sigma * START_NOISE[index % len(START_NOISE)])
+        start = position_of(solve(own, prior, settings).estimate._replace(weights=first.weights))
+        start["alpha"] = start["alpha"] * np.exp(0.5 * rng.standard_normal(model.graph.n))
+        found.append(start if model.noise_std is None else start | {"noise_std": sigma})
     return found
 
 
-def position_of(fit: Fit) -> Draw:
-    """Where a chain that begins at `fit` begins."""
-    weights = {} if fit.problem.weights is None else {"weights": fit.problem.weights}
-    x, noise_std = fit.problem.in_units(fit.mean, -1).reshape(fit.graph.n, -1), fit.noise_std
-    return {
-        "x": x,
-        "alpha": fit.alpha,
-        "beta": fit.beta,
-        "noise_std": np.float64(noise_std),
-    } | weights
+def position_of(estimate: Estimate) -> Draw:
+    """Where a chain that begins at EM's `estimate` begins."""
+    state = estimate.state
+    position = {"x": state.moments.mean, "alpha": state.alpha, "beta": state.beta}
+    weights = {} if estimate.weights is None else {"weights": estimate.weights}
+    return position | {"noise_std": np.sqrt(state.noise_variance)} | weights
 
 
 def progress_bar(sampler: str, shown: bool) -> tqdm:

@@ -33,15 +33,15 @@ class Gibbs(MCMCKernel):
     Args:
         target: The posterior.
         start: The values in `z` to begin from, unless `init_params` gives others.
-        units: (N,), the user's x over the standard one; None if they are the same.
+        shown: The map from a draw of x (N, L) to what NumPyro keeps of it.
     """
 
     sample_field = "z"
     default_fields = ("z", "diverging")
     model = None  # ArviZ's `from_numpyro` asks for it
 
-    def __init__(self, target: Target, start: Position, units: NDArray | None = None) -> None:
-        self.target, self.start, self.units = target, start, units
+    def __init__(self, target: Target, start: Position, shown: Callable[[Array], Array]) -> None:
+        self.target, self.start, self.shown = target, start, shown
         self.sampler = Sampler(target)
 
     def init(
@@ -64,12 +64,11 @@ class Gibbs(MCMCKernel):
     def postprocess_fn(
         self, model_args: tuple, model_kwargs: dict
     ) -> Callable[[Position], Position]:
-        """The map from `z` to what NumPyro keeps: x in the user's units, and γ if it is sampled."""
-        units = 1.0 if self.units is None else self.units[:, None]
+        """The map from `z` to what NumPyro keeps: x as it is shown, and γ if it is sampled."""
 
         def kept(z: Position) -> Position:
             gamma = {"gamma": z["noise_std"] ** -2} if self.target.noise_std is None else {}
-            return z | {"x": z["x"] * units} | gamma
+            return z | {"x": self.shown(z["x"])} | gamma
 
         return kept
 

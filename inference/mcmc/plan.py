@@ -1,8 +1,8 @@
 """The options of a run of the samplers, checked before any work is done."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from sppsbl.inference.linear.e_step import exact_work
 from sppsbl.inference.mcmc import prior_draws
 from sppsbl.inference.mcmc.target import factor_free_gain
 from sppsbl.model.checks import (
@@ -13,7 +13,8 @@ from sppsbl.model.checks import (
     require_memory,
 )
 from sppsbl.model.coupling import require_continuous
-from sppsbl.model.problem import MAX_WORK, Problem
+from sppsbl.model.design import MAX_WORK
+from sppsbl.model.linear_model import LinearModel
 
 FIRST_ROUND = 250  # draws in each chain before the first check
 WARMUP = {"gibbs": 50, "nuts": 300}
@@ -44,17 +45,22 @@ class Plan(NamedTuple):
 
 
 def as_plan(
-    problem: Problem,
+    models: Sequence[LinearModel],
     sampler: str,
     chains: int,
     warmup: int | None,
     draws: int | None,
     max_draws: int | None,
     seed: int,
+    besides: int = 0,
 ) -> Plan:
-    """Check the options, and refuse a problem too large to sample before any work is done."""
+    """Check the options, and refuse `models` too large to sample before any work is done.
+
+    `besides` is how many further numbers will be kept with each column of each draw of x.
+    """
+    model = models[0]
     check_choice(sampler, "sampler", WARMUP)
-    require_continuous(problem.coupling)
+    require_continuous(model.coupling)
     chains, seed = as_count(chains, "chains"), as_count(seed, "seed", 0)
     warmup = None if warmup is None else as_count(warmup, "warmup", 0)
     draws = None if draws is None else as_count(draws, "draws")
@@ -63,9 +69,9 @@ def as_plan(
         raise ValueError(
             "chains is 1, but R-hat needs two to know when to stop. Fix draws, or use more."
         )
-    (m, n), columns = problem.shape, problem.observed.shape[1]
-    lean = (work := exact_work(problem)) > MAX_WORK
-    if lean and not (sampler == "gibbs" and factor_free_gain(problem)):
+    (m, n), columns = model.shape, len(models) * model.y.shape[1]
+    lean = (work := model.Phi.work) > MAX_WORK
+    if lean and not (sampler == "gibbs" and factor_free_gain(model)):
         hours = USUAL_WORK * work / 30e9 / 3600
         raise TooLargeError(
             f"Sampling at {m} x {n} would take about {hours:.2g} core-hours at 30 GFLOP/s: "
@@ -73,15 +79,15 @@ def as_plan(
             "orthonormal rows. Use `approximate`, and validate on a smaller problem of the kind."
         )
     # Each draw is held three times at the peak, and its small arrays cost some kB as objects.
-    numbers_kept = 4 * n + len(problem.graph.edges) + 4 * m + problem.Phi.shape[1]
-    numbers_kept = (n + bool(problem.basis) * problem.Phi.shape[1]) // 2 if lean else numbers_kept
-    size = chains * columns * (3 * problem.y.itemsize * numbers_kept + OBJECT_BYTES)
+    numbers_kept = 4 * n + len(model.graph.edges) + 4 * m + (besides or n)
+    numbers_kept = (n + besides) // 2 if lean else numbers_kept
+    size = chains * columns * (3 * model.y.itemsize * numbers_kept + OBJECT_BYTES)
     if lean and not (draws or max_draws):
         budget = min(budget, max(3 * LEAN_BYTES // size, FIRST_ROUND))
     plan = Plan(sampler, chains, warmup, draws, budget, seed)
     first = draws or min(FIRST_ROUND, budget)
-    besides = plan.warmup_for(first) + (0 if lean else prior_draws.COUNT / chains)
+    unkept = plan.warmup_for(first) + (0 if lean else prior_draws.COUNT / chains)
     what = f"Keeping {chains} x {first} draws, and {plan.warmup_for(first)} each of warm-up,"
-    require_memory(size * (first + besides), what, "Ask for fewer draws")
-    room = memory_limit() // size - besides  # a longer run has a longer warm-up, by an eighth
+    require_memory(size * (first + unkept), what, "Ask for fewer draws")
+    room = memory_limit() // size - unkept  # a longer run has a longer warm-up, by an eighth
     return plan._replace(budget=int(min(budget, max(room * 8 / 9, first))))

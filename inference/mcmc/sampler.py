@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from sppsbl.inference.em.updates import beta_rate
+from sppsbl.inference.linear.support import ALIKE
 from sppsbl.inference.mcmc import windows
 from sppsbl.inference.mcmc.gaussian import Posterior, Regression
 from sppsbl.inference.mcmc.metropolis import Coupled, Moves
 from sppsbl.inference.mcmc.sweep import sweep, sweeper_of, unit_columns
 from sppsbl.inference.mcmc.target import Draw, Target
 from sppsbl.inference.mcmc.window_pass import window_pass
-from sppsbl.inference.support import ALIKE
 from sppsbl.model.coupling import Coupling, coupled_variances
 from sppsbl.model.graph import couple
 from sppsbl.model.scalars import abs2, half

@@ -8,20 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import null_space
 
-from sppsbl.inference.linear.e_step import exact_work
 from sppsbl.inference.mcmc.gaussian import Regression
 from sppsbl.model.coupling import Coupling, require_continuous
 from sppsbl.model.graph import Graph
+from sppsbl.model.linear_model import LinearModel, RobustRows
 from sppsbl.model.operators import Operator
 from sppsbl.model.prior import Hyper
-from sppsbl.model.problem import Problem
 from sppsbl.model.scalars import abs2, half, standard_normal
 from sppsbl.model.whitening import compress, whiten
 
 FACTOR_FREE_FROM = 1e8  # the M²N from which orthonormal rows are sampled through the operator
 ORTHONORMAL = 1e-8  # the error in ΦΦᴴ that is put down to rounding
 
-# The values of the standard problem's variables, by name: "x" (N, L), "alpha" (N,), "beta" (E,),
+# The values of the standard model's variables, by name: "x" (N, L), "alpha" (N,), "beta" (E,),
 # "noise_std" and, if the model is robust, "weights". A sampler adds its statistics.
 Draw = dict[str, Any]
 
@@ -43,26 +42,30 @@ class Target:
     gain: float = 1.0  # of that operator: ΦΦᴴ = gain × I
 
     @classmethod
-    def of(cls, problem: Problem, prior: Hyper, dense: bool = True) -> "Target":
+    def of(cls, model: LinearModel, prior: Hyper, dense: bool = True) -> "Target":
         """The posterior of one model under a complete prior; as a matrix if it must be `dense`."""
-        require_continuous(problem.coupling)
-        noise_std = None if problem.noise_variance is None else np.sqrt(problem.noise_variance)
-        numbers, rows, covariates = Hyper(*map(np.float64, prior)), problem.rows, None
-        gain = None if dense else factor_free_gain(problem)
+        require_continuous(model.coupling)
+        noise_std = None if model.noise_variance is None else np.sqrt(model.noise_variance)
+        numbers, rows, covariates = Hyper(*map(np.float64, prior)), model.rows, None
+        gain = None if dense else factor_free_gain(model)
         if gain:
-            Phi, y = np.empty(0), problem.observed
-        elif problem.robust:
-            Phi, y, covariates = _unmixed(problem)
+            Phi, y = np.empty(0), model.y
+        elif model.robust:
+            Phi, y, covariates = (
+                model.robust.Phi.matrix,
+                model.robust.y,
+                _flat_columns(model.robust),
+            )
             rows = len(y)
         else:
-            Phi, y = compress(problem.matrix, problem.observed)
-        model = problem.graph, problem.coupling, problem.robust
-        whole = cls(Phi, y, numbers, noise_std, covariates, rows, *model)
-        return replace(whole, operator=problem.operator, gain=gain) if gain else whole
+            Phi, y = compress(model.Phi.matrix, model.y)
+        form = model.graph, model.coupling, bool(model.robust)
+        whole = cls(Phi, y, numbers, noise_std, covariates, rows, *form)
+        return replace(whole, operator=model.Phi.operator, gain=gain) if gain else whole
 
     @property
     def k(self) -> float:
-        """As `Problem.k`."""
+        """As `LinearModel.k`."""
         return half(self.y) * self.y.shape[1]
 
     def regression(self, weights: NDArray | None) -> Regression:
@@ -76,12 +79,12 @@ class Target:
         return Regression(self.Phi, self.y)
 
 
-def factor_free_gain(problem: Problem) -> float | None:
+def factor_free_gain(model: LinearModel) -> float | None:
     """The t in ΦΦᴴ = tI, if that holds, no column is empty and a factor is dear; or None."""
-    if problem.robust or exact_work(problem) < FACTOR_FREE_FROM:
+    if model.robust or model.Phi.work < FACTOR_FREE_FROM:
         return None
-    Phi, rng = problem.operator, np.random.default_rng(0)
-    probes = standard_normal(rng, (Phi.shape[0], 2), problem.is_complex)
+    Phi, rng = model.Phi.operator, np.random.default_rng(0)
+    probes = standard_normal(rng, (Phi.shape[0], 2), model.is_complex)
     if not (back := Phi.adjoint(probes)).all():  # an unseen x_i has the prior's endless tails
         return None
     image = Phi.forward(back)
@@ -89,13 +92,8 @@ def factor_free_gain(problem: Problem) -> float | None:
     return gain if np.abs(image - gain * probes).max() < ORTHONORMAL * gain else None
 
 
-def _unmixed(problem: Problem) -> tuple[NDArray, NDArray, NDArray | None]:
-    """Φ, y and the covariates in the rows that have weights, each divided by its given noise.
-
-    A direction that was projected out says no more of x than one with a covariate of its own.
-    """
-    plain = replace(problem, intercept=False, covariates=None, span=None, weights=None)
-    parts = [] if problem.span is None else [null_space(problem.span)]
-    if problem.nuisance is not None:
-        parts.append(plain.row_map.whitened(problem.nuisance[plain.row_map.rows]))
-    return plain.matrix, plain.observed, np.hstack(parts) if parts else None
+def _flat_columns(rows: RobustRows) -> NDArray | None:
+    """The covariates. A direction that was projected out says no more of x than one of them."""
+    parts = [] if rows.span is None else [null_space(rows.span)]
+    parts += [] if rows.covariates is None else [rows.covariates]
+    return np.hstack(parts) if parts else None

@@ -7,67 +7,62 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.choice.selection import Candidate, Selection
+from sppsbl.inference.em.estimate import History
 from sppsbl.inference.ep.marginals import Mixture, Sampled
-from sppsbl.inference.ep.result import Approximation
-from sppsbl.inference.linear.spread import has_exact_signal_variance
-from sppsbl.inference.result import Fit, History
+from sppsbl.inference.results.approximation import Approximation
+from sppsbl.inference.results.fit import Fit
 from sppsbl.model.basis import as_basis
 from sppsbl.model.checks import is_sparse
 from sppsbl.model.coupling import as_coupling
+from sppsbl.model.data import Data
 from sppsbl.model.graph import Graph
 from sppsbl.model.labels import as_labels
 from sppsbl.model.operators import Operator, from_matrix, to_dense
 from sppsbl.model.prior import Hyper, Prior
 from sppsbl.model.problem import Problem
+from sppsbl.model.transform import Transform
 
 Header = dict[str, Any]
 Arrays = dict[str, NDArray]
 
 FLAGS = ("intercept", "real", "standardize", "robust")
-# Each array's name in a file, and its field of `Problem`. Those that are None are left out.
-PROBLEM_ARRAYS = {
-    "noise_cov": "noise_cov",
-    "covariates": "covariates",
-    "kept_rows": "kept",
-    "row_span": "span",
-    "kept_weights": "weights",
-    "units": "units",
-}
+# Each array's name in a file, and its field of `Transform`. Those that are None are left out.
+TRANSFORM = {"kept_rows": "kept", "row_span": "span", "kept_weights": "weights", "units": "units"}
 
 
 def has_cheap_signal_std(result: Fit | Approximation) -> bool:
     """Whether `signal_std` is known already, or costs about as much as an iteration."""
-    fit = result if isinstance(result, Fit) else result.fit
-    return has_exact_signal_variance(fit.problem, fit.method) or "signal_std" in vars(result)
+    return result.spread().has_exact_signal_variance or "signal_std" in vars(result)
 
 
 def fit_to_record(fit: Fit) -> tuple[Header, Arrays]:
     """All of a fit, with its problem, so that `covariance` and `compare` work after loading."""
-    problem = fit.problem
+    data, transform, models = fit.problem
     names = ["mean", "std", "support", "signal", "alpha", "beta", "noise_std", "n_iter"]
     names += ["converged"] + ["signal_std"] * has_cheap_signal_std(fit)
     values = {name: getattr(fit, name) for name in names}
     values |= {f"prior_{name}": value for name, value in asdict(fit.prior).items()}
     values |= {f"history_{name}": value for name, value in fit.history._asdict().items()}
-    values |= {"y": problem.y, "edges": fit.graph.edges, "given_noise_std": problem.noise_std}
-    values |= {name: getattr(problem, field) for name, field in PROBLEM_ARRAYS.items()}
-    if problem.nuisance is not None:
+    values |= {"y": data.y, "edges": fit.graph.edges, "given_noise_std": data.noise_std}
+    values |= {"noise_cov": data.noise_cov, "covariates": data.covariates}
+    values |= {name: getattr(transform, field) for name, field in TRANSFORM.items()}
+    if data.nuisance is not None:
         values |= dict(zip(("effects", "effects_std"), fit.effects, strict=True))
-    if problem.robust:
+    if data.robust:
         values["weights"] = fit.weights
     header = {
-        "flags": [name for name in FLAGS if getattr(problem, name)],
+        "flags": [name for name in FLAGS if getattr(data, name)],
         "warnings": fit.warnings,
         "selection": fit.selection and [candidate._asdict() for candidate in fit.selection],
-        "labels": _store_labels(problem.labels, "labels", values),
+        "labels": _store_labels(data.labels, "labels", values),
         "seed": fit.seed,
         "update": fit.update,
         "variances": fit.variances,
-        "layout": problem.layout,
-        "coupling": [fit.coupling, problem.coupling.beta],
+        "layout": data.layout,
+        "coupling": [fit.coupling, models[0].coupling.beta],
         "graph_shape": [int(size) for size in fit.graph.shape],
-        "Phi": _store(problem.Phi, "Phi", values, fit.method),
-        "basis": problem.basis and _store(problem.basis, "basis", values, fit.method),
+        "Phi": _store(data.Phi, "Phi", values, fit.method),
+        "basis": data.basis and _store(data.basis, "basis", values, fit.method),
     }
     return header, {name: np.asarray(value) for name, value in values.items() if value is not None}
 
@@ -75,25 +70,25 @@ def fit_to_record(fit: Fit) -> tuple[Header, Arrays]:
 def fit_from_record(header: Header, arrays: Arrays) -> Fit:
     """The inverse of `fit_to_record`."""
     given = arrays.get("given_noise_std")
-    options: dict[str, Any] = {field: arrays.get(name) for name, field in PROBLEM_ARRAYS.items()}
+    options: dict[str, Any] = {name: arrays.get(name) for name in ("noise_cov", "covariates")}
     options |= {name: name in header["flags"] for name in FLAGS}
-    problem = Problem(
+    data = Data(
         Phi=_restore(header["Phi"], "Phi", arrays),
         y=arrays["y"],
         layout=header["layout"],
         noise_std=None if given is None else given[()],
-        graph=Graph(len(arrays["alpha"]), arrays["edges"], header["graph_shape"]),
-        coupling=as_coupling(*header["coupling"]),
         basis=header["basis"] and _restore(header["basis"], "basis", arrays),
         labels=_restore_labels(header["labels"], "labels", arrays),
         **options,
     )
+    transform = Transform(data, **{field: arrays.get(name) for name, field in TRANSFORM.items()})
+    graph = Graph(len(arrays["alpha"]), arrays["edges"], header["graph_shape"])
     fit = Fit(
         mean=arrays["mean"],
         std=arrays["std"],
         alpha=arrays["alpha"],
         beta=arrays["beta"],
-        noise_std=arrays["noise_std"] if problem.batch else float(arrays["noise_std"]),
+        noise_std=arrays["noise_std"] if data.separate else float(arrays["noise_std"]),
         prior=Prior(*(arrays[f"prior_{name}"].tolist() for name in Hyper._fields)),
         n_iter=int(arrays["n_iter"]),
         converged=bool(arrays["converged"]),
@@ -105,7 +100,7 @@ def fit_from_record(header: Header, arrays: Arrays) -> Fit:
         seed=header["seed"],
         warnings=tuple(header["warnings"]),
         selection=header["selection"] and Selection(map(_candidate, header["selection"])),
-        problem=problem,
+        problem=Problem.of(transform, graph, as_coupling(*header["coupling"])),
     )
     known = ("support", "signal", "signal_std")
     vars(fit).update({name: arrays[name] for name in known if name in arrays})
@@ -138,6 +133,7 @@ def approximation_from_record(header: Header, stored: Arrays, fit: Fit) -> Appro
         warnings=tuple(header["warnings"]),
         seed=header["seed"],
         fit=fit,
+        problem=fit.problem,
         marginals=kind(*(arrays[name] for name in kind._fields)),
         site_precision=arrays.get("site_precision"),
         effects=(arrays.get("effects", none), arrays.get("effects_std", none)),

@@ -11,8 +11,8 @@ from sppsbl.files import record
 from sppsbl.files.archives import entries, kind_of, naming
 from sppsbl.files.record import Arrays, Header
 from sppsbl.files.tables import write_table
-from sppsbl.inference.ep.result import Approximation
-from sppsbl.inference.result import Fit
+from sppsbl.inference.results.approximation import Approximation
+from sppsbl.inference.results.fit import Fit
 from sppsbl.model.checks import require_memory
 from sppsbl.validation.output import PathLike, atomic, check_writable
 from sppsbl.validation.report import Report
@@ -177,7 +177,7 @@ def _as_saved(array: NDArray, dtype: str, shape: list[int]) -> NDArray:
 def _write_netcdf(path: Path, header: str, arrays: Arrays, groups: dict[str, Any]) -> None:
     import xarray as xr
 
-    from sppsbl.inference.mcmc.container import as_parts
+    from sppsbl.model.scalars import as_parts
 
     if arrays:
         parts = {name: as_parts(array) for name, array in arrays.items()}

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.files.record import has_cheap_signal_std
-from sppsbl.inference.ep.result import Approximation
-from sppsbl.inference.result import Fit
+from sppsbl.inference.results.approximation import Approximation
+from sppsbl.inference.results.fit import Fit
 from sppsbl.model.labels import as_text
 from sppsbl.validation.output import PathLike, write_csv
 from sppsbl.validation.report import Report
@@ -41,16 +41,16 @@ def _columns(result: Fit | Approximation | Report) -> dict[str, NDArray]:
     estimate = (result.approximation or result.fit) if isinstance(result, Report) else result
     columns = {"mean": estimate.mean, "std": estimate.std}
     if isinstance(estimate, Fit):
-        fit, columns["support"] = estimate, estimate.support.astype(int)
+        columns["support"] = estimate.support.astype(int)
     else:
-        fit, (columns["low_90"], columns["high_90"]) = estimate.fit, estimate.interval(0.9)
+        columns["low_90"], columns["high_90"] = estimate.interval(0.9)
         columns["inclusion"] = estimate.inclusion
     if isinstance(result, Report):
-        from sppsbl.inference.mcmc.container import values_of
+        from sppsbl.inference.draws.container import values_of
 
         x = values_of(result.posterior, "x")
         columns |= {"posterior_mean": x.mean(axis=0), "posterior_std": x.std(axis=0)}
-    if fit.problem.basis:
+    if estimate.problem.data.basis:
         columns["signal"] = estimate.signal
         columns |= {"signal_std": estimate.signal_std} if has_cheap_signal_std(estimate) else {}
     return columns

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy.linalg import cholesky, solve_triangular
 
 from sppsbl.inference.linear.exact import exact_solvers
+from sppsbl.model.design import Design
 from sppsbl.validation.baselines.blocks import padded
 
 # From the blocks' second moments (G, h, h) and standard deviations (G, h): new standard
@@ -101,7 +102,7 @@ def tv_sbl(
 
     The penalty starts half way. As published it is told the noise; otherwise EM's rule learns it.
     """
-    (m, n), (solver,) = Phi.shape, exact_solvers(np.ascontiguousarray(Phi), [y[:, None]])
+    (m, n), (solver,) = Phi.shape, exact_solvers(Design.of(Phi), [y[:, None]])
     variance = np.full(n, y @ y / np.sum(Phi**2))
     noise, floor = y @ y / m / 100 if noise_std is None else noise_std**2, 1e-11 * variance[0]
     for step in range(iterations):

@@ -120,24 +120,13 @@ def trajectory(
 ) -> list[float]:
     """NMSE after each plain step of EM, from α = β = γ = 1 or from `start`."""
     start = {"α": 1.0, "β": 1.0, "γ": 1.0, "c/d": 10.0} | (start or {})
-    problem = as_problem(
-        example.Phi, example.y, noise_std=example.noise_std if told else None, coupling=coupling
-    )
+    noise_std = example.noise_std if told else None
+    (model,) = as_problem(example.Phi, example.y, noise_std, coupling=coupling).models
     prior = numbers(replace(Prior.paper(), c=start["c/d"]))
-    em = EM(
-        problem,
-        exact_e_step(problem),
-        rule_for(problem.coupling, "paper"),
-        prior,
-        problem.least_noise,
-    )
-    beta = expected_beta(problem.coupling, problem.graph, start["β"], 1.0)
-    state = init(
-        em,
-        np.full(problem.graph.n, float(start["α"])),
-        beta,
-        problem.noise_variance or 1 / start["γ"],
-    )
+    em = EM(model, exact_e_step(model), rule_for(model.coupling, "paper"), prior, model.least_noise)
+    alpha = np.full(model.graph.n, float(start["α"]))
+    beta = expected_beta(model.coupling, model.graph, start["β"], 1.0)
+    state = init(em, alpha, beta, model.noise_variance or 1 / start["γ"])
     return [
         nmse((state := step(em, state)).moments.mean[:, 0], example.x) for _ in range(ITERATIONS)
     ]

@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from PIL import Image, ImageOps
 
-from sppsbl.inference.em.solve import as_settings, solve
+from sppsbl.inference.em.solve import as_settings
+from sppsbl.inference.fitting import fit_unchecked
 from sppsbl.model.arguments import as_image_problem
 from sppsbl.model.basis import as_basis
 from sppsbl.model.operators import to_dense
@@ -82,7 +83,9 @@ def image_trial(setup: Setup, task: Task) -> list[Row]:
     def measure(method: str, told: bool) -> Row:
         if method == "fit_image":
             problem = as_image_problem(R, Y, noise_std=noise_std if told else None, basis=WAVELET)
-            found = solve(problem, None, as_settings(problem, method="exact")).signal
+            found = fit_unchecked(
+                problem, None, as_settings(problem.models[0], method="exact")
+            ).signal
         elif method in methods.PEERS:
             columns = (
                 Example(R @ W, *parts) for parts in zip(Y.T, X.T @ W, noise_std, strict=True)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.em.solve import as_settings, solve
-from sppsbl.inference.result import Fit
+from sppsbl.inference.em.solve import as_settings
+from sppsbl.inference.fitting import fit_unchecked
+from sppsbl.inference.results.fit import Fit
 from sppsbl.model.arguments import as_problem
 from sppsbl.model.prior import Prior
 from sppsbl.validation import baselines
@@ -68,7 +69,7 @@ def fit_with(options: dict[str, Any], Phi: NDArray, y: NDArray, noise_std: Any) 
     options = dict(options)
     model = {name: options.pop(name) for name in ("coupling", "beta") if name in options}
     problem, prior = as_problem(Phi, y, noise_std, **model), options.pop("prior", None)
-    return solve(problem, prior, as_settings(problem, **options))
+    return fit_unchecked(problem, prior, as_settings(problem.models[0], **options))
 
 
 def run_peer(

@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from sppsbl.inference.em.solve import solve
-from sppsbl.inference.ep.approximate import approximate
+from sppsbl.inference.approximating import approximate
+from sppsbl.inference.em.solve import as_settings
+from sppsbl.inference.fitting import fit_unchecked
 from sppsbl.model.arguments import as_problem
 from sppsbl.model.checks import ConvergenceWarning
 from sppsbl.validation.experiments.base import Experiment, Setup
@@ -49,9 +50,8 @@ def study_cases(setup: Setup) -> list[Task]:
 
 def study_trial(setup: Setup, task: Task) -> list[Row]:
     """Default `validate` and `approximate` on one problem, the noise not given."""
-    from sppsbl.inference.mcmc.container import values_of
-    from sppsbl.inference.mcmc.plan import as_plan
-    from sppsbl.inference.mcmc.sampling import run
+    from sppsbl.inference.draws.container import values_of
+    from sppsbl.inference.draws.sample import draws_of, plan_for
     from sppsbl.validation.comparison import compare
 
     rng, is_ecg = setup.rng(task), "signal" in task
@@ -59,11 +59,15 @@ def study_trial(setup: Setup, task: Task) -> list[Row]:
     make = partial(ecg, m=128, n=256) if is_ecg else partial(heteroscedastic, **size)
     Phi, y, truth, noise_std = make(rng, snr=task["snr"])
     problem = as_problem(Phi, y, basis="sym4" if is_ecg else None)
-    truth = problem.basis.adjoint(truth[:, None])[:, 0] if problem.basis else truth
-    fit, seed = solve(problem), int(rng.integers(2**31))
-    plan = as_plan(problem, "gibbs", 4, None, None, 500 if setup.quick else None, seed)
+    basis = problem.data.basis
+    truth = basis.adjoint(truth[:, None])[:, 0] if basis else truth
+    fit, seed = (
+        fit_unchecked(problem, None, as_settings(problem.models[0])),
+        int(rng.integers(2**31)),
+    )
+    plan = plan_for(problem, "gibbs", 4, None, None, 500 if setup.quick else None, seed)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # the verdict tells
-        report = compare(fit, run(problem, fit.prior, plan, progress=False))
+        report = compare(fit, draws_of(problem, fit.prior, plan, progress=False))
         quick = approximate(fit, seed, progress=False)
     x, figures = values_of(report.posterior, "x"), report.figures
 

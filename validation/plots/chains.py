@@ -127,7 +127,7 @@ def _scalars(
         Scalar(prefix + name, x[:, i].real.reshape(shape), mean[i].real)
         for i, name in zip(chosen, one.names(chosen), strict=True)
     ]
-    if with_noise and one.fit.problem.noise_std is None:
+    if with_noise and one.fit.problem.data.noise_std is None:
         noise_std = np.broadcast_to(one.estimate.noise_std, one.fit.mean[0].size)[one.column]
         shown.append(Scalar("noise_std", one.draws("noise_std").reshape(shape), noise_std))
     return shown

@@ -10,8 +10,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike, NDArray
 
 from sppsbl.inference.ep.marginals import Mixture
-from sppsbl.inference.ep.result import Approximation
-from sppsbl.inference.linear.spread import column_power
+from sppsbl.inference.results.approximation import Approximation
 from sppsbl.validation.plots.canvas import (
     BAND,
     DARK_BAND,
@@ -46,7 +45,7 @@ def signal(
     as the image alone.
     """
     one = Selection(result, column)
-    if one.fit.problem.layout == "image":
+    if one.fit.problem.data.layout == "image":
         return _image(one, truth, ax)
     figure, ax = one_panel(ax, 3.4)
     _band(ax, one, truth, in_basis=False, label=label)
@@ -96,7 +95,7 @@ def inclusion(report: Report | Approximation, *, column: int = 0, ax: Axes | Non
     if isinstance(report, Approximation):
         chance = one.of(report.inclusion)
     else:
-        norms = fit.problem.in_units(column_power(fit.problem, fit.method, fit.seed) ** 0.5, -1)
+        norms = fit.spread().column_norms()
         chance = (np.abs(one.draws("x")) * norms > one.draws("noise_std")[:, None]).mean(axis=0)
     figure, ax = one_panel(ax)
     at = places(ax, fit.coords.get("coefficient"), len(chance))
@@ -111,7 +110,7 @@ def inclusion(report: Report | Approximation, *, column: int = 0, ax: Axes | Non
 
 def _band(ax: Axes, one: Selection, truth: ArrayLike | None, in_basis: bool, label: str) -> None:
     """A signal is drawn as a curve. Coefficients are points: lines would hide their band."""
-    is_signal = not in_basis and one.fit.problem.basis is not None
+    is_signal = not in_basis and one.fit.problem.data.basis is not None
     whole, dim = (
         (one.estimate.signal, "position") if is_signal else (one.estimate.mean, "coefficient")
     )

@@ -24,7 +24,7 @@ def gallery(report: Report, label: str) -> Iterator[tuple[str, str, Figure]]:
     if alike := "like_groups" in report.figures:
         band += " Among columns that are alike it need not, for EM picks one way to share a sum."
     yield f"The signal{first}", band, signal(report, label=label)
-    if report.fit.problem.basis:
+    if report.fit.problem.data.basis:
         yield f"Its coefficients{first}", band, coefficients(report)
     if alike:
         yield (

@@ -23,12 +23,12 @@ def heatmaps(result: Result, *, column: int = 0) -> Figure:
     """
     one = Selection(result, column)
     fit, graph = one.fit, one.fit.graph
-    variance = fit.std.ravel() ** 2 if fit.problem.layout == "image" else one.of(fit.std) ** 2
+    variance = fit.std.ravel() ** 2 if fit.problem.data.layout == "image" else one.of(fit.std) ** 2
     maps = {"variance of x": {"EM": variance}}
     if one.sampled:
         maps["variance of x"]["posterior"] = one.draws("x").var(axis=0)
     is_lean = one.sampled and "beta" not in one.posterior.posterior
-    if fit.problem.coupling.learns_beta and fit.beta.size and not is_lean:
+    if fit.problem.models[0].coupling.learns_beta and fit.beta.size and not is_lean:
         betas = {"EM": one.of(fit.beta)}
         betas |= {"posterior": one.draws("beta").mean(axis=0)} if one.sampled else {}
         degree = couple(graph, np.ones(graph.n), 1.0) - 1

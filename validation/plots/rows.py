@@ -9,9 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from sppsbl.inference.linear.e_step import exact_e_step
 from sppsbl.inference.linear.held_out import held_out
-from sppsbl.inference.result import Fit
+from sppsbl.inference.results.fit import Fit
 from sppsbl.model.row_map import variances_in
 from sppsbl.validation.plots.canvas import BAND, EM, POSTERIOR, legend_above, one_panel, places
 from sppsbl.validation.plots.selection import Result, Selection
@@ -30,13 +29,13 @@ def residuals(result: Result, *, column: int = 0, ax: Axes | None = None) -> Fig
     points of their own. For an image, or on the matrix-free route, they are plain residuals.
     """
     fit = Selection(result, column).fit
-    left_out = fit.method == "exact" and fit.problem.layout != "image"
+    left_out = fit.method == "exact" and fit.problem.data.layout != "image"
     rows, z = _left_out(fit, column) if left_out else _plain(fit, column)
     if np.iscomplexobj(z):
         rows, z = np.tile(rows, 2), np.sqrt(2) * np.r_[z.real, z.imag]
 
     figure, ax = one_panel(ax)
-    at = places(ax, fit.coords.get("measurement"), len(fit.problem.y))[rows]
+    at = places(ax, fit.coords.get("measurement"), len(fit.problem.data.y))[rows]
     ax.axhspan(-Z90, Z90, fc=BAND, ec=POSTERIOR, lw=0.4, label="90% of the noise")
     doubtful = fit.doubtful[rows]
     ax.plot(at[~doubtful], z[~doubtful], ".", color="0.2", ms=5, label="rows")
@@ -58,38 +57,37 @@ def predictive(report: Report, *, column: int = 0, ax: Axes | None = None) -> Fi
         raise ValueError("These draws are of too large a problem to predict y; use `residuals`.")
     drawn = one.posterior.posterior_predictive["y"].transpose("chain", "draw", ...)
     drawn = drawn.isel({"column": column, "part": 0}, missing_dims="ignore").to_numpy()
-    problem = one.fit.problem
-    rows = np.unique(problem.row_numbers)
+    data, transform, _ = one.fit.problem
+    rows = np.unique(transform.row_numbers)
     figure, ax = one_panel(ax, 3.4)
-    at = places(ax, one.fit.coords.get("measurement"), len(problem.y))[rows]
+    at = places(ax, one.fit.coords.get("measurement"), len(data.y))[rows]
     ax.vlines(
         at, *np.quantile(drawn, [0.05, 0.95], axis=(0, 1)), color=POSTERIOR, label="predicted, 90%"
     )
-    ax.plot(at, one.of(problem.y)[rows].real, ".", color=EM, ms=4, label="observed")
-    ax.set(xlabel="row of y", ylabel="Re y" if np.iscomplexobj(problem.y) else "y")
+    ax.plot(at, one.of(data.y)[rows].real, ".", color=EM, ms=4, label="observed")
+    ax.set(xlabel="row of y", ylabel="Re y" if np.iscomplexobj(data.y) else "y")
     legend_above(ax)
     return figure
 
 
 def _left_out(fit: Fit, column: int) -> tuple[NDArray, NDArray]:
-    problem = fit.problem
-    blocks = exact_e_step(problem).each(problem.in_units(fit.precision, 2), fit.noise_std**2)
-    solver, precision, noise_variance = blocks[column if problem.batch else 0]
-    solved, diagonal = held_out(problem, precision, noise_variance, solver)
+    (data, transform, _), blocks = fit.problem, fit.spread().blocks
+    block, own = (blocks[column], 0) if data.separate else (blocks[0], column)
+    at = block.precision, block.noise_variance
+    solved, diagonal, _ = held_out(transform.rows, block.Phi, block.solver(), *at)
     variance = 1 / diagonal
-    if problem.weights is not None:
-        sound = noise_variance * _variances(fit)[problem.row_numbers]
-        variance = np.maximum(variance - sound / problem.weights, 0) + sound
-    missed = solved[:, 0 if problem.batch else column] / diagonal
-    return problem.row_numbers, missed / np.sqrt(variance)
+    if transform.weights is not None:
+        sound = block.noise_variance * _variances(fit)[transform.row_numbers]
+        variance = np.maximum(variance - sound / transform.weights, 0) + sound
+    return transform.row_numbers, solved[:, own] / diagonal / np.sqrt(variance)
 
 
 def _plain(fit: Fit, column: int) -> tuple[NDArray, NDArray]:
-    rows, columns = np.unique(fit.problem.row_numbers), fit.mean[0].size
+    rows, columns = np.unique(fit.problem.transform.row_numbers), fit.mean[0].size
     noise_std = np.broadcast_to(fit.noise_std, columns)[column] * np.sqrt(_variances(fit)[rows])
     return rows, fit.residuals.reshape(-1, columns)[rows, column] / noise_std
 
 
 def _variances(fit: Fit) -> NDArray:
-    cov = fit.problem.noise_cov
-    return np.ones(len(fit.problem.y)) if cov is None else variances_in(cov)
+    cov = fit.problem.data.noise_cov
+    return np.ones(len(fit.problem.data.y)) if cov is None else variances_in(cov)

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.ep.result import Approximation
-from sppsbl.inference.result import Fit
+from sppsbl.inference.results.approximation import Approximation
+from sppsbl.inference.results.fit import Fit
 from sppsbl.model.checks import as_count
 from sppsbl.model.labels import as_text
 
@@ -54,7 +54,7 @@ class Selection:
 
     def draws(self, name: str) -> NDArray:
         """A posterior variable, (draws,) or (draws, N)."""
-        from sppsbl.inference.mcmc.container import values_of
+        from sppsbl.inference.draws.container import values_of
 
         values = values_of(self.posterior, name)
         has_columns = "column" in self.posterior.posterior[name].dims

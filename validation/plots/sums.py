@@ -19,7 +19,7 @@ SHOWN = 10
 
 def sums(report: Report, *, column: int = 0) -> Figure:
     """The strongest groups of like columns: each one's sum, beside its strongest coefficient."""
-    from sppsbl.inference.mcmc.container import values_of
+    from sppsbl.inference.draws.container import values_of
 
     one = Selection(report, column)
     if not (groups := groups_of(one.fit, values_of(one.posterior, "x"))[:SHOWN]):

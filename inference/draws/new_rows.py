@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from sppsbl.inference.draws.container import about, labelled, values_of, variable
 from sppsbl.inference.mcmc.arviz_compat import Draws
-from sppsbl.inference.mcmc.container import about, labelled, values_of, variable
-from sppsbl.inference.prediction import new_rows
+from sppsbl.inference.results.prediction import new_rows
 from sppsbl.model.checks import require_memory
 from sppsbl.model.labels import as_labels, axis_labels, distinct, is_plain
 from sppsbl.model.scalars import standard_normal

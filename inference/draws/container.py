@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 
 from sppsbl.inference.mcmc.arviz_compat import Draws, container
 from sppsbl.inference.mcmc.diagnostics import Diagnostics, diagnose
+from sppsbl.model.data import Data
 from sppsbl.model.labels import distinct
-from sppsbl.model.problem import Problem
+from sppsbl.model.problem import Problem, fingerprints
 from sppsbl.model.row_map import variances_in
+from sppsbl.model.scalars import as_parts
 
 DIMS = {
     "x": ["coefficient"],
@@ -31,27 +33,27 @@ COMBINE = {"diverging": np.any, "lp": np.sum, "energy": np.sum, "n_steps": np.su
 def to_container(
     problem: Problem, models: list[dict[str, dict[str, NDArray]]], about: dict[str, object]
 ) -> Draws:
-    """The container for the derived groups of each of `problem.models()`."""
-    rows = np.unique(problem.row_numbers)
-    labels = {"measurement": np.arange(len(problem.y))} | distinct(problem.labels)
+    """The container for the derived groups of each of `problem.models`."""
+    data, model, rows = problem.data, problem.models[0], np.unique(problem.transform.row_numbers)
+    labels = {"measurement": np.arange(len(data.y))} | distinct(data.labels)
     labels["measurement"] = labels["measurement"][rows]
 
     datasets = {}
     for group, names in models[0].items():
-        variables = {name: _gathered(problem, models, group, name) for name in names}
+        variables = {name: _gathered(data, models, group, name) for name in names}
         datasets[group] = labelled(xr.Dataset(variables), labels)
-    observed = xr.Dataset({"y": variable(problem.y[rows], ["measurement"])})
+    observed = xr.Dataset({"y": variable(data.y[rows], ["measurement"])})
     datasets["observed_data"] = labelled(observed, labels)
 
     # What is not sampled is a coordinate: it is read as before, and ArviZ does not diagnose it.
-    fixed = ["noise_std"] * (problem.noise_std is not None)
-    fixed += ["beta"] * (not problem.coupling.learns_beta or not len(problem.graph.edges))
+    fixed = ["noise_std"] * (data.noise_std is not None)
+    fixed += ["beta"] * (not model.coupling.learns_beta or not len(model.graph.edges))
     for group in {"posterior", "prior"} & datasets.keys():
         datasets[group] = datasets[group].set_coords([n for n in fixed if n in datasets[group]])
 
-    level = 1.0 if problem.noise_cov is None else variances_in(problem.noise_cov).mean()
-    about = about | {"fingerprints": problem.fingerprints(), "noise_level": float(level)}
-    about["complex_y"] = problem.y.dtype.kind == "c"
+    level = 1.0 if data.noise_cov is None else variances_in(data.noise_cov).mean()
+    about = about | {"fingerprints": fingerprints(problem), "noise_level": float(level)}
+    about["complex_y"] = data.y.dtype.kind == "c"
     datasets["posterior"].attrs["sppsbl"] = json.dumps(about)
     return container(datasets)
 
@@ -73,13 +75,13 @@ def variable(
 
 
 def _gathered(
-    problem: Problem, models: list[dict[str, dict[str, NDArray]]], group: str, name: str
+    data: Data, models: list[dict[str, dict[str, NDArray]]], group: str, name: str
 ) -> tuple[list[str], NDArray]:
-    has_parts = (group == "log_likelihood" and problem.y.dtype.kind == "c") or (
-        name == "weights" and problem.real
+    has_parts = (group == "log_likelihood" and data.y.dtype.kind == "c") or (
+        name == "weights" and data.real
     )
     values = models[0][group][name]
-    if problem.batch:
+    if data.separate:
         values = np.stack([model[group][name] for model in models], -2 if has_parts else -1)
         if group == "sample_stats":
             values = COMBINE.get(name, np.mean)(values, axis=-1)  # type: ignore[operator]
@@ -112,9 +114,4 @@ def diagnostics_of(draws: Draws, problem: Problem) -> Diagnostics:
         for name in ("x", "noise_std")
     )
     diverging = draws.sample_stats["diverging"].to_numpy()
-    return diagnose(x, noise_std if problem.noise_std is None else None, diverging)
-
-
-def as_parts(values: NDArray) -> NDArray:
-    """Complex values as reals with a last axis of two: ArviZ and netCDF take no others."""
-    return np.stack([values.real, values.imag], -1) if values.dtype.kind == "c" else values
+    return diagnose(x, noise_std if problem.data.noise_std is None else None, diverging)

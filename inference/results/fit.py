@@ -1,46 +1,28 @@
 """`Fit`: what EM found."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from importlib import import_module
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sppsbl.inference import prediction, summary, support
+from sppsbl.inference.checks.residuals import listed
 from sppsbl.inference.choice.selection import Selection
-from sppsbl.inference.effects import Effects
-from sppsbl.inference.linear import spread
+from sppsbl.inference.em.estimate import History
+from sppsbl.inference.linear.support import SUPPORT_Z, standing_alone
+from sppsbl.inference.results import description as words
+from sppsbl.inference.results import prediction
+from sppsbl.inference.results.common import Result
+from sppsbl.inference.results.spread import Spread
 from sppsbl.model.graph import Graph
 from sppsbl.model.prior import Prior
-from sppsbl.model.problem import Problem
 from sppsbl.model.scalars import abs2
 from sppsbl.model.types import MatrixLike, PerSignal
 from sppsbl.model.weights import chance_bad
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-
-class History(NamedTuple):
-    """One row for each iteration; one column for each signal, if they are separate.
-
-    Attributes:
-        change: How far EM had left to go, which `tol` bounds. No units.
-        noise_std: In units of y.
-        objective: The log posterior density of (log α, log β, log γ), less a constant, which
-            `update="exact"` climbs. None for the paper's update, which has no objective.
-    """
-
-    change: NDArray
-    noise_std: NDArray
-    objective: NDArray | None = None
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Effects):
+class Fit(Result):
     """EM's estimate of x, and the Gaussian around it at the hyperparameters that EM found.
 
     For L separate signals, `alpha`, `beta`, `precision` and `noise_std` gain a last axis of L.
@@ -65,8 +47,6 @@ class Fit(Effects):
         problem: The checked data and model, for this package's own use.
     """
 
-    mean: NDArray
-    std: NDArray
     alpha: NDArray
     beta: NDArray
     noise_std: PerSignal
@@ -79,7 +59,6 @@ class Fit(Effects):
     seed: int
     warnings: tuple[str, ...] = ()
     selection: Selection | None = None
-    problem: Problem = field(kw_only=True)
 
     @cached_property
     def support(self) -> NDArray:
@@ -88,7 +67,10 @@ class Fit(Effects):
         That is more than 2.5 `std` for one signal. Joint snapshots share one support, which grows
         surer with their number. A peak spread over columns that are alike is judged as a whole.
         """
-        return support.support_of(self)
+        joint = self.problem.data.layout == "joint"
+        alone = standing_alone(self.mean, self.std, SUPPORT_Z, joint, self.precision)
+        # The shortcut holds only where no columns are alike.
+        return alone if self.variances == "shortcut" else alone | self.spread().peaks()
 
     @property
     def adjusted_std(self) -> NDArray:
@@ -98,12 +80,7 @@ class Fit(Effects):
         stronger the data's own hint. The rule was fitted for one real signal under the default
         prior; `sppsbl.approximate` does the job properly.
         """
-        variance, precision = self.std**2, self.precision
-        precision = (
-            precision[:, None]
-            if self.problem.layout == "joint"
-            else precision.reshape(variance.shape)
-        )
+        variance, precision = self.std**2, self.problem.transform.shaped_like_x([self.precision])
         determined = np.maximum(1 - precision * variance, 1e-3)
         hint = abs2(self.mean) / (variance * determined)  # z² with the prior on x_i removed
         open_share = 0.07 + 0.93 * hint**2 / (hint**2 + 2.7**4)
@@ -112,52 +89,23 @@ class Fit(Effects):
     @property
     def precision(self) -> NDArray:
         """λ, the prior precision of x that α and β make; shaped like `alpha`, in units of 1/x²."""
-        standard = self.problem.coupling.precision(self.graph, self.alpha, self.beta)
-        return self.problem.in_units(standard, -2)
+        standard = self.problem.models[0].coupling.precision(self.graph, self.alpha, self.beta)
+        return self.problem.transform.to_user(standard, -2)
 
     @property
     def graph(self) -> Graph:
         """The coupling graph."""
-        return self.problem.graph
+        return self.problem.models[0].graph
 
     @property
     def coupling(self) -> str:
         """The coupling's name."""
-        return self.problem.coupling.name
-
-    @property
-    def coords(self) -> dict[str, NDArray]:
-        """The labels that came with the data or in `coords=`, by dimension."""
-        return dict(self.problem.labels)
+        return self.problem.models[0].coupling.name
 
     @property
     def method(self) -> str:
         """The route that the E-step took: "exact" or "matrix-free"."""
         return "exact" if self.variances == "exact" else "matrix-free"
-
-    @cached_property
-    def signal(self) -> NDArray:
-        """`mean` mapped through the basis: one row for each column of Phi."""
-        return self.problem.synthesize(self.mean)
-
-    @cached_property
-    def signal_std(self) -> NDArray:
-        """The standard deviation of each entry of `signal`, with the same caveat as `std`.
-
-        It is computed on first use. On the matrix-free route, or past 4,096 coefficients, it is
-        estimated from 128 draws, to about 6%.
-        """
-        if not self.problem.basis:
-            return self.std
-        at = self.problem, self.precision, self.noise_std**2
-        variance = spread.signal_variance(*at, self.method, self.seed)
-        return np.sqrt(variance).reshape(self.signal.shape)
-
-    @cached_property
-    def effects(self) -> tuple[NDArray, NDArray]:
-        """The means and the standard deviations of the intercept and the covariates together."""
-        none = np.zeros((0, *self.mean.shape[1:]))
-        return (none, none) if self.problem.nuisance is None else prediction.effects_of(self)
 
     @property
     def weights(self) -> NDArray:
@@ -165,11 +113,9 @@ class Fit(Effects):
 
         A row that was left out has 0. With `real=True` it is the lower of its two parts' weights.
         """
-        problem = self.problem
-        weights = np.full(len(problem.y), np.inf)
-        np.minimum.at(
-            weights, problem.row_numbers, 1 if problem.weights is None else problem.weights
-        )
+        data, transform, _ = self.problem
+        weights, own = np.full(len(data.y), np.inf), transform.weights
+        np.minimum.at(weights, transform.row_numbers, 1 if own is None else own)
         return np.where(np.isinf(weights), 0, weights)
 
     @property
@@ -181,7 +127,7 @@ class Fit(Effects):
     @property
     def residuals(self) -> NDArray:
         """y less `predict()`; NaN where y is missing."""
-        return self.problem.y - self.predict()
+        return self.problem.data.y - self.predict()
 
     def predict(
         self,
@@ -197,33 +143,41 @@ class Fit(Effects):
             return_std: It includes the noise; for new rows, that of `noise_cov`'s mean variance.
             covariates: Those of the new rows, if the fit has any.
         """
-        return prediction.predict(self, Phi_new, covariates, return_std)
+        means = self.signal, self.effects[0]
+        return prediction.predict(self.spread(), *means, Phi_new, covariates, return_std)
 
     def covariance(self) -> NDArray:
         """Σ = (ΦᴴΦ/σ² + Λ)⁻¹, in units of x²: (N, N), or (N, N, L) if each column has its own."""
-        return spread.covariance(self.problem, self.precision, self.noise_std**2)
+        return self.spread().covariance()
 
-    def plot(
-        self, ax: "Axes | None" = None, *, truth: ArrayLike | None = None, column: int = 0
-    ) -> "Figure":
-        """The signal in EM's 90% band, in `ax` or in a figure of its own.
+    def spread(self) -> Spread:
+        """The Gaussian around `mean`, for this package's own use."""
+        at = self.mean, self.precision, self.noise_std
+        return Spread(self.problem, *at, self.method, self.seed)
 
-        `truth`, shaped like `signal`, is drawn if given. `column` picks one of several signals.
-        """
-        return plot_signal(self, ax, truth, column)
-
-    def _effects(self) -> tuple[NDArray, NDArray, bool]:
-        return *self.effects, self.problem.intercept
-
-    def __repr__(self) -> str:
-        return summary.text_table("Fit", summary.fit_rows(self))
-
-    def _repr_html_(self) -> str:
-        return summary.html_table("Fit", summary.fit_rows(self))
-
-
-def plot_signal(
-    result: object, ax: "Axes | None", truth: ArrayLike | None, column: int
-) -> "Figure":
-    """`plots.signal`. The plots stand above the results, so they are fetched only when asked."""
-    return import_module("sppsbl.validation.plots").signal(result, truth, column=column, ax=ax)
+    def description(self) -> tuple[str, words.Rows]:
+        """The title and the rows of the printed fit, for this package's own use."""
+        data, ending = (
+            self.problem.data,
+            "converged in" if self.converged else "NOT converged after",
+        )
+        rows = [("problem", words.size_of(self.problem)), *words.options_of(self.problem)]
+        if data.robust:
+            doubtful = np.flatnonzero(self.doubtful)
+            rows.append(("doubtful", listed("row", doubtful) if len(doubtful) else "no row"))
+        if data.intercept and data.y.ndim == 1:
+            rows.append(("intercept", f"{self.intercept:.3g} ± {self.intercept_std:.2g}"))
+        elif data.intercept:
+            rows.append(("intercept", "one for each column"))
+        if data.covariates is not None:
+            rows.append(("covariates", str(data.covariates.shape[1])))
+        return "Fit", [
+            *rows,
+            ("EM", f"{ending} {self.n_iter} iterations ({self.coupling}, {self.update} update)"),
+            ("support", f"{self.support.sum()} of {self.support.size} coefficients"),
+            ("noise std", words.noise_of(self.problem, self.noise_std)),
+            ("variances", "exact" if self.method == "exact" else f"estimated ({self.variances})"),
+            ("prior", words.numbers_of(self.prior)),
+            *([("chosen", words.choice_of(self.selection))] if self.selection else []),
+            *(("warning", sentence) for sentence in self.warnings),
+        ]

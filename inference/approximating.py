@@ -1,0 +1,148 @@
+"""The fast posterior of a fit: by EP where that can be trusted, or else by short Gibbs chains."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sppsbl.inference.ep.marginals import Mixture, Sampled
+from sppsbl.inference.ep.propagation import ROUNDS, Propagated, e_step_for, propagate
+from sppsbl.inference.linear.e_step import blas_threads
+from sppsbl.inference.linear.support import like_the_strongest
+from sppsbl.inference.results.approximation import Approximation
+from sppsbl.inference.results.fit import Fit
+from sppsbl.inference.results.prediction import effects_of
+from sppsbl.inference.results.spread import Spread
+from sppsbl.inference.threads import one_blas_thread
+from sppsbl.model.checks import ConvergenceWarning, TooLargeError, warn
+from sppsbl.model.coupling import require_continuous
+from sppsbl.model.prior import each_prior, numbers
+from sppsbl.model.scalars import abs2
+
+MAX_GAP = 0.35  # posterior radii between the two means that EP should have brought together
+MUCH_WORSE = 2.0  # what a fast posterior leaves of y, over what its fit leaves or calls noise
+
+
+def approximate(fit: Fit, seed: int, progress: bool) -> Approximation:
+    """`sppsbl.approximate`."""
+    require_continuous(fit.problem.models[0].coupling)
+    trouble = "EP is unreliable where columns are so alike"
+    if not _is_coherent(fit):
+        (quick, gap), trouble = _by_ep(fit, seed, ROUNDS), "EP did not settle"
+        if gap <= MAX_GAP and misfit_over_fits(quick) <= MUCH_WORSE:
+            return quick
+    quick = _in_place_of_ep(fit, seed, progress, trouble)
+    if not (ratio := misfit_over_fits(quick)) <= MUCH_WORSE:
+        sentence = (
+            f"The fast posterior leaves {ratio:.2g} times as much of y unexplained as its fit "
+            "does, so it calls noise what the fit calls signal. Do not trust either until "
+            "`validate` has said which predicts better, or give noise_std if it is known."
+        )
+        quick = replace(quick, warnings=(*quick.warnings, sentence))
+    for sentence in quick.warnings:
+        warn(sentence, ConvergenceWarning)
+    return quick
+
+
+def misfit_over_fits(quick: Approximation) -> float:
+    """The root mean square of y − Φ`mean` over the fit's, for the worst of separate signals.
+
+    A fit can leave much less than its own noise, so its figure is at least its `noise_std`.
+    """
+    fit, (data, transform, _) = quick.fit, quick.problem
+
+    def misfit(mean: NDArray) -> NDArray:
+        x = transform.to_standard(mean).reshape(len(mean), -1)
+        left = abs2(transform.observed - transform.design.operator.forward(x))
+        return np.sqrt(left.mean(axis=0 if data.separate else None))
+
+    return float(np.max(misfit(quick.mean) / np.maximum(misfit(fit.mean), fit.noise_std)))
+
+
+def _in_place_of_ep(fit: Fit, seed: int, progress: bool, trouble: str) -> Approximation:
+    """Short Gibbs chains; or failing those, EP with no rounds in which to diverge."""
+    try:
+        return _by_gibbs(fit, seed, progress)
+    except TooLargeError:
+        sentence = (
+            f"{trouble}, and the problem is too large for Gibbs chains to take over. Do not "
+            "trust these error bars; judge them by `validate` on a smaller problem of the kind."
+        )
+        return replace(_by_ep(fit, seed, 0)[0], warnings=(sentence,))
+
+
+def _is_coherent(fit: Fit) -> bool:
+    """Whether a strong coefficient's column is like another, which would claim its signal too."""
+    if fit.variances == "shortcut":  # which holds only where no columns are alike
+        return False
+    (data, transform, _), power = fit.problem, fit.spread().standard_power()
+    means = data.each_block(transform.to_standard(fit.mean).reshape(len(power), -1))
+    found = (like_the_strongest(transform.design, mean, power) for mean in means)
+    return any(alike.sum() > len(strong) for strong, alike in found)
+
+
+def _by_ep(fit: Fit, seed: int, rounds: int) -> tuple[Approximation, float]:
+    """EP's answer after so many `rounds`, and the largest gap that they leave."""
+    (data, transform, models), rng = fit.problem, np.random.default_rng(seed)
+    values = fit.alpha, fit.beta, transform.to_standard(fit.precision, -2), fit.noise_std**2
+    each = zip(models, each_prior(fit.prior, data.signals), *map(data.each, values), strict=True)
+    found: list[Propagated] = []
+    with blas_threads(transform.design, fit.method), np.errstate(all="ignore"):
+        for model, prior, alpha, beta, precision, noise in each:
+            given = model, e_step_for(model, fit.variances, seed), numbers(prior)
+            found.append(propagate(*given, alpha, beta, precision, noise, rng, rounds))
+
+    def side_by_side(name: str, power: int) -> NDArray:
+        return transform.to_user(np.column_stack([getattr(one, name) for one in found]), power)
+
+    mean = side_by_side("mean", 1).reshape(fit.mean.shape)
+    std = np.sqrt(side_by_side("variance", 2)).reshape(mean.shape)
+    noise_std = data.stack([np.sqrt(one.noise_variance) for one in found])
+    sites = side_by_side("site_precision", -2).reshape(fit.alpha.shape)
+    shrinkage = np.stack([one.shrinkage for one in found], axis=1)
+    quick = Approximation(
+        *(mean, std, noise_std, "ep", (), seed, fit),
+        problem=fit.problem,
+        marginals=Mixture(side_by_side("centre", 1), side_by_side("tau", 2), shrinkage),
+        site_precision=sites,
+        effects=effects_of(Spread(fit.problem, mean, sites, noise_std, fit.method, fit.seed)),
+    )
+    return quick, float(np.max([one.gap for one in found]))
+
+
+def _by_gibbs(fit: Fit, seed: int, progress: bool) -> Approximation:
+    """Raises `TooLargeError` if the problem cannot be sampled."""
+    from sppsbl.inference.draws.groups import Run, lean_posterior
+    from sppsbl.inference.ep.short_chains import LIMIT, short_chains  # which imports numba
+
+    (data, transform, models), rng = fit.problem.weighted(None), np.random.default_rng(seed)
+    priors, units = (
+        each_prior(fit.prior, data.signals),
+        transform.to_user(np.ones((len(fit.mean), 1))),
+    )
+    draws, error = short_chains(models, priors, units, rng, progress)
+    with one_blas_thread():
+        runs = zip(models, data.each_block(data.columns), draws, strict=True)
+        found = [lean_posterior(Run(transform, *run), rng) for run in runs]
+
+    def pooled(name: str) -> NDArray:
+        return data.stack([np.concatenate(posterior[name]) for posterior in found])
+
+    x = pooled("x")
+    parts = [np.zeros((len(x), 0, *fit.mean.shape[1:]))]
+    parts += [pooled("intercept")[:, None]] if data.intercept else []
+    parts += [] if data.covariates is None else [pooled("covariate")]
+    effects = np.concatenate(parts, axis=1)
+    sentence = (
+        "EP could not be trusted, and the short Gibbs chains in its place have not mixed: the "
+        f"means and the error bars are uncertain by {error:.0%} of the error bars' size. "
+        "Use `sample`, which runs longer."
+    )
+    return Approximation(
+        *(x.mean(axis=0), x.std(axis=0), np.median(pooled("noise_std"), axis=0), "gibbs"),
+        *(() if error <= LIMIT else (sentence,), seed, fit),
+        problem=fit.problem,
+        marginals=Sampled(np.moveaxis(x.reshape(len(x), len(fit.mean), -1), 0, 2)),
+        site_precision=None,
+        effects=(effects.mean(axis=0), effects.std(axis=0)),
+    )

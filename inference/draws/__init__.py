@@ -1,0 +1,1 @@
+"""What `sample` returns: ArviZ's container, in the user's rows and units."""

@@ -1,0 +1,99 @@
+"""Which coefficients stand out from zero: alone, over snapshots, or together with their like."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import get_blas_funcs
+
+from sppsbl.inference.chance import variance_limit
+from sppsbl.inference.linear.e_step import blas_threads
+from sppsbl.inference.linear.gaussian import Gaussian
+from sppsbl.model.design import Design
+from sppsbl.model.scalars import abs2, half
+
+# A coefficient is in the support when its mean is this many std from zero. EM's std are about
+# 0.8 of the posterior's, so this stands for two of those.
+SUPPORT_Z = 2.5
+# Columns are alike when their squared correlation is above this: a beam's half-power width.
+ALIKE = 0.5
+STRONGEST = 16  # coefficients whose columns are compared with all others, to see if Φ is coherent
+MOST_POOLED, POOL_ENTRIES = 256, 2**22  # limits on the coefficients looked at, and on those times N
+
+
+def standing_alone(
+    mean: NDArray, std: NDArray, z: float, joint: bool, precision: NDArray | None = None
+) -> NDArray:
+    """Booleans shaped like `mean`: whether it is more than `z` of its `std` from zero.
+
+    `joint` snapshots are judged by their mean square, against a limit that falls as they add up.
+    If λ is given, the data must also reach that limit with the coefficient's own prior taken away.
+    """
+    score = abs2(mean) / np.maximum(std**2, np.finfo(float).tiny)
+    if not joint:
+        return score > z**2
+    limit, score = chance_limit(mean, z), score.mean(axis=1)
+    # With its variance fitted, a coefficient's score is about 1 less than the cavity's.
+    found = score > limit - 1 + 1 / mean.shape[1]
+    if precision is not None:
+        found &= score > limit * (1 - precision * std[:, 0] ** 2)
+    return np.repeat(found[:, None], mean.shape[1], axis=1)
+
+
+def chance_limit(mean: NDArray, z: float) -> float:
+    """What the mean of L squared standard scores exceeds by chance 1/L as often as one does z².
+
+    The scores are of the kind of number that `mean` (N, L) holds.
+    """
+    if (snapshots := mean.shape[1]) == 1:
+        return z**2
+    return variance_limit(math.erfc(z / math.sqrt(2)) / snapshots, 2 * half(mean) * snapshots)
+
+
+def overlaps(Phi: Design, chosen: NDArray, column_power: NDArray) -> NDArray:
+    """(K, N): φ_iᴴφ_j/‖φ_i‖² for each `chosen` i where column j is like it, and 0 elsewhere."""
+    if Phi.can_factor:
+        matrix = Phi.matrix  # by SciPy's BLAS, whose threads are the ones that are awake
+        with blas_threads(Phi, "exact"):
+            gram = get_blas_funcs("gemm", (matrix,))(1, matrix.T, matrix[:, chosen].conj()).T
+    else:
+        picks = 1.0 * (np.arange(Phi.shape[1])[:, None] == chosen)
+        gram = Phi.operator.adjoint(Phi.operator.forward(picks)).conj().T
+    own = gram[np.arange(len(chosen)), chosen].real[:, None]
+    alike = abs2(gram) > ALIKE * own * column_power
+    return np.where(alike, gram, 0) / np.maximum(own, np.finfo(float).tiny)
+
+
+def strongest(energy: NDArray, least: float) -> NDArray:
+    """The numbers of the largest entries of `energy` (N,) above `least`, as many as are pooled."""
+    most = max(min(MOST_POOLED, POOL_ENTRIES // len(energy)), 1)
+    above = np.flatnonzero(energy > least)
+    return above[np.argsort(-energy[above])[:most]]
+
+
+def like_the_strongest(
+    Phi: Design, mean: NDArray, column_power: NDArray
+) -> tuple[NDArray, NDArray]:
+    """The K coefficients of `mean` (N, L) that add most to y; and their like columns, (K, N)."""
+    strong = strongest(abs2(mean).mean(axis=1) * column_power, 0)[:STRONGEST]
+    return strong, overlaps(Phi, strong, column_power) != 0
+
+
+def standing_together(posterior: Gaussian, column_power: NDArray) -> NDArray:
+    """Booleans (N,): the peaks that are spread over columns so alike that none stands out alone.
+
+    The amplitude along φ_i is the sum of x over the columns like it. Where that sum is clear of
+    zero, the coefficients that carry at least half as much as its largest are in the support.
+    """
+    mean = posterior.mean
+    found, energy = np.zeros(len(mean), bool), abs2(mean).mean(axis=1) * column_power
+    # Even spread over every column, a peak under this level would not be clear of the noise.
+    chosen = strongest(energy, posterior.noise_variance / len(mean) ** 2)
+    sums = overlaps(posterior.Phi, chosen, column_power)
+    members = sums != 0
+    leading = (members.sum(axis=1) > 1) & (4 * energy[chosen] >= (members * energy).max(axis=1))
+    if leading.any():
+        power = abs2(sums[leading] @ mean).mean(axis=1)
+        limit = chance_limit(mean, SUPPORT_Z)
+        found[chosen[leading]] = power > limit * posterior.variance_of(sums[leading])
+    return found

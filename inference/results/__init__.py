@@ -1,0 +1,1 @@
+"""What `fit` and `approximate` return, in the user's rows and units."""

@@ -1,0 +1,122 @@
+"""`LinearModel`: the standard model, which is all that EM, EP and the samplers see.
+
+    y = Φx + noise,   noise ~ N(0, σ²I),   x_i ~ N(0, 1/λ_i),
+
+where the coupling makes λ from α and β along a graph.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sppsbl.model.coupling import Coupling
+from sppsbl.model.design import Design
+from sppsbl.model.graph import Graph
+from sppsbl.model.row_map import RowMap
+from sppsbl.model.scalars import abs2, half
+from sppsbl.model.spectrum import Spectrum
+
+# The least noise, as a share of y's root mean square. Much below it, rounding swamps the variances.
+NOISE_FLOOR = 1e-6
+
+
+class RobustRows(NamedTuple):
+    """The K rows of a robust model, in which row m has the noise variance σ²/w_m.
+
+    What is projected out of them depends on the weights, so it cannot be done once and for all.
+    """
+
+    Phi: Design  # (K, N)
+    y: NDArray  # (K, L)
+    span: NDArray | None  # as in `RowMap`
+    covariates: NDArray | None  # (K, P), whose effects have a flat prior
+
+    def map(self, weights: NDArray) -> RowMap:
+        """The map to rows whose noise is white, at these `weights` (K,)."""
+        return RowMap(len(self.y), span=self.span, weights=weights, covariates=self.covariates)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearModel:
+    """One model, without the numbers of its prior.
+
+    The L columns of y are snapshots that share λ. In an `image` each has its own, and the graph
+    runs over all NL coefficients, row by row.
+    """
+
+    Phi: Design  # (M, N)
+    y: NDArray  # (M, L)
+    noise_std: float | None  # None if it is learned
+    graph: Graph
+    coupling: Coupling
+    image: bool = False
+    robust: RobustRows | None = None  # if weights are learned; Φ and y are then at weights of 1
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(M, N)."""
+        return self.Phi.shape
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether x and y are."""
+        return self.y.dtype.kind == "c"
+
+    @property
+    def blocks(self) -> list[NDArray]:
+        """The columns of y, in groups that share their λ."""
+        return np.hsplit(self.y, self.y.shape[1]) if self.image else [self.y]
+
+    @property
+    def rows(self) -> int:
+        """The measurements of one snapshot."""
+        return self.y.size if self.image else len(self.y)
+
+    @property
+    def snapshots(self) -> int:
+        """How many columns of y share one λ."""
+        return 1 if self.image else self.y.shape[1]
+
+    @cached_property
+    def k(self) -> float:
+        """The paper's ½: half the number of real values that share one precision."""
+        return self.snapshots * half(self.y)
+
+    @cached_property
+    def power(self) -> float:
+        """The mean of |y|². Where y is all zero: the given σ², or failing that 1."""
+        return abs2(self.y).mean() or np.float64((self.noise_std or 0) ** 2 or 1)
+
+    @property
+    def least_noise(self) -> float:
+        """The floor on σ²."""
+        return NOISE_FLOOR**2 * self.power
+
+    @property
+    def noise_variance(self) -> float | None:
+        """σ² if the noise is given, kept above what rounding can resolve; otherwise None."""
+        return None if self.noise_std is None else np.maximum(self.noise_std**2, self.least_noise)
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """Of Φ and y."""
+        return Spectrum.of(*self.Phi.directions, self.y)
+
+    @property
+    def has_faint_directions(self) -> bool:
+        """Whether `spectrum` is cheap to have, and Φ is tall or has some tiny singular values."""
+        return self.Phi.has_faint_directions(self.y)
+
+    def mapped(self, rows: RowMap) -> "LinearModel":
+        """The model of `rows` applied to this one's rows; if it is robust, to its `RobustRows`."""
+        given = self.robust or self
+        return replace(self, Phi=given.Phi.mapped(rows), y=rows.applied(given.y), robust=None)
+
+    def weighted(self, weights: NDArray | None) -> "LinearModel":
+        """A robust model with its weights fixed at these. Any other model stays as it is."""
+        return (
+            self.mapped(self.robust.map(weights)) if self.robust and weights is not None else self
+        )

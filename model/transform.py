@@ -1,0 +1,116 @@
+"""`Transform`: the way from the user's `Data` to standard `LinearModel`s, and the way back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sppsbl.model.coupling import Coupling
+from sppsbl.model.data import Data
+from sppsbl.model.design import Design
+from sppsbl.model.graph import Graph
+from sppsbl.model.linear_model import LinearModel, RobustRows
+from sppsbl.model.row_map import RowMap
+from sppsbl.model.scalars import as_real_matrix
+from sppsbl.model.types import Values
+
+
+@dataclass(frozen=True, eq=False)
+class Transform:
+    """A map W of the rows and a scaling U of x, under which the noise is white and x has one unit.
+
+    y = Φx + effects + noise becomes Wy = (WΦU) U⁻¹x + white noise.
+    """
+
+    data: Data
+    kept: NDArray | None = None  # the numbers of the rows that are measurements, if not all are
+    span: NDArray | None = None  # orthonormal rows over those, if directions were projected out
+    weights: NDArray | None = None  # of those rows, once a robust fit has fixed them
+    units: NDArray | None = None  # (N,), U's diagonal: the user's x over the standard one
+
+    # To the standard models.
+
+    @cached_property
+    def rows(self) -> RowMap:
+        """W."""
+        data, cov = self.data, self.data.noise_cov
+        if data.real and cov is not None:
+            cov = np.tile(cov, 2) if cov.ndim == 1 else as_real_matrix(cov)
+        return RowMap(len(data.columns), self.kept, cov, self.span, self.weights, data.nuisance)
+
+    @cached_property
+    def design(self) -> Design:
+        """WΦU."""
+        return self.data.design.mapped(self.rows, self.units)
+
+    @cached_property
+    def observed(self) -> NDArray:
+        """Wy, (M, L).
+
+        For an image, Y = Phi X and X = B x Rᵀ give Y R = (Phi B) x: in the 2-D basis the columns
+        are still separate linear problems.
+        """
+        y = self.rows.applied(self.data.columns)
+        return self.data.row_basis.adjoint(y.T).T if self.data.layout == "image" else y
+
+    def models(self, graph: Graph, coupling: Coupling) -> tuple[LinearModel, ...]:
+        """One for each separate signal, or else one in all."""
+        data = self.data
+        robust = self._robust_rows() if data.robust and self.weights is None else None
+        return tuple(
+            LinearModel(self.design, y, noise_std, graph, coupling, data.layout == "image", robust)
+            for y, noise_std in zip(
+                data.each_block(self.observed), data.each(data.noise_std), strict=True
+            )
+        )
+
+    def to_standard(self, values: Values, power: int = 1, axis: int = 0) -> Values:
+        """The inverse of `to_user`."""
+        return self.to_user(values, -power, axis)
+
+    def _robust_rows(self) -> RobustRows:
+        data, even = self.data, RowMap(self.rows.count, self.kept, self.rows.noise_cov)
+        covariates = None if data.nuisance is None else even.applied(data.nuisance)
+        Phi = data.design.mapped(even, self.units)
+        return RobustRows(Phi, even.applied(data.columns), self.span, covariates)
+
+    # Back to the user.
+
+    def to_user(self, values: Values, power: int = 1, axis: int = 0) -> Values:
+        """Standard `values` in the user's units, which are those of x to this `power`.
+
+        The coefficients run along `axis`.
+        """
+        if self.units is None:
+            return values
+        factors = np.expand_dims(
+            self.units**power, tuple(range(1, values.ndim - axis % values.ndim))
+        )
+        return (values * factors).astype(values.dtype)  # type: ignore[return-value]
+
+    def shaped_like_x(self, blocks: Sequence[NDArray]) -> NDArray:
+        """(N,) or (N, L), from each model's columns. Snapshots may share one column."""
+        n, y = self.design.shape[1], self.data.y
+        columns = np.hstack([block.reshape(n, -1) for block in blocks])
+        return np.repeat(columns, y[0].size // columns.shape[1], axis=1).reshape(n, *y.shape[1:])
+
+    @property
+    def row_numbers(self) -> NDArray:
+        """The user's number for each row that is kept."""
+        return self.rows.numbers % len(self.data.y)
+
+    @property
+    def residual_rows(self) -> RowMap:
+        """The map from the rows in which residuals should look like white noise.
+
+        Those are the user's; or, if their noise is correlated, the standard rows themselves.
+        """
+        correlated = self.data.noise_cov is not None and self.data.noise_cov.ndim == 2
+        return RowMap(len(self.observed)) if correlated else self.rows
+
+    def effects_given(self, y: NDArray, x: NDArray) -> NDArray:
+        """The mean (P, L) of the effects of `data.nuisance`, given the user's x and `y` for it."""
+        residual = y - self.data.design.operator.forward(x)
+        return self.rows.to_effects @ residual[self.rows.numbers]
