@@ -54,8 +54,8 @@ def _remaining_directions(transform: Transform) -> NDArray | None:
     Phi, y = transform.design if is_plain else data.design.mapped(rows), rows.applied(data.columns)
     if not Phi.has_faint_directions(y):
         return None
-    if data.nuisance is not None:
-        more = rows.applied(data.nuisance)
+    if transform.nuisance is not None:
+        more = rows.applied(transform.nuisance)
         more = more * (np.abs(Phi.matrix).max() or 1) / np.abs(more).max(axis=0)
         Phi = Design.of(np.hstack([Phi.matrix, more]))
     return remaining_directions(Spectrum.of(*Phi.directions, y), NOISE_FLOOR**2 * abs2(y).mean())

@@ -38,7 +38,12 @@ class Transform:
         data, cov = self.data, self.data.noise_cov
         if data.real and cov is not None:
             cov = np.tile(cov, 2) if cov.ndim == 1 else as_real_matrix(cov)
-        return RowMap(len(data.columns), self.kept, cov, self.span, self.weights, data.nuisance)
+        return RowMap(len(data.columns), self.kept, cov, self.span, self.weights, self.nuisance)
+
+    @cached_property
+    def nuisance(self) -> NDArray | None:
+        """The columns of `data.nuisance` whose effects are unknown."""
+        return None if self.data.nuisance is None else self.data.nuisance @ self._unknown_effects
 
     @cached_property
     def design(self) -> Design:
@@ -72,9 +77,22 @@ class Transform:
 
     def _robust_rows(self) -> RobustRows:
         data, even = self.data, RowMap(self.rows.count, self.kept, self.rows.noise_cov)
-        covariates = None if data.nuisance is None else even.applied(data.nuisance)
+        covariates = None if self.nuisance is None else even.applied(self.nuisance)
         Phi = data.design.mapped(even, self.units)
         return RobustRows(Phi, even.applied(data.columns), self.span, covariates)
+
+    @property
+    def _unknown_effects(self) -> NDArray:
+        """The columns of the identity that pick them.
+
+        Under `real`, data that have no imaginary part lose those rows, and their effects have none.
+        """
+        data = self.data
+        assert data.nuisance is not None
+        count = data.nuisance.shape[1]
+        is_real = data.real and self.kept is not None and self.kept.max() < len(data.y)
+        is_real = is_real and not data.nuisance[self.kept, count // 2 :].any()
+        return np.eye(count, count // 2 if is_real else count)
 
     # Back to the user.
 
@@ -110,7 +128,13 @@ class Transform:
         correlated = self.data.noise_cov is not None and self.data.noise_cov.ndim == 2
         return RowMap(len(self.observed)) if correlated else self.rows
 
+    @cached_property
+    def to_effects(self) -> tuple[NDArray, NDArray]:
+        """G and F: given x, the effects of `data.nuisance` are N(G(y − Φx)[kept], σ²FFᴴ)."""
+        pick = self._unknown_effects
+        return pick @ self.rows.to_effects, pick @ self.rows.effects_root
+
     def effects_given(self, y: NDArray, x: NDArray) -> NDArray:
-        """The mean (P, L) of the effects of `data.nuisance`, given the user's x and `y` for it."""
+        """Their mean (P, L), given the user's x and the columns `y` that it is for."""
         residual = y - self.data.design.operator.forward(x)
-        return self.rows.to_effects @ residual[self.rows.numbers]
+        return self.to_effects[0] @ residual[self.rows.numbers]

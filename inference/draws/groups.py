@@ -191,20 +191,17 @@ def _left_out(run: Run) -> tuple[NDArray, NDArray, NDArray]:
 
 
 def _effect_count(run: Run) -> int:
-    nuisance = run.transform.data.nuisance
+    nuisance = run.transform.nuisance
     return 0 if nuisance is None else nuisance.shape[1]
 
 
 def _effects(run: Run, noise: NDArray) -> NDArray:
-    """Draws of the effects of `Data.nuisance` given x, from white `noise` of their shape."""
+    """Draws of the effects of `Data.nuisance` given x, from white `noise`."""
     if not noise.size:
         return noise
     x = run.transform.to_user(run.draws["x"], axis=2)
     return run.stacked(
-        [
-            now.effects_given(run.y, x[at]) + now.rows.effects_root @ noise[at]
-            for at, now in run.each()
-        ]
+        [now.effects_given(run.y, x[at]) + now.to_effects[1] @ noise[at] for at, now in run.each()]
     )
 
 

@@ -104,10 +104,11 @@ def _variance(spread: Spread, A: NDArray, nuisance: NDArray) -> NDArray:
     """
     data, rows, own = spread.data, spread.transform.rows, np.zeros((len(A), 1))
     if nuisance.size:
-        G = np.zeros((len(rows.to_effects), rows.count), rows.to_effects.dtype)
-        G[:, rows.numbers] = rows.to_effects
+        of_kept, root = spread.transform.to_effects
+        G = np.zeros((len(of_kept), rows.count), of_kept.dtype)
+        G[:, rows.numbers] = of_kept
         A = A - nuisance @ _as_given(data, data.design.operator.adjoint(G.conj().T).conj().T)
-        own = abs2(nuisance @ _as_given(data, rows.effects_root)).sum(axis=1, keepdims=True)
+        own = abs2(nuisance @ _as_given(data, root)).sum(axis=1, keepdims=True)
     return spread.variance_of(A) + own * spread.noise_std**2
 
 
