@@ -1,6 +1,6 @@
 """Plant one fault at a time in a copy of the package, and see whether the tests notice.
 
-python benchmarks/faults.py [WORD in the path of the files to tamper with]
+python benchmarks/faults.py [WORDS, one of which is in the path of each file to tamper with]
 """
 
 import subprocess
@@ -50,14 +50,117 @@ FAULTS = {
         "test_plots.py",
         [("values[:, self.column]", "values[:, 0]")],
     ),
-    "inference/mcmc/derived.py": (
-        "test_sampling.py -k 'lp_and or basis_maps or named_groups or each_y'",
+    "inference/draws/groups.py": (
+        "test_dense_results.py tests/test_sampling.py tests/test_arviz.py"
+        " tests/test_measurements.py -k 'likelihoods or lp_and or basis_maps or named_groups or each_y or effects'",
         [
-            ("lp = log_posterior", "lp = 0 * log_posterior"),
-            ("problem.synthesize(np.moveaxis(x, 1, 0))", "np.moveaxis(x, 1, 0)"),
+            ("total = log_posterior", "total = 0 * log_posterior"),
+            ("data.synthesize(chain.swapaxes(0, 1))", "chain.swapaxes(0, 1)"),
             ('"precision": precision}', '"precision": 1 / precision}'),
             ("np.log(precision / (2 * np.pi))", "np.log(precision / np.pi)"),
+            ("log_det -= np.log(", "log_det += np.log("),
+            ("columns * log_det", "log_det"),
+            ("to_user(_precision(run), -2", "to_user(_precision(run), 2"),
+            ("if solver is None or run.model.robust:", "if solver is None:"),
+            ("else fitted + data.nuisance @ effects", "else fitted"),
         ],
+    ),
+    "inference/checks/residuals.py": (
+        "test_invariance.py -k ignore_a_phase",
+        [
+            ("np.vdot(centred[:-1], centred[1:])", "np.sum(centred[:-1] * centred[1:])"),
+            ("abs2(z.mean(axis=0))", "abs2(z.real.mean(axis=0))"),
+        ],
+    ),
+    "inference/checks/rivals.py": (
+        "test_dense_results.py -k cross_validation",
+        [("moments.dof, 1e-9) ** 2", "moments.dof, 1e-9) / model.rows")],
+    ),
+    "inference/choice/contest.py": (
+        "test_auto.py -k score_is_made",
+        [("predicted = -model.k *", "predicted = -0.5 *")],
+    ),
+    "inference/results/approximation.py": (
+        "test_dense_results.py tests/test_invariance.py -k 'stated_share or (fast and columns)'",
+        [
+            ("normal_limit((1 - level) / 2)", "normal_limit(1 - level)"),
+            ("np.sqrt(2 * half(self.signal))", "1"),
+        ],
+    ),
+    "inference/results/spread.py": (
+        "test_dense_results.py tests/test_invariance.py -k 'and_its or columns'",
+        [
+            ("np.sqrt(self.standard_power()), -1)", "np.sqrt(self.standard_power()))"),
+            ("to_standard(precision, -2)", "to_standard(precision, -1)"),
+            ("to_user(self.transform.to_user(Sigma), axis=1)", "to_user(Sigma, 2)"),
+            ("to_standard(A, -1, axis=1)", "to_standard(A, axis=1)"),
+        ],
+    ),
+    "inference/results/prediction.py": (
+        "test_dense_results.py -k and_its",
+        [
+            ("level[:, None] if Phi is None else level.mean()", "level.mean()"),
+            ("adjoint(G.conj().T).conj().T", "adjoint(G.T).conj().T"),
+            (" + own * spread.noise_std**2", ""),
+        ],
+    ),
+    "inference/mcmc/row_weights.py": (
+        "test_dense_results.py -k evened",
+        [("even * np.sqrt(1 - share)", "even * (1 - share)")],
+    ),
+    "model/row_map.py": (
+        "test_dense_results.py -k and_its",
+        [
+            ("self._covariate_directions.conj().T", "self._covariate_directions.T"),
+            ("np.sqrt(values[seen])).conj().T", "np.sqrt(values[seen])).T"),
+            ("np.sqrt(weights) * (1 if factors is None else factors)", "np.sqrt(weights)"),
+        ],
+    ),
+    "model/transform.py": (
+        "test_invariance.py -k 'a_fit and (robust or real)'",
+        [
+            ("data.design.mapped(even, self.units)", "data.design.mapped(even)"),
+            ("self.kept, self.rows.noise_cov)", "self.kept)"),
+            ("np.tile(cov, 2)", "np.repeat(cov, 2)"),
+            ("count // 2 if is_real else count", "count"),
+        ],
+    ),
+    "inference/screening.py": (
+        "test_invariance.py -k 'a_fit and (columns or rows)'",
+        [("1 / _column_norms(transform)", "1 / _column_norms(transform) ** 2")],
+    ),
+    "inference/approximating.py": (
+        "test_invariance.py -k 'fast and columns'",
+        [
+            ('side_by_side("tau", 2)', 'side_by_side("tau", 1)'),
+            ('side_by_side("site_precision", -2)', 'side_by_side("site_precision", 2)'),
+            ("transform.to_standard(fit.precision, -2)", "fit.precision"),
+        ],
+    ),
+    "inference/linear/ridge.py": (
+        "test_warnings.py -k ridge",
+        [("+ m - len(gain)", ""), ("- np.log(left).sum(axis=1)", "")],
+    ),
+    "inference/fitting.py": (
+        "test_separate.py -k 'each_signal'",
+        [("[values[-1]] *", "[values[0]] *"), ("sigma**2, weights", "sigma, weights")],
+    ),
+    "inference/workers.py": (
+        "test_separate.py -k 'threads and default'",
+        [
+            (
+                "        try:\n            for future in futures:",
+                "        try:\n            for future in futures[::-1]:",
+            )
+        ],
+    ),
+    "model/prior.py": (
+        "test_release.py -k separate",
+        [('own = {"b", "h"} |', 'own = {"b"} |')],
+    ),
+    "model/declaration.py": (
+        "test_release.py -k 'numpyro_sites or borrowed'",
+        [('{"event_dims": [dim]}', "{}")],
     ),
     "inference/mcmc/chains.py": (
         "test_sampling.py -k chains_start",
@@ -125,7 +228,7 @@ if __name__ == "__main__":
     with package() as (folder, environment):
         environment["PYTHONDONTWRITEBYTECODE"] = "1"
         for name, (tests, faults) in FAULTS.items():
-            if "".join(sys.argv[1:]) not in name:
+            if not any(word in name for word in sys.argv[1:] or [""]):
                 continue
             sound = (folder / name).read_text(encoding="utf-8")
             assert passes(tests, environment), f"{tests} fails with no fault planted"

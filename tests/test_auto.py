@@ -178,11 +178,15 @@ def test_a_noise_that_phi_shows_needs_less_pressure():
     assert tall[2:-1] == pytest.approx(wide[2:-1] * 0.1 / 0.22)
 
 
-def test_a_score_is_made_as_the_manual_says():
+@pytest.mark.parametrize("gains", [[1], [1j], [1, -2]], ids=["real", "complex", "joint"])
+def test_a_score_is_made_as_the_manual_says(gains):
     Phi, y, _, _ = fading(0)
-    assert sppsbl.fit(Phi, y).warnings  # so only a collapsed noise is handicapped
-    first, *others = (c for c in sppsbl.fit(Phi, y, prior="auto").selection if c.score is not None)
+    Y = y[:, None] * gains
+    assert sppsbl.fit(Phi, Y, joint=True).warnings  # so only a collapsed noise is handicapped
+    selection = sppsbl.fit(Phi, Y, joint=True, prior="auto").selection
+    first, *others = (c for c in selection if c.score is not None)
+    handicaps = set()
     for one in others:
-        lead = len(y) / 2 * np.log(first.held_out_error / one.held_out_error) + one.evidence / 2
-        assert one.score == pytest.approx(lead - 4 * (one.a < 0.02))
-    assert {one.a < 0.02 for one in others} == {False, True}
+        lead = Y.view(float).size / 2 * np.log(first.held_out_error / one.held_out_error)
+        handicaps.add(round(lead + one.evidence / 2 - one.score, 6))
+    assert handicaps == {0, 4}
