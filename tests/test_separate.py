@@ -1,0 +1,98 @@
+"""Separate signals: each is what it would be alone, wherever it is solved."""
+
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from problems import blocks
+
+import sppsbl
+from sppsbl.inference import workers
+
+PHI, _, X, _ = blocks(0, m=30, n=48)
+NOISE = np.random.default_rng(0).standard_normal((30, 7)) * np.geomspace(0.01, 0.3, 7)
+Y = PHI @ np.column_stack([np.roll(X, 2 * shift) for shift in range(7)]) + NOISE
+Y[:, 3] = 0
+CASES = [
+    {},
+    {"prior": "auto", "intercept": True, "standardize": True},
+    {"prior": sppsbl.Prior(a=np.linspace(0.1, 0.4, 7)), "noise_std": np.geomspace(0.01, 0.3, 7)},
+    {"method": "matrix-free", "basis": "haar"},
+]
+
+
+def assert_same(found, expected):
+    for name in ("mean", "std", "alpha", "beta", "noise_std"):
+        np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-9)
+    np.testing.assert_allclose(found.history.change, expected.history.change, rtol=1e-6)
+    assert repr(found) == repr(expected)
+    assert repr(found.selection) == repr(expected.selection)
+
+
+def test_each_signal_is_exactly_its_own_fit():
+    whole = sppsbl.fit(PHI, Y)
+    assert len(whole.history.change) == whole.n_iter
+    for column, y in enumerate(Y.T):
+        alone = sppsbl.fit(PHI, y)
+        for name in ("mean", "std", "alpha", "beta", "noise_std", "support"):
+            np.testing.assert_array_equal(getattr(whole, name)[..., column], getattr(alone, name))
+        assert (whole.prior.b[column], whole.prior.h[column]) == (alone.prior.b, alone.prior.h)
+        steps, rest = np.split(whole.history.noise_std[:, column], [alone.n_iter])
+        np.testing.assert_array_equal(steps, alone.history.noise_std)
+        assert (rest == alone.noise_std).all()
+
+
+def test_each_signal_goes_on_from_its_own_start():
+    first = sppsbl.fit(PHI, Y[:, :3], max_iter=3, noise_std=0.05, tol=1e9)
+    whole = sppsbl.fit(PHI, Y[:, :3], start=first)
+    for column, y in enumerate(Y.T[:3]):
+        start = sppsbl.fit(PHI, y, max_iter=3, noise_std=0.05, tol=1e9)
+        np.testing.assert_allclose(whole.mean[:, column], sppsbl.fit(PHI, y, start=start).mean)
+
+
+@pytest.fixture(scope="module", params=["threads", "processes", "dask"])
+def executor(request):
+    if request.param == "dask":
+        distributed = pytest.importorskip("distributed")
+        local = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+        cluster = distributed.LocalCluster(host="127.0.0.1", **local)
+        with cluster, cluster.get_client() as client:
+            yield client.get_executor()
+    elif request.param == "processes":
+        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+            yield pool
+    else:
+        with ThreadPoolExecutor(3) as pool:
+            yield pool
+
+
+@pytest.mark.parametrize("options", CASES, ids=["default", "auto", "stated", "matrix-free"])
+def test_an_executor_gives_the_same_results(executor, options, monkeypatch):
+    monkeypatch.setattr(workers, "MOST_TASKS", 3)  # so that tasks hold 3, 3 and 1 signals
+    expected = sppsbl.fit(PHI, Y, **options)
+    monkeypatch.setattr(executor, "submit", counted := Counted(executor.submit))
+    assert_same(sppsbl.fit(PHI, Y, **options, executor=executor), expected)
+    assert counted.calls >= 3
+
+
+class Counted:
+    def __init__(self, function):
+        self.function, self.calls = function, 0
+
+    def __call__(self, *arguments):
+        self.calls += 1
+        return self.function(*arguments)
+
+
+def test_an_error_in_a_worker_is_raised_as_it_is(monkeypatch):
+    with ThreadPoolExecutor(2) as pool:
+        monkeypatch.setenv("SPPSBL_MAX_GIB", "2e-5")
+        with pytest.raises(sppsbl.TooLargeError, match="An exact fit at 30 x 48"):
+            sppsbl.fit(PHI, Y, executor=pool)
+
+
+@pytest.mark.parametrize("wrong", [4, "dask", ThreadPoolExecutor])
+def test_what_is_no_executor_is_refused(wrong):
+    with pytest.raises(ValueError, match=r"give a concurrent\.futures\.Executor"):
+        sppsbl.fit(PHI, Y, executor=wrong)
