@@ -28,24 +28,48 @@ def layer(name):
     return LAYERS.index(PATHS[name].relative_to(ROOT).parts[0])
 
 
-def imports(node):
-    """Our modules that run when `node` does, inside its functions too."""
-    if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
-        return set()
-    if isinstance(node, ast.ImportFrom):
-        names = (f"{node.module}.{alias.name}" for alias in node.names)
-        return {name if name in PATHS else node.module for name in names} & PATHS.keys()
-    if isinstance(node, ast.Import):
-        return {alias.name for alias in node.names} & PATHS.keys()
-    return set().union(*map(imports, ast.iter_child_nodes(node)))
+def imports(tree):
+    """Our modules that it imports anywhere: inside functions, and for annotations alone, too."""
+    found = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            found |= {name if name in PATHS else node.module for name in names}
+        elif isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) == "import_module":
+            found |= {getattr(argument, "value", None) for argument in node.args}
+    return found & PATHS.keys()
+
+
+NEEDS = {name: imports(tree) for name, tree in TREES.items()}
+DRAW_THEMSELVES = ("sppsbl.inference.results.common", "sppsbl.validation.report")
+SOLVERS = tuple(f"sppsbl.inference.{name}." for name in ("linear", "em", "choice", "ep", "mcmc"))
 
 
 def test_imports_run_one_way_and_in_no_circle():
-    needs = {name: imports(tree) for name, tree in TREES.items()}
+    needs = NEEDS | {
+        name: {other for other in NEEDS[name] if not other.startswith("sppsbl.validation.plots")}
+        for name in DRAW_THEMSELVES
+    }
     assert not [
         (name, other) for name in needs for other in needs[name] if layer(other) > layer(name)
     ]
     assert set(TopologicalSorter(needs).static_order()) == PATHS.keys()
+
+
+def test_solvers_and_samplers_know_nothing_of_the_users_rows_units_or_labels():
+    reached = solvers = {name for name in PATHS if name.startswith(SOLVERS)}
+    while more := set().union(*(NEEDS[name] for name in reached)) - reached:
+        reached = reached | more
+    users = {"data", "transform", "problem", "labels", "arguments", "measurements"}
+    assert not reached & {f"sppsbl.model.{name}" for name in users}
+    tools = {f"sppsbl.inference.{name}" for name in ("chance", "progress", "threads", "workers")}
+    assert {name for name in reached - solvers if layer(name) > 0} <= tools
+    words = {"units", "labels", "layout", "separate", "noise_cov", "row_numbers", "intercept"}
+    for name in solvers:
+        used = {node.attr for node in ast.walk(TREES[name]) if isinstance(node, ast.Attribute)}
+        assert not used & words, name
 
 
 def test_no_module_reaches_into_anothers_private_attribute():
