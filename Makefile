@@ -3,13 +3,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test test-slow lint notebooks
 
 demo: $(VENV)/has-core
 	$(BIN)/sppsbl demo
 
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m "not slow"
+
+# The Monte Carlo studies and the large problems.
+test-slow: $(VENV)/has-test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
 
 # mypy cannot follow an editable install whose folders are renamed, so it reads a plain one.
 lint: $(VENV)/has-dev

@@ -3,6 +3,8 @@ import os
 # Each worker has one core. This must precede NumPy's import.
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The tests compile many tiny programs and run each briefly, so optimising them does not pay.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 import numpy as np
 import pytest

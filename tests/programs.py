@@ -175,16 +175,21 @@ def numpyro_sites():
         "noise": model.noise_prior,
     }
     seen = {}
-    for call, function in calls.items():
-        for name, site in handlers.trace(handlers.seed(function, 0)).get_trace(prior=PRIOR).items():
+
+    def record(call):
+        trace = handlers.trace(handlers.seed(calls[call], 0)).get_trace(prior=PRIOR)
+        for name, site in trace.items():
             if site["type"] != "plate":
-                dims = [
-                    frame.name for frame in sorted(site["cond_indep_stack"], key=lambda f: f.dim)
-                ]
+                frames = sorted(site["cond_indep_stack"], key=lambda frame: frame.dim)
+                dims = [frame.name for frame in frames]
                 dims += site.get("infer", {}).get("event_dims", [])
                 seen[f"{call} {name}"] = [site["type"], list(np.shape(site["value"])), dims]
                 if site.get("is_observed"):
-                    seen[f"{call} {name} terms"] = np.asarray(site["fn"].log_prob(site["value"]))
+                    terms = site["fn"].log_prob(site["value"])
+                    seen[f"{call} {name} terms"] = np.empty(terms.shape, terms.dtype)
+
+    for call in calls:
+        jax.eval_shape(partial(record, call))  # which compiles nothing
     with jax.enable_x64(True):
         Phi, y, options = INPUTS["robust"]()
         kernel = sppsbl.gibbs_kernel(Phi, y, **options)

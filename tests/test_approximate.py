@@ -50,6 +50,7 @@ def test_it_matches_the_draws_where_em_does_not(report, quick):
     ],
     ids=["complex", "basis"],
 )
+@pytest.mark.slow
 def test_other_models_match_too(options):
     options = dict(options)
     Phi, y, _, _ = blocks(0, is_complex=options.pop("is_complex", False))
@@ -194,6 +195,7 @@ def test_short_chains_go_on_while_they_disagree_and_then_warn(coherent, monkeypa
 
 
 @pytest.mark.parametrize("layout", [{}, {"joint": True, "robust": True}], ids=str)
+@pytest.mark.slow
 def test_short_chains_match_long_ones_with_every_option(coherent, layout):
     Phi, y = coherent.problem.data.design.matrix * np.geomspace(1, 100, 40), coherent.problem.data.y
     options = {"standardize": True, "intercept": True, "progress": False, **layout}

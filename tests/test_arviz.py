@@ -28,6 +28,7 @@ def loo_pit(draws):
     return np.asarray(az.loo_pit(draws, y="y") if LEGACY else az.loo_pit(draws)["y"])
 
 
+@pytest.mark.slow
 def test_arvizs_leave_one_out_equals_real_refits(base, report):
     draws, fit, rng = report.posterior, report.fit, np.random.default_rng(0)
     start = {"x": fit.mean[:, None], "alpha": fit.alpha, "beta": fit.beta}
@@ -93,6 +94,7 @@ def test_the_groups_for_power_scaling_are_the_models_own_densities(base, report)
         assert 0 < float(found) < np.inf
 
 
+@pytest.mark.slow
 def test_the_prior_groups_follow_the_numpyro_model(base):
     options = {"prior": PRIOR, "robust": True}
     draws = sppsbl.sample(base.Phi[:6, :4], base.y[:6], draws=2, progress=False, **options)

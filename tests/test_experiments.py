@@ -229,6 +229,7 @@ def test_images_are_measured_column_by_column_at_25_db(run, media):
     assert found["root_nmse"] == pytest.approx(error(sppsbl.fit_image(R, Y).signal, X) ** 0.5)
 
 
+@pytest.mark.slow
 def test_the_study_counts_coverage_of_the_truth(run):
     found = row(run("study"), snr=15)
     Phi, y, x, _ = first_problem(signals.heteroscedastic, m=20, n=40, nonzeros=8, blocks=2, snr=15)

@@ -109,6 +109,7 @@ def test_an_early_stop_warns_and_is_consistent(base):
 
 
 @pytest.mark.parametrize("shape", [(100_000, 10), (50, 50_000)])
+@pytest.mark.slow
 def test_no_matrix_is_square_in_the_long_side(shape):
     x = np.zeros(shape[1])
     x[3:7] = 1

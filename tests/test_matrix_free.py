@@ -39,6 +39,7 @@ def oversampled_dft(rng):
 
 
 @pytest.mark.parametrize("make", [blur, oversampled_dft])
+@pytest.mark.slow
 def test_coherent_Phi_is_detected_and_probed(make):
     errors = []
     for seed in range(6):

@@ -210,6 +210,7 @@ def test_the_options_are_saved_and_told_apart(more, tmp_path):
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.slow
 def test_draws_are_in_the_users_rows_and_units(is_complex):
     Phi, y, options = everything(is_complex, real=is_complex)
     report = sppsbl.validate(Phi, y, draws=150, progress=False, **options)

@@ -77,6 +77,7 @@ def test_custom_gradient_equals_autodiff_of_a_dense_formula(is_complex):
         np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_predictive_simulates_the_model():
     Phi = np.random.default_rng(3).standard_normal((3, 5))
     sites = Predictive(generative, num_samples=2000)(jax.random.key(0), Phi, prior=PRIOR)

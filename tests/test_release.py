@@ -36,10 +36,9 @@ def test_a_model_of_the_users_may_give_its_sites_any_plain_name(name):
         space_power_prior(4, programs.PRIOR)
         numpyro.sample(name, Normal())
 
-    key = jax.random.key(0)
-    assert {name, "alpha", "x"} <= Predictive(own, num_samples=1)(key).keys()
-    guide = handlers.seed(AutoNormal(own), 0)
-    assert guide()["alpha"].shape == (4,)
+    sites = jax.eval_shape(Predictive(own, num_samples=1), jax.random.key(0))
+    assert {name, "alpha", "x"} <= sites.keys()
+    assert jax.eval_shape(handlers.seed(AutoNormal(own), 0))["alpha"].shape == (4,)
 
 
 def notes_of(line, capsys):

@@ -164,10 +164,11 @@ def test_graphs_priors_and_exceptions():
 
 def test_the_numpyro_functions_keep_their_sites():
     def shapes(function, **arguments):
-        trace = handlers.trace(handlers.seed(function, 0)).get_trace(**arguments)
-        return {
-            name: np.shape(site["value"]) for name, site in trace.items() if site["type"] != "plate"
-        }
+        def values():
+            trace = handlers.trace(handlers.seed(function, 0)).get_trace(**arguments)
+            return {name: site["value"] for name, site in trace.items() if site["type"] != "plate"}
+
+        return {name: value.shape for name, value in jax.eval_shape(values).items()}
 
     model, graph = sppsbl.model, sppsbl.ring(4)
     fixed = {"prior": PRIOR, "graph": graph, "coupling": "pc-sbl", "beta": 2}
@@ -184,6 +185,7 @@ def test_the_numpyro_functions_keep_their_sites():
     assert found.keys() == {*precisions, "noise_std", "y"}
 
 
+@pytest.mark.slow
 def test_calibrate_and_reproduce_take_every_argument(tmp_path):
     model = {"graph": sppsbl.ring(4), "coupling": "pc-sbl", "snapshots": 2, "is_complex": True}
     priors = {"prior": PRIOR, "sampler_prior": PRIOR}

@@ -92,6 +92,7 @@ def test_exact_em_climbs_to_a_mode_of_the_numpyro_model():
     ("sampler", "m", "is_complex", "intercept"),
     [("gibbs", 4, True, False), ("gibbs", 7, False, True), ("nuts", 7, False, True)],
 )
+@pytest.mark.slow
 def test_samplers_equal_importance_sampling(sampler, m, is_complex, intercept):
     rng, count = np.random.default_rng(1), 200_000
     Phi = normal(rng, (m, 3), is_complex) / 2
@@ -137,6 +138,7 @@ def test_samplers_equal_importance_sampling(sampler, m, is_complex, intercept):
     )
 
 
+@pytest.mark.slow
 def test_validate_agrees_and_the_model_suits():
     Phi, y, _ = spoiled(1, 5)
     report = sppsbl.validate(Phi, y + 3, robust=True, intercept=True, progress=False)

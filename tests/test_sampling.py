@@ -61,6 +61,7 @@ def by_importance(Phi, y, edges, coupling, beta, noise_std, count=200_000):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_samplers_equal_importance_sampling(sampler, m, snapshots, is_complex, model, monkeypatch):
     rng, model = np.random.default_rng(1), dict(model)
     Phi = normal(rng, (m, 4), is_complex) / np.sqrt(m)
@@ -193,6 +194,7 @@ def test_nuts_compiles_once_and_has_its_own_statistics(base):
     assert plots.energy(report).axes[-1].get_xlabel() == "energy"
 
 
+@pytest.mark.slow
 def test_separate_complex_signals_are_each_sampled(base, tmp_path):
     Y = np.column_stack([base.y * 1j, -100 * base.y])
     report = sppsbl.validate(base.Phi, Y, draws=150, progress=False)
@@ -241,6 +243,7 @@ def test_no_precision_depends_on_two_alphas_of_one_colour(graph):
     ).max() == 1
 
 
+@pytest.mark.slow
 def test_calibration_passes_and_catches_a_wrong_prior():
     right = sppsbl.calibrate(replicates=40, shape=(4, 6), progress=False)
     assert right.passed, right
@@ -250,6 +253,7 @@ def test_calibration_passes_and_catches_a_wrong_prior():
     assert any("outside" in ax.get_title() for ax in faulty.plot().axes)
 
 
+@pytest.mark.slow
 def test_calibration_passes_on_like_columns_and_catches_a_wrong_acceptance_ratio(monkeypatch):
     options = {"correlation": 0.98, "snapshots": 3, "progress": False}
     right = sppsbl.calibrate(replicates=40, **options)
@@ -274,6 +278,7 @@ def test_calibration_passes_on_like_columns_and_catches_a_wrong_acceptance_ratio
     ],
     ids=["neighbours", "far apart", "on a chain", "on a grid"],
 )
+@pytest.mark.slow
 def test_two_identical_columns_share_the_signal_evenly(twin, model):
     # The other columns are orthogonal to y, and 47 mirrors 12, so the posterior is symmetric.
     Q = 11 * np.linalg.qr(np.random.default_rng(6).standard_normal((120, 61)))[0]

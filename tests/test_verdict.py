@@ -117,6 +117,7 @@ def test_advice_follows_held_out_prediction(
     assert words in judged.reasons[-1]
 
 
+@pytest.mark.slow
 def test_leave_one_out_equals_sampling_without_that_row(base, report):
     precision, noise = (values_of(report.posterior, name) for name in ("precision", "noise_std"))
     missed, variance = leave_one_out(RowMap(20), *report.fit.problem.models, precision, noise)
