@@ -21,7 +21,6 @@ import numpy as np
 from checkout import package
 
 import sppsbl
-from sppsbl.inference.draws.container import values_of
 from sppsbl.inference.mcmc.arviz_compat import rhat_and_ess
 from sppsbl.validation import signals
 from sppsbl.validation.experiments.tables import markdown
@@ -74,6 +73,8 @@ def timed(function, *arguments, **options):
 
 
 def validated(Phi, y, options):
+    from sppsbl.inference.draws.container import values_of  # which the earlier release lacks
+
     report, seconds = timed(sppsbl.validate, Phi, y, **options)
     x = values_of(report.posterior, "x")
     found = {"verdict": report.verdict, "seconds": seconds, "mean": x.mean(0), "std": x.std(0)}

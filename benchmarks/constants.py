@@ -20,7 +20,6 @@ import pywt.data
 import sweep
 
 import sppsbl
-from sppsbl.inference.mcmc.chains import position_of
 from sppsbl.inference.mcmc.sampler import Sampler
 from sppsbl.inference.mcmc.target import Target
 from sppsbl.model.prior import numbers
@@ -65,8 +64,10 @@ def choice(stream, trial):
 
 
 def short_chain(fit, count):
-    sampler = Sampler(Target.of(fit.problem, numbers(fit.prior)))
-    return list(islice(sampler.chain(position_of(fit), np.random.default_rng(0)), 20, 20 + count))
+    sampler = Sampler(Target.of(*fit.problem.models, numbers(fit.prior)))
+    start = {"x": fit.mean[:, None], "alpha": fit.alpha, "beta": fit.beta}
+    start |= {"noise_std": fit.noise_std}
+    return list(islice(sampler.chain(start, np.random.default_rng(0)), 20, 20 + count))
 
 
 def noise_coverage(stream, trial):
@@ -228,7 +229,7 @@ PARTS = {
             "ep.propagation.LEAN": (0.0, 3.0),
             "ep.propagation.DAMPING": (0.5, 0.95),
             "ep.propagation.SWEEPS": (1, 8),
-            "ep.approximate.ROUNDS": (4, 16),
+            "approximating.ROUNDS": (4, 16),
         },
     ),
 }

@@ -53,7 +53,7 @@ def trial(task):
         quick = sppsbl.approximate(fit, progress=False)
         draws = sppsbl.sample(Phi, y, prior=fit.prior, draws=400, seed=1, progress=False, **options)
     x = values_of(draws, "x")
-    truth = fit.problem.basis.adjoint(truth[:, None])[:, 0] if "basis" in options else truth
+    truth = fit.problem.data.basis.adjoint(truth[:, None])[:, 0] if "basis" in options else truth
     mean, std = x.mean(axis=0), x.std(axis=0)
     radius = np.linalg.norm(std)
 

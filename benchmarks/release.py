@@ -1,4 +1,4 @@
-"""Today's `fit` and `sample` beside an earlier revision's, on the same problems and in turns.
+"""Today's `fit`, `approximate` and `sample` beside an earlier revision's, on the same problems and in turns.
 
 python benchmarks/release.py [--revision REV] [--no-sampling] [--only TEXT]
 """
@@ -35,8 +35,13 @@ def measure(kind, family, trial):
         y = signals.add_noise(Phi, x, 15, trial).y
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
+        fit = sppsbl.fit(Phi, y) if kind == "approximate" else None
         start = time.perf_counter()
-        if kind == "sample":
+        if fit:
+            mean = sppsbl.approximate(fit).mean
+        elif kind == "auto":
+            mean = sppsbl.fit(Phi, y, prior="auto").mean
+        elif kind == "sample":
             draws = sppsbl.sample(Phi, y, draws=250, progress=False)
             mean = draws.posterior["x"].mean(("chain", "draw")).values
         else:
@@ -53,6 +58,7 @@ def ask(worker, *task):
 def main(options):
     cases = [(kind, *f) for kind in ("noise learned", "noise given") for f in FAMILIES.items()]
     cases += [("50 separate", "heteroscedastic", 10), ("640 × 2048", "heteroscedastic", 6)]
+    cases += [("auto", "heteroscedastic", 20), ("approximate", "heteroscedastic", 100)]
     cases += [("sample", "heteroscedastic", 10)] * (not options.no_sampling)
     cases = [case for case in cases if options.only in case[0]]
     pipes, body = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}, []

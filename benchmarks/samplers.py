@@ -15,9 +15,10 @@ import jax
 import numpy as np
 
 import sppsbl
-from sppsbl.inference.draws.container import as_parts, diagnostics_of, values_of
+from sppsbl.inference.draws.container import diagnostics_of, values_of
 from sppsbl.inference.mcmc.arviz_compat import rhat_and_ess
 from sppsbl.model.arguments import as_problem
+from sppsbl.model.scalars import as_parts
 from sppsbl.validation import signals
 from sppsbl.validation.calibration import PRIOR
 from sppsbl.validation.experiments.tables import markdown

@@ -58,11 +58,14 @@ def trial(task):
     with ExitStack() as stack, warnings.catch_warnings(action="ignore"):
         for module in (loop, noise, solve):
             stack.enter_context(patch.object(module, "SCHEDULE", changed))
+        for module in (noise, solve):
+            stack.enter_context(patch.object(module, "SUDDEN", changed._replace(onset=0)))
         stack.enter_context(patch.object(loop.start, "__defaults__", (changed,)))
         if task["change"] == "stop on one small step":
             stack.enter_context(patch.object(stopping, "SLOWEST", stopping.USUAL))
-        fit = solve.solve(as_problem(Phi, y, joint=True), listener=steps.append)
-    return [{"steps": len(steps), "nmse": nmse(fit.mean, x)}]
+        (model,) = as_problem(Phi, y, joint=True).models
+        state = solve.solve(model, None, solve.as_settings(model), steps.append).estimate.state
+    return [{"steps": len(steps), "nmse": nmse(state.moments.mean.reshape(x.shape), x)}]
 
 
 if __name__ == "__main__":

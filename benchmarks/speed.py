@@ -24,6 +24,7 @@ from sppsbl.inference.linear.e_step import exact_e_step
 from sppsbl.inference.linear.exact import exact_solvers
 from sppsbl.inference.threads import one_blas_thread
 from sppsbl.model.arguments import as_problem
+from sppsbl.model.design import Design
 from sppsbl.model.graph import couple
 from sppsbl.validation import baselines, signals
 from sppsbl.validation.experiments.audio import audio_example, read_audio
@@ -156,7 +157,7 @@ def dgemm_share(options):
         A = np.asfortranarray(rng.standard_normal((1500, 1500)))
         rate = 2 * 1500**3 / least_time(lambda: blas.dgemm(1.0, A, A), 5)
         for m, n in [(80, 162), (130, 512), (600, 2400)]:
-            (solver,) = exact_solvers(rng.standard_normal((m, n)), [rng.standard_normal((m, 1))])
+            (solver,) = exact_solvers(Design.of(rng.standard_normal((m, n))), [np.ones((m, 1))])
             seconds = least_time(lambda: solver(np.ones(n), 1.0), 10)
             body.append(
                 [
@@ -207,9 +208,9 @@ def fresh_process(options):
 
 def woodbury(Phi, y, noise_std):
     """40 exact iterations of Algorithm 1, with this package's E-step and default prior."""
-    problem = as_problem(Phi, y, noise_std=noise_std)
-    em = default_em(problem, exact_e_step(problem), {})
-    state = flat_start(em, problem.noise_variance)
+    (model,) = as_problem(Phi, y, noise_std).models
+    em = default_em(model, exact_e_step(model), {})
+    state = flat_start(em, model.noise_variance)
     for _ in range(39):
         state = step.step(em, state)
     return state.moments.mean[:, 0]
