@@ -52,7 +52,8 @@ FAULTS = {
     ),
     "inference/draws/groups.py": (
         "test_dense_results.py tests/test_sampling.py tests/test_arviz.py"
-        " tests/test_measurements.py -k 'likelihoods or lp_and or basis_maps or named_groups or each_y or effects'",
+        " tests/test_measurements.py"
+        " -k 'likelihoods or lp_and or basis_maps or named_groups or each_y or effects'",
         [
             ("total = log_posterior", "total = 0 * log_posterior"),
             ("data.synthesize(chain.swapaxes(0, 1))", "chain.swapaxes(0, 1)"),

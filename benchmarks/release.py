@@ -1,4 +1,4 @@
-"""Today's `fit`, `approximate` and `sample` beside an earlier revision's, on the same problems and in turns.
+"""Today's `fit`, `approximate` and `sample` beside an earlier revision's, in turns.
 
 python benchmarks/release.py [--revision REV] [--no-sampling] [--only TEXT]
 """
