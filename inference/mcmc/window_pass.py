@@ -38,8 +38,7 @@ def window_pass(
         """C (M, M) is the covariance of y less the group's part."""
         if not group.halves:
             move(information(C, data.PhiH[group.members].conj().T, y), group)
-        for half in group.halves:
-            others = np.setdiff1d(group.members, half.members, assume_unique=True)
+        for half, others in group.halves:
             visit(C + data.covariance(others, state.sums[others] ** state.p), half)
 
     if data.is_tall:

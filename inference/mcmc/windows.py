@@ -45,7 +45,7 @@ class Group(NamedTuple):
 
     members: NDArray
     route: Route | None = None
-    halves: tuple["Group", ...] = ()
+    halves: tuple[tuple["Group", NDArray], ...] = ()  # each with the members that it leaves out
 
 
 def most_alike(unit: NDArray) -> Alike:
@@ -128,7 +128,7 @@ def _group(windows: list[Window], members: NDArray, largest: int) -> Group:
     """Halve the `windows` until the `members` of each part are no more than `largest`."""
     if len(windows) > 1 and len(members) > largest:
         halves = (_group(half, _members(half), largest) for half in _halves(windows))
-        return Group(members, halves=tuple(halves))
+        return Group(members, halves=tuple((h, np.setdiff1d(members, h.members)) for h in halves))
     depth, order, size, line, turns, twins = zip(*_steps(windows, members, 1), strict=True)
     length = [len(each) for each in line]
     columns = depth, _padded(order), size, _padded(line), length, turns, twins
