@@ -143,7 +143,7 @@ FAULTS = {
         [("+ m - len(gain)", ""), ("- np.log(left).sum(axis=1)", "")],
     ),
     "inference/fitting.py": (
-        "test_separate.py -k 'each_signal'",
+        "test_separate.py -k 'each_signal or stays'",
         [("[values[-1]] *", "[values[0]] *"), ("sigma**2, weights", "sigma, weights")],
     ),
     "inference/workers.py": (

@@ -47,7 +47,7 @@ def test_a_fit_and_its_predictions(name):
         std = np.sqrt(Sigma.diagonal()[21:].real)
         np.testing.assert_allclose(fit.covariate_std.reshape(2, -1)[:, 0], std, rtol=1e-6)
 
-    variances = covariance_of(given, len(given["y"])).diagonal()
+    variances = covariance_of(given, len(given["y"])).diagonal().real
     at_new = given | {"Phi": new["Phi_new"], "y": np.zeros(4)} | new
     for rows, arguments, level in ((given, {}, variances), (at_new, new, variances.mean())):
         A = np.hstack([rows["Phi"] @ given.get("basis", np.eye(20)), nuisance_of(rows)])

@@ -76,6 +76,8 @@ def test_fitted_values_and_sums_allow_for_units_and_separate_signals():
     (group,) = like_columns.groups_of(fit, x)
     amplitude = abs(group.sum_of(x)[0]) * scale[group.centre]
     np.testing.assert_allclose(amplitude, 3, atol=0.15)
+    seen = Phi[:, group.centre] @ Phi[:, TWINS] / np.sum(Phi[:, group.centre] ** 2)
+    np.testing.assert_allclose(group.weights, seen)
 
 
 def test_the_plot_the_page_and_the_saved_report_show_the_groups(judged, tmp_path):

@@ -171,3 +171,17 @@ def test_windows_are_used_where_columns_are_alike_in_pairs_or_as_a_whole():
     assert sampler_for(np.c_[Phi, Phi[:, 7]], y).layouts
     assert sampler_for(Phi + 0.5, y).layouts
     assert sampler_for(toeplitz(0.8 ** np.arange(80)), y).layouts
+
+
+def test_a_move_says_where_it_has_put_its_alpha():
+    """The acceptance ratio needs that place, but a wrong one biases too little to see in draws."""
+    sampler, rng, shifted = sampler_for(np.eye(12), np.ones(12)), np.random.default_rng(0), 0
+    state, moves = sampler.coupled(np.arange(1.0, 13), np.ones(11)), sampler.moves._replace(scale=0)
+    change = metropolis.Change(np.zeros(12, int), np.zeros(12), None, None, None)
+    for place in np.arange(240) % 12:
+        size, _, to = metropolis._scale_or_shift(np.arange(12), place, 2, state, moves, change, rng)
+        after = state.terms.copy()
+        after[change.at[:size]] = change.terms[:size]
+        assert after[to] == state.terms[place]
+        shifted += to != place
+    assert shifted > 100

@@ -51,6 +51,12 @@ def test_each_signal_goes_on_from_its_own_start():
         np.testing.assert_allclose(whole.mean[:, column], sppsbl.fit(PHI, y, start=start).mean)
 
 
+def test_a_start_that_has_converged_stays_where_it_is():
+    first = sppsbl.fit(PHI, Y[:, :3])
+    again = sppsbl.fit(PHI, Y[:, :3], prior=first.prior, start=first)
+    np.testing.assert_allclose(again.history.noise_std[0], first.noise_std, rtol=0.02)
+
+
 @pytest.fixture(scope="module", params=["threads", "processes", "dask"])
 def executor(request):
     if request.param == "dask":

@@ -9,7 +9,8 @@ from scipy.fft import idct
 
 M, N = 30, 20
 VARIANCES = np.geomspace(0.3, 5, M)
-CORRELATED = np.sqrt(np.outer(VARIANCES, VARIANCES)) * 0.6 ** abs(np.arange(M) - np.c_[:M])
+LAGS = np.arange(M) - np.c_[:M]
+CORRELATED = np.sqrt(np.outer(VARIANCES, VARIANCES)) * 0.6 ** abs(LAGS) * np.exp(0.4j * LAGS)
 ROWS = {"noise_cov": VARIANCES, "intercept": True, "covariates": 2, "standardize": True}
 
 # "complex", "columns" and the number of "covariates" say how the data are made.
