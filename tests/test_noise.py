@@ -182,3 +182,12 @@ def test_the_texture_of_a_photograph_is_not_called_noise():
     learned, given = sppsbl.fit_image(Phi, Y), sppsbl.fit_image(Phi, Y, noise_std)
     assert learned.noise_std == pytest.approx(given.noise_std, rel=0.2)
     assert nmse(learned.signal, X) < 1.1 * nmse(given.signal, X)
+
+
+def test_denoising_finds_the_noise():
+    t, found = np.linspace(0, 1, 256), []
+    signal = np.sin(2 * np.pi * t) + np.exp(-((t - 0.3) ** 2) / 0.002)
+    for seed in range(10):
+        y = signal + 0.3 * np.random.default_rng([27, seed]).standard_normal(256)
+        found.append(sppsbl.fit(np.eye(256), y, basis="sym4").noise_std / 0.3)
+    assert np.sum(abs(np.array(found) - 1) < 0.25) >= 9

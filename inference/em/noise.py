@@ -1,8 +1,9 @@
 """Finding the noise: a search among the fixed points of EM, with b and h following σ².
 
 EM can settle at a noise that is too high, and call weak signal noise; or too low, and fit the
-noise with x. Which it does depends on where it starts. So it starts low, and where the end looks
-doubtful it starts again from the other side. One score decides between any two ends.
+noise with x. Which it does depends on where it starts. From above it comes down as the signal
+is explained, but from below it seldom climbs. So the search is a path from a high noise to lower
+ones, and one score decides between any two ends.
 
 `benchmarks/constants.py` varies the constants.
 """
@@ -19,9 +20,7 @@ from sppsbl.model.weights import log_density
 
 # Where a run starts, as a share of the power that is still to be explained.
 LOW_NOISE, HIGH_NOISE = 0.01, 0.3
-# A fit that determines less of min(M, N) than this has room for more signal: if its noise came
-# down to where it is, and so never tried lower; or else.
-ROOM_FROM_ABOVE, ROOM = 0.45, 0.25
+ROOM = 0.35  # a fit that determines less of min(M, N) than this has room for more signal
 # The nats that fitting one more variance earns from noise alone.
 MARGIN = 0.5
 
@@ -34,15 +33,17 @@ def find_noise(
     max_iter: int,
     listener: Listener | None,
 ) -> Path:
-    """The best fixed point found from `first`, or from a flat start at a low noise."""
+    """The best fixed point found from `first`, or from a flat start at a high noise."""
     model = em.model
-    first = first or start(flat_start(em, first_noise(model)))
+    # With few measurements for each coefficient, a high noise would keep blocks from forming.
+    share = HIGH_NOISE * min(model.y.size / model.graph.n, 1)
+    first = first or start(flat_start(em, first_noise(model, share)))
     best = iterate(em, first, tol, max_iter, schedule, listener)
 
     # Too high? One strong coefficient can set the scale, and leave the rest for noise. Treat that
     # noise as a new y. A trial that is not ahead once the prior has set in is dropped.
-    trial_steps, lower = onset_steps(SCHEDULE, model) + 1, first.run.state.noise_variance
-    while _may_hide_signal(em, state := best.run.state, lower):
+    trial_steps = onset_steps(SCHEDULE, model) + 1
+    while _may_hide_signal(em, state := best.run.state):
         lower = max(LOW_NOISE * state.noise_variance, model.least_noise)
         trial = iterate(em, start(reopened(em, state, lower)), tol, trial_steps, SCHEDULE, listener)
         if not score(model, trial.run.state) > score(model, state):
@@ -53,20 +54,21 @@ def find_noise(
             break
         best = trial
 
-    # Too low? Then it is not to be believed even against calling all of y noise.
-    low = score(model, best.run.state)
-    if low < -model.k * model.rows * (np.log(model.power) + 1):
+    # Too low? While `a` is still small, x can take up noise and keep it. If the end is not to be
+    # believed even against calling all of y noise, start again under the full `a`.
+    if (low := score(model, best.run.state)) < score_of_noise_alone(model):
         high = start(flat_start(em, HIGH_NOISE * model.power))
         high = iterate(em, high, tol, max_iter, SUDDEN, listener)
         best = best if low > score(model, high.run.state) else high
     return best
 
 
-def score(model: LinearModel, state: State) -> float:
+def score(model: LinearModel, state: State, margin: float | None = None) -> float:
     """The log evidence, less the nats that it takes to say which coefficients are switched on.
 
     They can be listed one by one, or by the places where their runs begin and end; the shorter
-    list counts. Without this price, picking columns to fit the noise would always pay.
+    list counts. Without this price, picking columns to fit the noise would always pay. Each
+    degree of freedom also costs a `margin`, by default `MARGIN`.
     """
     graph, n = model.graph, model.graph.n
     on = 1 - state.precision * state.moments.variance  # from 0 to 1
@@ -77,32 +79,36 @@ def score(model: LinearModel, state: State) -> float:
     share = max(count / n, 1e-12)
     entropy = -share * np.log(share) - (1 - share) * np.log1p(-share)
     # A tall Φ leaves residuals that no choice of variances can fit.
-    margin = MARGIN * state.moments.dof * (model.rows <= n)
+    margin = (MARGIN if margin is None else margin) * state.moments.dof * (model.rows <= n)
     weights = log_density(state.rows.weights).sum() if state.rows else 0.0
     return weights - model.k * state.moments.cost - n * entropy - margin
 
 
-def first_noise(model: LinearModel) -> float:
-    """A low share of y's power, and no more than y holds where Φ sees least.
+def score_of_noise_alone(model: LinearModel) -> float:
+    """`score`, for x = 0 and a noise that has all of y's power."""
+    return -model.k * model.rows * (np.log(model.power) + 1)
+
+
+def first_noise(model: LinearModel, share: float = LOW_NOISE) -> float:
+    """This `share` of y's power, and no more than y holds where Φ sees least.
 
     For a tall Φ that bound is the residual of least squares.
     """
-    low = LOW_NOISE * model.power
+    level = share * model.power
     if not model.has_faint_directions:
-        return low
+        return level
     U, _, inside, outside = model.spectrum
     faint = model.spectrum.faint
     count = len(U) - np.sum(~faint)
     if not count:
-        return low
+        return level
     bound = (inside[faint].sum(axis=0) + outside) / count
-    return max(min(low, bound.mean()), model.least_noise)
+    return max(min(level, bound.mean()), model.least_noise)
 
 
-def _may_hide_signal(em: EM, state: State, started_at: float) -> bool:
+def _may_hide_signal(em: EM, state: State) -> bool:
     model, noise = em.model, state.noise_variance
-    room = ROOM_FROM_ABOVE if noise < started_at / 2 else ROOM
-    if not state.moments.dof < room * min(model.rows, model.graph.n):
+    if not state.moments.dof < ROOM * min(model.rows, model.graph.n):
         return False
     ruled_out = em.e_step.variances == "shortcut" and leftover_is_noise(model, state)
     return noise > 2 * model.least_noise and not ruled_out
