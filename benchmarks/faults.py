@@ -79,7 +79,7 @@ FAULTS = {
     ),
     "inference/choice/contest.py": (
         "test_auto.py -k score_is_made",
-        [("predicted = -model.k *", "predicted = -0.5 *")],
+        [("weight = models[0].k *", "weight = 0.5 *")],
     ),
     "inference/results/approximation.py": (
         "test_dense_results.py tests/test_invariance.py -k 'stated_share or (fast and columns)'",

@@ -66,12 +66,18 @@ def fit_unchecked(problem: Problem, prior: Prior | None, settings: Settings) -> 
     return as_fit(problem, [solve(*pair, settings).estimate for pair in pairs], prior, settings)
 
 
-def choose(problem: Problem, prior: Prior | None, settings: Settings, workers: Workers) -> Outcome:
+def choose(
+    problem: Problem,
+    prior: Prior | None,
+    settings: Settings,
+    workers: Workers,
+    doubt: float | None = None,
+) -> Outcome:
     """Try `prior` against its rivals, with a robust model's weights held at those under `prior`."""
     priors, usual = each_prior(prior, problem.data.signals), settings.usual()
-    firsts, findings = _solve_each(problem, priors, [usual] * len(priors), False, workers)
+    firsts = workers.map("evidence", partial(_estimate, usual), problem.models, priors)
     models = [model.weighted(firsts[0].weights) for model in problem.models]
-    return contest(models, priors, firsts, not any(findings), usual, workers)
+    return contest(models, priors, firsts, usual, workers, doubt)
 
 
 def raise_warnings(fit: Fit, tol: float | None = None) -> None:
@@ -90,6 +96,10 @@ def raise_warnings(fit: Fit, tol: float | None = None) -> None:
         )
     for sentence in fit.warnings:
         warn(sentence, ModelWarning)
+
+
+def _estimate(settings: Settings, model: LinearModel, prior: Prior) -> Estimate:
+    return solve(model, prior, settings).estimate
 
 
 def _solve_each(

@@ -5,11 +5,12 @@ import pandas as pd
 import pytest
 import pywt.data
 from dense import relative
-from problems import blocks, fading, line_array
+from problems import blocks, circular, fading, line_array
 from scipy.sparse import coo_array, csgraph
 from scipy.sparse.linalg import aslinearoperator
 
 import sppsbl
+from sppsbl.inference.choice import contest
 from sppsbl.inference.choice.candidates import rivals
 from sppsbl.inference.choice.folds import folds_of, held_out_error
 from sppsbl.inference.em.solve import as_settings, solve
@@ -99,7 +100,7 @@ def test_sample_and_validate_use_the_same_choice(chosen):
 
 
 def test_the_selection_is_shown_and_saved(chosen, tmp_path):
-    assert "held-out error is" in " ".join(repr(chosen).split())
+    assert "leads the default by" in " ".join(repr(chosen).split())
     assert (
         repr(chosen.selection).count("chosen")
         == chosen.selection._repr_html_().count("chosen")
@@ -114,13 +115,14 @@ def test_the_selection_is_shown_and_saved(chosen, tmp_path):
 
 def test_held_out_errors_are_those_of_real_refits():
     Phi, y, _, _ = blocks(0)
-    fit, folds, missed = sppsbl.fit(Phi, y), folds_of(50, 0), []
-    for held in folds:
+    fit, missed = sppsbl.fit(Phi, y), []
+    for held in (folds := folds_of(*fit.problem.models, 0)):
         rest = np.delete(Phi, held, 0), np.delete(y, held)
         missed += list(y[held] - Phi[held] @ sppsbl.fit(*rest, fit.noise_std, prior=fit.prior).mean)
     assert sorted(np.concatenate(folds)) == list(range(50))
     settings = as_settings(model := fit.problem.models[0])
-    found = held_out_error(folds, settings, model, solve(model, None, settings).estimate)
+    estimate = solve(model, None, settings).estimate
+    found = np.mean([held_out_error(held, settings, model, estimate) for held in folds])
     assert found == pytest.approx(np.mean(np.square(missed)), rel=0.02)
 
 
@@ -179,14 +181,52 @@ def test_a_noise_that_phi_shows_needs_less_pressure():
 
 
 @pytest.mark.parametrize("gains", [[1], [1j], [1, -2]], ids=["real", "complex", "joint"])
-def test_a_score_is_made_as_the_manual_says(gains):
+def test_a_score_is_made_as_the_manual_says(gains, monkeypatch):
+    monkeypatch.setattr(contest, "DOUBT", np.inf)  # so that every row is held out
     Phi, y, _, _ = fading(0)
     Y = y[:, None] * gains
-    assert sppsbl.fit(Phi, Y, joint=True).warnings  # so only a collapsed noise is handicapped
     selection = sppsbl.fit(Phi, Y, joint=True, prior="auto").selection
     first, *others = (c for c in selection if c.score is not None)
-    handicaps = set()
+    assert len(others) == 2
     for one in others:
         lead = Y.view(float).size / 2 * np.log(first.held_out_error / one.held_out_error)
-        handicaps.add(round(lead + one.evidence / 2 - one.score, 6))
-    assert handicaps == {0, 4}
+        assert one.score == pytest.approx(lead + one.evidence / 4)
+
+
+def test_rows_are_held_out_only_until_the_choice_is_settled(monkeypatch):
+    calls = []
+
+    def counted(*arguments):
+        calls.append(1)
+        return held_out_error(*arguments)
+
+    monkeypatch.setattr(contest, "held_out_error", counted)
+    fit = sppsbl.fit(*line_array(0, 200, 3)[:2], joint=True, prior="auto")
+    assert (fit.coupling, len(calls)) == ("sbl", 2)  # one fold, for the default and the winner
+    assert fit.selection.winner.held_out_error > 0
+
+
+def test_twin_rows_go_into_one_fold_and_a_chain_of_them_does_not():
+    Phi, rng = blocks(0)[0], np.random.default_rng(0)
+    scans = np.tile(Phi, (2, 1)) + 0.03 * Phi.std() * rng.standard_normal((100, 96))
+    for given in (scans, aslinearoperator(scans)):
+        folds = folds_of(*as_problem(given, np.ones(100)).models, 0)
+        assert sorted(np.concatenate(folds)) == list(range(100))
+        assert all(set(fold) == set((fold + 50) % 100) for fold in folds)
+    smooth = np.cos(np.outer(np.linspace(0, 1, 100) ** 2, np.arange(4)))
+    assert [len(fold) for fold in folds_of(*as_problem(smooth, np.ones(100)).models, 0)] == [
+        10
+    ] * 10
+
+
+@pytest.mark.parametrize("snapshots", [30, 300])
+def test_many_snapshots_on_a_small_array_keep_their_noise(snapshots):
+    angles, errors = np.deg2rad(np.linspace(-70, 70, 71)), []
+    Phi = np.exp(1j * np.pi * np.outer(np.arange(12), np.sin(angles)))
+    for seed in range(5):
+        rng = np.random.default_rng([26, seed])
+        signal = Phi[:, [20, 47]] @ circular(rng, (2, snapshots)) * 10 ** (-4 / 20)
+        fit = sppsbl.fit(Phi, signal + circular(rng, (12, snapshots)), joint=True, prior="auto")
+        assert fit.noise_std == pytest.approx(1, rel=0.15)
+        errors.append(nmse(Phi @ fit.mean, signal))
+    assert max(errors) < 0.3  # 0.17 if the bearings and the powers are known

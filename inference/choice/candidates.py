@@ -1,6 +1,7 @@
 """The models among which `prior="auto"` chooses. `benchmarks/constants.py` varies them."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,14 +24,18 @@ from sppsbl.model.prior import Prior
 # The neighbours that a coefficient is tied to, the level of β, and `a` for one real signal whose
 # noise is learned. The more neighbours share a variance, the less pressure each can bear.
 LADDER = (
-    (0, 0.0, 0.22),  # point sources
+    (0, 0.0, 0.5),  # point sources
     (2, 0.1, 0.22),  # points and short runs
     (2, 1.0, 0.18),  # short runs
     (4, 1.0, 0.1),
     (8, 1.0, 0.07),  # long runs, and peaks with skirts
+    (16, 1.0, 0.04),  # runs of many tens
     (10, 1.0, 0.01),  # signals that fade
     (32, 1.0, 0.01),  # signals that fade slowly
 )
+# Nats for each free variance, at the default `a`; and the share more for each
+# factor of e by which `a` is lower, since the prior then spreads over more orders of magnitude.
+PRICE, PRICE_OF_SPREAD = 2.5, 0.3
 SEEN = 0.5  # if Φ sees no more than this share of y's directions, the rest measure the noise
 RIDGE_WEIGHT = 100  # `a` over k: so large that every α stays at a/b, as in ridge regression
 
@@ -44,19 +49,25 @@ class Hypothesis(NamedTuple):
     reach: int  # in steps along the given graph; 0 if nothing is coupled
     beta: float  # its level
     pooled: float  # about how many coefficients share one free variance
+    price: float  # of each free variance, in nats
 
 
-def as_hypothesis(
-    graph: Graph, coupling: Coupling, priors: list[Prior], reach: int = 1
-) -> Hypothesis:
-    """The candidate that these make."""
-    beta = coupling.beta
+def as_hypothesis(model: LinearModel, priors: list[Prior], reach: int = 1) -> Hypothesis:
+    """The candidate that has the graph and the coupling of `model`."""
+    graph, coupling, beta = model.graph, model.coupling, model.coupling.beta
     if beta is None:
         c, d = np.mean([(prior.c or C, prior.d or D) for prior in priors], axis=0)
         beta = c / d if coupling.learns_beta else 1.0
     neighbours = 2 * len(graph.edges) / graph.n * min(beta, 1) ** 0.5
-    reach = reach if neighbours else 0
-    return Hypothesis(graph, coupling, priors, reach, float(beta), 1 + 0.775 * neighbours)
+    usual = default_a(model) * _relief(model, beta)
+    spread = np.log(usual / np.mean([prior.a or usual for prior in priors]))
+    price, reach = PRICE * max(1 + PRICE_OF_SPREAD * spread, 0), reach if neighbours else 0
+    return Hypothesis(graph, coupling, priors, reach, float(beta), 1 + neighbours, price)
+
+
+def point_sources(model: LinearModel) -> Prior:
+    """The prior of the candidate that has no coupling."""
+    return Prior(a=default_a(model) * LADDER[0][2] / A_NOISE_LEARNED)
 
 
 def rivals(models: Sequence[LinearModel], column_power: NDArray) -> Iterator[Hypothesis]:
@@ -64,26 +75,29 @@ def rivals(models: Sequence[LinearModel], column_power: NDArray) -> Iterator[Hyp
     model = models[0]
     free, graphs, seen = model.coupling.learns_beta, _Reaches(model.graph), set()
     uncoupled = not len(model.graph.edges) or model.coupling.beta == 0
-    relief = A_NOISE_GIVEN / A_NOISE_LEARNED if _shows_noise(model) else 1.0
     for neighbours, beta, a in LADDER:
-        a *= relief if beta == 1 else 1  # lone coefficients need all of it against false picks
+        a *= default_a(model) / A_NOISE_LEARNED * _relief(model, beta)
         reach, graph = (1, model.graph) if uncoupled else graphs.nearest(neighbours)
         coupling, c_d = _coupling(beta) if free and not uncoupled else (model.coupling, {})
         if (key := (reach, coupling, a)) not in seen:
             seen.add(key)
-            prior = Prior(a=default_a(model) * a / A_NOISE_LEARNED, **c_d)
-            yield as_hypothesis(graph, coupling, [prior] * len(models), reach)
+            rival = replace(model, graph=graph, coupling=coupling)
+            yield as_hypothesis(rival, [Prior(a=a, **c_d)] * len(models), reach)
     if free or uncoupled:
         a = RIDGE_WEIGHT * model.k
         priors = [Prior(a=a, b=a * _ridge_variance(one, column_power)) for one in models]
-        yield Hypothesis(model.graph, as_coupling("sbl"), priors, 0, 0.0, np.inf)
+        yield Hypothesis(model.graph, as_coupling("sbl"), priors, 0, 0.0, np.inf, PRICE)
 
 
-def _shows_noise(model: LinearModel) -> bool:
-    """Whether a learned noise is as good as given: x cannot soak it up where Φ barely sees."""
-    if model.noise_std is not None or not model.has_faint_directions:
-        return False
-    return np.sum(~model.spectrum.faint) <= SEEN * model.shape[0]
+def _relief(model: LinearModel, beta: float) -> float:
+    """The factor on `a` where a learned noise is as good as given, since Φ barely sees much of y.
+
+    Only a fixed β of 1 gets it. Lone coefficients need the whole of `a` against false picks.
+    """
+    if beta != 1 or model.noise_std is not None or not model.has_faint_directions:
+        return 1.0
+    shown = np.sum(~model.spectrum.faint) <= SEEN * model.shape[0]
+    return A_NOISE_GIVEN / A_NOISE_LEARNED if shown else 1.0
 
 
 def _coupling(beta: float) -> tuple[Coupling, dict[str, float]]:

@@ -1,8 +1,12 @@
-"""The contest between one model and its rivals: a quick heat by evidence, then a final.
+"""The contest between one prior and its rivals: a shortlist, a cross-validation and one score.
 
 The evidence alone flatters flexible models, and held-out error alone is noisy when there are few
-rows. So the evidence picks a few finalists, and both decide among them.
-`benchmarks/constants.py` varies the constants.
+rows. So the score of a candidate is
+
+    the log likelihood of the rows held out so far + `EVIDENCE_WEIGHT` × its priced evidence.
+
+Rows are held out a fold at a time, and only while a second candidate could still catch up.
+`benchmarks/constants.py auto` varies the constants.
 """
 
 from collections.abc import Sequence
@@ -11,30 +15,22 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sppsbl.inference.choice.candidates import Hypothesis, as_hypothesis, rivals
 from sppsbl.inference.choice.folds import folds_of, held_out_error
 from sppsbl.inference.choice.selection import Candidate, Selection
-from sppsbl.inference.em import noise
 from sppsbl.inference.em.estimate import Estimate
-from sppsbl.inference.em.schedule import SCHEDULE, onset_steps
+from sppsbl.inference.em.noise import HIGH_NOISE, first_noise
 from sppsbl.inference.em.solve import Settings, solve
-from sppsbl.inference.em.stopping import SPENT
 from sppsbl.inference.linear.gaussian import column_power
 from sppsbl.inference.workers import Workers
 from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Prior
 
-# Nats for each free variance. No one price suits all data, so the leaders at a low, the middle and
-# a high one all reach the final.
-PRICES = (1.5, 2.5, 3.0)
-LEADERS = 3  # so many at the middle price
-EVIDENCE_WEIGHT = 0.5
-# A rival of another reach can be far worse, so it must win by these nats, since the best of several
-# is partly lucky; and by these for each coefficient that the first model determines, since the
-# rows that a fold lacks cost that model most. A first model that fails its own checks gets neither.
-LUCK, FOLD_BIAS = 4.0, 0.22
-FEWEST_STEPS, MOST_STEPS = 25, 125  # within these, a rival gets as many as the first model took
+EVIDENCE_WEIGHT = 0.25
+SHORTLIST = 2  # rivals with the most evidence, which join the first prior if they are within doubt
+DOUBT = 4.0  # nats that all the folds together could still make up
 FEWEST_ROWS = 4  # with fewer, nothing can be held out
 
 
@@ -46,88 +42,125 @@ class Outcome(NamedTuple):
     selection: Selection
 
 
+class Entrant(NamedTuple):
+    """A candidate, with each signal's model under it and a quick fit of that."""
+
+    hypothesis: Hypothesis
+    models: list[LinearModel]
+    estimates: list[Estimate]
+
+
 def contest(
     models: Sequence[LinearModel],
     priors: list[Prior],
     firsts: list[Estimate],
-    passes_checks: bool,
     settings: Settings,
     workers: Workers,
+    doubt: float | None = None,
 ) -> Outcome:
     """Try the estimates `firsts`, under `priors`, against other priors for the same `models`.
 
-    Separate signals get one winner, by the sums of their scores.
+    Separate signals get one winner, by the sums of their scores. An infinite `doubt` takes the
+    whole shortlist through every fold.
     """
-    model, settings = models[0], settings._replace(max_iter=_steps(models[0], firsts))
-    hypotheses = [as_hypothesis(model.graph, model.coupling, priors)]
-    if model.shape[0] >= FEWEST_ROWS:
-        hypotheses += rivals(models, column_power(model.Phi, settings.method, settings.seed))
-    under = [[replace(m, graph=h.graph, coupling=h.coupling) for m in models] for h in hypotheses]
-    found = [firsts] + [
-        workers.map("evidence", partial(_trial, settings), own, hypothesis.priors, firsts)
-        for own, hypothesis in zip(under[1:], hypotheses[1:], strict=True)
-    ]
-    states = [[estimate.state for estimate in estimates] for estimates in found]
+    model, settings = models[0], settings.for_trials(firsts[0].variances)
+    field = [Entrant(as_hypothesis(model, priors), list(models), firsts)]
+    if len(model.y) >= FEWEST_ROWS:
+        for rival in rivals(models, column_power(model.Phi, settings.method, settings.seed)):
+            own = [replace(one, graph=rival.graph, coupling=rival.coupling) for one in models]
+            found = workers.map("evidence", partial(trial, settings), own, rival.priors, firsts)
+            field.append(Entrant(rival, own, found))
 
-    dof = np.array([[state.moments.dof for state in own] for own in states])
-    fits = -model.k * np.array([sum(state.moments.cost for state in own) for own in states])
-    free = np.array([sum(_variances(model, estimate) for estimate in own) for own in found])
-    free /= [hypothesis.pooled for hypothesis in hypotheses]
-    evidence = fits - PRICES[1] * free
-    finalists = {
-        0,
-        *np.argsort(-evidence)[:LEADERS],
-        *(np.argmax(fits - price * free) for price in PRICES),
-        np.argmax([sum(map(noise.score, *pair)) for pair in zip(under, states, strict=True)]),
-    }
+    evidence = np.array([priced_evidence(entrant) for entrant in field])
+    evidence -= evidence[0]
+    doubt = DOUBT if doubt is None else doubt
+    leaders = (1 + np.argsort(-evidence[1:])[:SHORTLIST]).tolist()
+    close = EVIDENCE_WEIGHT * (evidence.max() - evidence) <= doubt
+    errors: dict[int, float] = {}
+    scores = {0: 0.0}
+    if len(field) > 1:
+        entrants = {0: field[0]} | {index: field[index] for index in leaders if close[index]}
+        errors, scores = _cross_validate(entrants, evidence, settings, workers, doubt)
 
-    folds = folds_of(model.shape[0], settings.seed) if len(hypotheses) > 1 else []
-    handicap = (LUCK + FOLD_BIAS * model.k * dof[0].sum()) * passes_checks
-    # Of two that predict alike, believe the one that leaves some of y to measure the noise by.
-    collapsed = np.mean(dof > SPENT * model.rows, axis=1)
-    errors, scores, error_of = {}, {0: 0.0}, partial(held_out_error, folds, settings)
-    for index in sorted(map(int, finalists)) if folds else ():
-        errors[index] = np.array(workers.map("folds", error_of, under[index], found[index]))
-        predicted = -model.k * model.rows * np.log(errors[index] / errors[0]).sum()
-        lead = predicted + EVIDENCE_WEIGHT * (evidence[index] - evidence[0])
-        lead -= handicap * (hypotheses[index].reach != hypotheses[0].reach)
-        scores[index] = float(lead - LUCK * (collapsed[index] - collapsed[0]))
-
-    best, power = max(scores, key=scores.__getitem__), [one.power for one in models]
+    best = max(scores, key=scores.__getitem__)
     table = (
         Candidate(
             hypothesis.coupling.name,
             hypothesis.reach,
             hypothesis.beta,
-            float(np.mean([estimate.prior.a for estimate in found[index]])),
-            float(evidence[index] - evidence[0]),
-            float(np.mean(errors[index] / power)) if index in errors else None,
+            float(np.mean([estimate.prior.a for estimate in estimates])),
+            float(evidence[index]),
+            errors.get(index),
             scores.get(index),
-            bool(index == best),
+            index == best,
         )
-        for index, hypothesis in enumerate(hypotheses)
+        for index, (hypothesis, _, estimates) in enumerate(field)
     )
-    return Outcome(hypotheses[best], found[best], Selection(table))
+    return Outcome(field[best].hypothesis, field[best].estimates, Selection(table))
 
 
-def _trial(settings: Settings, model: LinearModel, prior: Prior, first: Estimate) -> Estimate:
-    """A rival's quick fit. It starts no higher than the `first` noise, unless that collapsed."""
-    state, start = first.state, noise.first_noise(model)
-    start = min(start, state.noise_variance) if state.moments.dof < SPENT * model.rows else start
-    found = solve(model, prior, settings._replace(trial_noise=start)).estimate
-    return found._replace(weights=first.weights)
+def priced_evidence(entrant: Entrant) -> float:
+    """The log evidence, less the price of the free variances; every prior has at least one.
 
-
-def _variances(model: LinearModel, estimate: Estimate) -> float:
-    """How many of the prior variances the data determine: for one snapshot, the fit's dof.
-
-    The dof can never pass M, but L snapshots show a variance that is √L times fainter.
+    For one snapshot the data determine the variances of as many coefficients as the fit has dof.
+    That can never pass M, but L snapshots show a variance that is √L times fainter.
     """
-    state, gain = estimate.state, np.sqrt(model.snapshots)
-    on = 1 - state.precision * state.moments.variance  # from 0 to 1
-    return float(np.sum(gain * on / (1 + (gain - 1) * on)))
+    total, gain = 0.0, np.sqrt(entrant.models[0].snapshots)
+    for model, (state, *_) in zip(entrant.models, entrant.estimates, strict=True):
+        on = 1 - state.precision * state.moments.variance  # from 0 to 1
+        variances = np.sum(gain * on / (1 + (gain - 1) * on)) / entrant.hypothesis.pooled
+        total -= model.k * state.moments.cost + entrant.hypothesis.price * max(variances, 1)
+    return total
 
 
-def _steps(model: LinearModel, firsts: list[Estimate]) -> int:
-    taken = max(len(first.history.change) for first in firsts)
-    return int(min(max(taken, onset_steps(SCHEDULE, model) + 10, FEWEST_STEPS), MOST_STEPS))
+def trial(settings: Settings, model: LinearModel, prior: Prior, first: Estimate) -> Estimate:
+    """A rival's quick fit. A robust model keeps the weights of the `first`."""
+    settings = settings._replace(trial_noise=first_noise(model, HIGH_NOISE))
+    return solve(model, prior, settings).estimate._replace(weights=first.weights)
+
+
+def _cross_validate(
+    entrants: dict[int, Entrant],
+    evidence: NDArray,
+    settings: Settings,
+    workers: Workers,
+    doubt: float,
+) -> tuple[dict[int, float], dict[int, float]]:
+    """Each entrant's held-out error, over y's power; and its score, less the first's.
+
+    All take the first fold. One that drops out later is set against the winner on the folds that
+    both took.
+    """
+    models = entrants[0].models
+    folds = folds_of(models[0], settings.seed)
+    rows = np.cumsum([len(fold) for fold in folds])
+    squares: dict[int, list[NDArray]] = {index: [] for index in entrants}  # by fold and signal
+
+    def score(index: int, count: int) -> float:
+        weight = models[0].k * models[0].rows * rows[count - 1] / len(models[0].y)
+        errors = np.sum(squares[index][:count], axis=0)
+        return float(EVIDENCE_WEIGHT * evidence[index] - weight * np.log(errors).sum())
+
+    live = list(entrants)
+    for count, held in enumerate(folds, 1):
+        for index in live:
+            found = workers.map(
+                "folds", partial(held_out_error, held, settings), *entrants[index][1:]
+            )
+            squares[index].append(len(held) * np.array(found))
+        live.sort(key=lambda index: -score(index, count))
+        if count < len(folds):
+            least = score(live[0], count) - doubt * np.sqrt(1 - rows[count - 1] / rows[-1])
+            live = [index for index in live if score(index, count) >= least]
+        if len(live) == 1:
+            break
+
+    best = squares[winner := live[0]]
+    level = np.sum(best, axis=0) / rows[len(best) - 1] / [model.power for model in models]
+    errors, leads = {}, {}
+    for index, own in squares.items():
+        errors[index] = float(
+            np.mean(level * np.sum(own, axis=0) / np.sum(best[: len(own)], axis=0))
+        )
+        leads[index] = score(index, len(own)) - score(winner, len(own))
+    return errors, {index: lead - leads[0] for index, lead in leads.items()}

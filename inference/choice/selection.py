@@ -11,13 +11,12 @@ class Candidate(NamedTuple):
         coupling: Its name.
         reach: How many steps along the graph it ties coefficients; 0 if it ties none.
         beta: The level of β.
-        a: The pressure toward zero. One of 50 or more makes the model ridge regression.
-        evidence: The log evidence, less a price for each free variance. It picks the finalists.
-        held_out_error: The mean square error on held-out rows, over the mean square of y. None if
-            the candidate was no finalist.
-        score: The log likelihood of the held-out rows plus half of `evidence`, less a handicap
-            if its reach is not the first's, or if x takes up nearly all of the measurements. None
-            if the candidate was no finalist.
+        a: The shape of α's prior. One of 50 or more makes the model ridge regression.
+        evidence: The log evidence, less a price for each free variance. It picks the shortlist.
+        held_out_error: The mean square error on held-out rows, over the mean square of y. It is
+            rough if the choice was settled after a few folds. None off the shortlist.
+        score: The log likelihood of the held-out rows plus a quarter of `evidence`. None off the
+            shortlist.
         chosen: Whether it won.
     """
 

@@ -10,11 +10,11 @@ from sppsbl.inference.em.defaults import flat_start
 from sppsbl.inference.em.loop import Listener, Path, iterate, start
 from sppsbl.inference.em.noise import LOW_NOISE, first_noise, score
 from sppsbl.inference.em.step import EM
+from sppsbl.inference.em.stopping import TRIAL_STEPS, TRIAL_TOL
 
 # Every row starts at one of these weights. A low one lets a row's noise compete with x for y.
 START_WEIGHTS = (1.0, 0.1, 0.01)
 TRIMMINGS, GROSS = 5, 3.0  # rounds of leaving out rows that miss by this many times the usual
-TRIAL_TOL, TRIAL_STEPS = 0.2, 60
 
 
 def robust_start(em: EM, noise_variance: float | None, listener: Listener | None) -> Path:

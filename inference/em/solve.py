@@ -17,6 +17,7 @@ from sppsbl.inference.em.noise import find_noise, first_noise
 from sppsbl.inference.em.outliers import robust_start
 from sppsbl.inference.em.schedule import SCHEDULE, SUDDEN, Schedule
 from sppsbl.inference.em.step import EM, init
+from sppsbl.inference.em.stopping import TRIAL_STEPS, TRIAL_TOL
 from sppsbl.inference.em.updates import rule_for
 from sppsbl.inference.linear.e_step import (
     METHODS,
@@ -25,6 +26,7 @@ from sppsbl.inference.linear.e_step import (
     exact_e_step,
     matrix_free_e_step,
     rough_e_step,
+    tested_e_step,
 )
 from sppsbl.inference.linear.matrix_free import ShortcutFailed
 from sppsbl.inference.linear.reweighted import e_step_at
@@ -48,10 +50,15 @@ class Settings(NamedTuple):
     start: Start | None = None
     # For a quick trial: one run from this σ², within `max_iter`, in place of the search for it.
     trial_noise: float | None = None
+    variances: str | None = None  # how the matrix-free route is to estimate them, if that is known
 
     def usual(self) -> "Settings":
         """With the default update and limits, on which the choice of the prior is to depend."""
         return self._replace(update="paper", max_iter=MAX_ITER["paper"], tol=TOLERANCES["paper"])
+
+    def for_trials(self, variances: str) -> "Settings":
+        """For rough fits that are only to be compared, by the route that gave these `variances`."""
+        return self._replace(max_iter=TRIAL_STEPS, tol=TRIAL_TOL, variances=variances)
 
 
 class Solution(NamedTuple):
@@ -93,6 +100,8 @@ def solve(
     with blas_threads(model.Phi, settings.method):
         if settings.method == "exact":
             return _cheap_steps_first(*given) or _in_stages(exact_e_step(model), *given)
+        if settings.variances:
+            return _in_stages(tested_e_step(model, settings.variances, settings.seed), *given)
         try:
             found = _in_stages(e_step := matrix_free_e_step(model, settings.seed), *given)
             state = found.estimate.state

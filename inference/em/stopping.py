@@ -11,6 +11,7 @@ from sppsbl.model.scalars import abs2
 # The ρ at which `tol` bounds the last step itself; and the largest that is believed, so that steps
 # of rounding error can end a run.
 USUAL, SLOWEST = 0.65, 0.97
+TRIAL_TOL, TRIAL_STEPS = 0.2, 60  # the limits of a rough fit, which is only to be compared
 SPENT = 0.85  # past this share of the measurements, x leaves too few to measure the noise
 
 

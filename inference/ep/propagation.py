@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from sppsbl.inference.chance import normal_limit
 from sppsbl.inference.ep.tilted import Chains
-from sppsbl.inference.linear.e_step import EStep, exact_e_step, matrix_free_e_step
+from sppsbl.inference.linear.e_step import EStep, tested_e_step
 from sppsbl.inference.linear.moments import snapshot_mean
 from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Hyper
@@ -99,12 +99,10 @@ def propagate(
 
 
 def e_step_for(model: LinearModel, variances: str, seed: int) -> EStep:
-    """By the route on which EM found its `variances`, which has been tested already."""
-    if variances == "exact":
-        return exact_e_step(model)
-    e_step = matrix_free_e_step(model, seed, variances == "probes")
-    for solver in e_step.solvers:
-        solver.tested, solver.forcing = True, 0.0  # a cavity magnifies any error in μ
+    """By the route on which EM found its `variances`, but solved in full at every call."""
+    e_step = tested_e_step(model, variances, seed)
+    for solver in e_step.solvers if variances != "exact" else ():
+        solver.forcing = 0.0  # a cavity magnifies any error in μ
     return e_step
 
 

@@ -67,6 +67,16 @@ def matrix_free_e_step(model: LinearModel, seed: int, probes: bool = False) -> E
     return EStep(solvers, solvers[0].survey.column_power, "probes" if probes else "shortcut")
 
 
+def tested_e_step(model: LinearModel, variances: str, seed: int) -> EStep:
+    """By the route on which an earlier fit of this Φ found its `variances`, with no new test."""
+    if variances == "exact":
+        return exact_e_step(model)
+    e_step = matrix_free_e_step(model, seed, variances == "probes")
+    for solver in e_step.solvers:
+        solver.tested = True
+    return e_step
+
+
 def rough_e_step(model: LinearModel) -> EStep[MatrixFree]:
     """By the shortcut, for a Φ whose matrix is formed; products are in single precision.
 

@@ -61,12 +61,11 @@ def numbers_of(prior: Prior) -> str:
 def choice_of(selection: Selection) -> str:
     """The winner of `prior="auto"`, and its lead."""
     winner, default = selection.winner, selection[0]
-    if winner is default or not (winner.held_out_error and default.held_out_error):
+    if winner is default:
         return f"the default, of {len(selection)} candidates"
     tied = f"reach {winner.reach}, β near {winner.beta:.2g}" if winner.reach else "no coupling"
     return (
-        f"{tied}, of {len(selection)} candidates; its held-out error is "
-        f"{winner.held_out_error / default.held_out_error:.2g} of the default's"
+        f"{tied}, of {len(selection)} candidates; it leads the default by {winner.score:.1f} nats"
     )
 
 
