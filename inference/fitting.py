@@ -4,14 +4,16 @@ Separate signals are a loop here. The solvers see one standard model at a time.
 """
 
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.checks.review import Findings, review, sentences_of
+from sppsbl.inference.checks.advice import Findings, advice
+from sppsbl.inference.checks.replicates import replicates
+from sppsbl.inference.checks.review import review
 from sppsbl.inference.choice.contest import Outcome, contest
-from sppsbl.inference.choice.selection import Selection
 from sppsbl.inference.em.estimate import Estimate, History, Start
 from sppsbl.inference.em.loop import Listener
 from sppsbl.inference.em.solve import MAX_ITER, Settings, solve
@@ -51,19 +53,20 @@ def fit_quietly(
 
     own = [settings._replace(start=one) for one in starts]
     with Progress(progress, "EM") as bar:
-        estimates, findings = _solve_each(
-            problem, priors, own, bool(selection), Workers(executor, bar)
-        )
+        estimates, findings = _solve_each(problem, priors, own, Workers(executor, bar))
     if trials and settings.update == "paper":
         estimates = [one.after(trial) for one, trial in zip(estimates, trials, strict=True)]
-    warnings = sentences_of(findings, problem.data.separate)
-    return as_fit(problem, estimates, prior, settings, warnings, selection)
+    if sentence := replicates(problem.transform):
+        findings[0]["replicates"] = sentence
+    warnings, notes = advice(findings, problem.data, chosen=bool(selection))
+    fit = _as_fit(problem, estimates, prior, settings)
+    return replace(fit, warnings=warnings, notes=notes, selection=selection)
 
 
 def fit_unchecked(problem: Problem, prior: Prior | None, settings: Settings) -> Fit:
     """EM alone, with no screening of rows and no checks: for the experiments, which time it."""
     pairs = zip(problem.models, each_prior(prior, problem.data.signals), strict=True)
-    return as_fit(problem, [solve(*pair, settings).estimate for pair in pairs], prior, settings)
+    return _as_fit(problem, [_estimate(settings, *pair) for pair in pairs], prior, settings)
 
 
 def choose(
@@ -103,12 +106,12 @@ def _estimate(settings: Settings, model: LinearModel, prior: Prior) -> Estimate:
 
 
 def _solve_each(
-    problem: Problem, priors: list[Prior], settings: list[Settings], chosen: bool, workers: Workers
+    problem: Problem, priors: list[Prior], settings: list[Settings], workers: Workers
 ) -> tuple[list[Estimate], list[Findings]]:
     """Solve and check each model. With just one, the progress bar counts its steps."""
     transform, bar = problem.transform, workers.bar
     listener = None if problem.data.separate else lambda change: bar(f"change {change:.3g}")
-    one = partial(_solve_one, transform.residual_rows, transform.row_numbers, chosen, listener)
+    one = partial(_solve_one, transform.residual_rows, transform.row_numbers, listener)
     found = workers.map("signals", one, problem.models, priors, settings)
     return [estimate for estimate, _ in found], [findings for _, findings in found]
 
@@ -116,7 +119,6 @@ def _solve_each(
 def _solve_one(
     rows: RowMap,
     row_numbers: NDArray,
-    chosen: bool,
     listener: Listener | None,
     model: LinearModel,
     prior: Prior,
@@ -129,7 +131,7 @@ def _solve_one(
         return estimate, {}
     if model.robust and estimate.weights is not None:
         rows = model.robust.map(estimate.weights)
-    return estimate, review(solution, settings, rows, row_numbers, chosen)
+    return estimate, review(solution, settings, rows, row_numbers)
 
 
 def _starts(problem: Problem, fit: Fit | None) -> list[Start | None]:
@@ -156,13 +158,8 @@ def _starts(problem: Problem, fit: Fit | None) -> list[Start | None]:
     ]
 
 
-def as_fit(
-    problem: Problem,
-    estimates: list[Estimate],
-    stated: Prior | None,
-    settings: Settings,
-    warnings: tuple[str, ...] = (),
-    selection: Selection | None = None,
+def _as_fit(
+    problem: Problem, estimates: list[Estimate], stated: Prior | None, settings: Settings
 ) -> Fit:
     """The `estimates` of the standard models, as one result in the user's units."""
     if estimates[0].weights is not None:
@@ -189,7 +186,5 @@ def as_fit(
         update=settings.update,
         variances=min(one.variances for one in estimates),  # "probes", if any signal needed them
         seed=settings.seed,
-        warnings=warnings,
-        selection=selection,
         problem=problem,
     )

@@ -36,10 +36,12 @@ def test_the_estimate_scales_with_the_units(base, of_Phi, of_y, method, given):
 
 
 @pytest.mark.parametrize("factor", [1e4, 1e-4])
-def test_one_column_on_another_scale_warns_with_a_way_out(base, factor):
+def test_one_column_on_another_scale_is_named_and_warns_if_it_does_harm(base, factor):
     Phi = base.Phi * np.where(np.arange(40) == 12, factor, 1)
-    with pytest.warns(UserWarning, match="Column 12 .* normalise"):
-        sppsbl.fit(Phi, base.y)
+    fit = sppsbl.fit(Phi, base.y)
+    assert "Column 12" in " ".join(fit.notes)
+    harmed = relative(fit.mean * np.linalg.norm(Phi, axis=0), base.x) > 0.1
+    assert ("standardize=True" in " ".join(fit.warnings)) == harmed == (factor < 1)
     fit = sppsbl.fit(Phi / np.linalg.norm(Phi, axis=0), base.y)
     np.testing.assert_array_equal(fit.support, base.x != 0)
 

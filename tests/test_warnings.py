@@ -15,10 +15,15 @@ from sppsbl.inference.linear.ridge import light_ridge_error, tuned_ridge
 from sppsbl.model.arguments import as_problem
 from sppsbl.model.spectrum import FAINT, light_ridge_root
 from sppsbl.validation import signals
+from sppsbl.validation.metrics import nmse
 
 
 def said(*arguments, **options):
     return " ".join(sppsbl.fit(*arguments, **options).warnings)
+
+
+def noted(*arguments, **options):
+    return " ".join(sppsbl.fit(*arguments, **options).notes)
 
 
 def test_ordinary_problems_raise_few_warnings():
@@ -55,7 +60,7 @@ def test_wild_readings_are_named_by_the_users_rows(method):
     Phi, y, _, _ = blocks(0, 90)
     y[[4, 31]] += 3, -3
     found = said(np.vstack([0 * Phi[:1], Phi]), np.r_[0, y], method=method)
-    assert "rows 5, 32. For outliers or noisier sensors pass robust=True" in found
+    assert "rows 5, 32. For outliers or noisier sensors, pass robust=True" in found
 
 
 def test_a_collapsed_or_misjudged_noise_is_named():
@@ -69,16 +74,15 @@ def test_a_collapsed_or_misjudged_noise_is_named():
 def test_a_dense_x_is_named():
     rng = np.random.default_rng(1)
     Phi = rng.standard_normal((60, 40))
-    assert "does not look sparse" in said(Phi, Phi.sum(axis=1) + rng.standard_normal(60))
+    assert "is not sparse" in noted(Phi, Phi.sum(axis=1) + rng.standard_normal(60))
     y = Phi @ rng.standard_normal(40) + rng.standard_normal(60)
     assert "Ridge regression predicts" in said(Phi, y, prior=sppsbl.Prior(a=2))
 
 
 def test_point_sources_lead_to_auto():
     Phi, _, _, _ = blocks(0)
-    assert "isolated points" in said(
-        Phi, Phi[:, 5::20].sum(axis=1) + 0.01 * np.cos(np.arange(50) ** 2)
-    )
+    y = Phi[:, 5::20].sum(axis=1) + 0.01 * np.cos(np.arange(50) ** 2)
+    assert "No two neighbours" in noted(Phi, y)
     for seed in range(3):
         assert "prior='auto'" in said(*line_array(seed, 20, -3)[:2], joint=True)
 
@@ -86,14 +90,74 @@ def test_point_sources_lead_to_auto():
 @pytest.mark.parametrize("factor", [1 / 40, 1e3])
 def test_a_column_in_other_units_is_named(factor):
     Phi, y, _, _ = blocks(0)
-    assert "Column 13 of Phi" in said(Phi * np.where(np.arange(96) == 13, factor, 1), y)
+    assert "Column 13 of Phi" in noted(Phi * np.where(np.arange(96) == 13, factor, 1), y)
+
+
+def test_standardize_is_advised_where_it_helps_and_not_where_it_harms():
+    Phi, y, x, _ = blocks(0)
+    scales = 10 ** np.random.default_rng(0).uniform(-2, 2, 96)
+    plain, even = (sppsbl.fit(Phi * scales, y, standardize=flag) for flag in (False, True))
+    assert "standardize=True" in " ".join(plain.warnings)
+    assert nmse(even.mean * scales, x) < nmse(plain.mean * scales, x) / 3
+    Phi, y, _, _ = events(0)  # whose last columns are short, because the trace ends
+    fit = sppsbl.fit(Phi * np.r_[np.ones(147), 0.1, 0.05, 0.01], y)
+    assert "Column 149" in " ".join(fit.notes)
+    assert "standardize" not in " ".join(fit.warnings + fit.notes)
+
+
+def test_a_solid_run_is_not_taken_for_isolated_points():
+    for seed in range(5):
+        rng, x = np.random.default_rng(seed), np.zeros(200)
+        Phi, x[50:140] = (
+            rng.standard_normal((300, 200)),
+            rng.standard_normal(90) * 0.97 ** np.arange(90),
+        )
+        assert "ties no neighbours" not in said(
+            *signals.add_noise(Phi, x, 25, rng)[:2], prior="auto"
+        )
+
+
+def test_a_remedy_that_is_in_use_is_not_named():
+    Phi, y, _, _ = blocks(0, 300)
+    drifting, noise = (
+        y + 0.2 * np.sin(np.arange(300) / 9),
+        np.random.default_rng(0).normal(size=300),
+    )
+    assert "noise_cov" in said(Phi, drifting)
+    found = said(Phi, drifting, noise_cov=np.linspace(1, 1.1, 300))
+    assert "correlation of" in found
+    assert "noise_cov" not in found
+    assert "prior='auto'" in said(Phi, noise)
+    found = said(Phi, noise, 1, prior="auto")
+    assert "called noise" in found
+    assert "auto" not in found
+
+
+def test_auto_finds_nothing_in_pure_noise_or_warns():
+    silent = 0
+    for seed in range(20):
+        rng = np.random.default_rng([25, seed])
+        fit = sppsbl.fit(rng.standard_normal((30, 200)), rng.standard_normal(30), prior="auto")
+        silent += fit.support.any() and not fit.warnings
+    assert silent <= 2
+
+
+def test_repeated_scans_with_one_reference_value_are_named():
+    Phi, y, _, _ = blocks(0, noise=0.2)
+    rng = np.random.default_rng(0)
+    scans = np.repeat(Phi, 2, axis=0) + 0.05 * Phi.std() * rng.standard_normal((100, 96))
+    assert "Average each set of scans" in said(scans, np.repeat(y, 2), intercept=True)
+    measured_twice = np.round(np.repeat(y, 2) + 0.2 * rng.standard_normal(100), 1)
+    assert "Average" not in said(scans, measured_twice)
+    assert "Average" not in said(Phi, np.round(y))
 
 
 def test_error_bars_that_rest_on_switching_off_like_columns_are_disowned():
     at = np.arange(80)
     Phi, x = 1 / (1 + (np.subtract.outer(at, at) / 8) ** 2), 1.0 * (abs(at - 40) < 2)
     fit = sppsbl.fit(*signals.add_noise(Phi, x, 30, 0)[:2])
-    assert "coherent" in " ".join(fit.warnings)
+    assert "coherent" in " ".join(fit.notes)
+    assert "coherent" not in " ".join(fit.warnings)
 
 
 def test_separate_signals_are_named(base):
@@ -104,18 +168,19 @@ def test_separate_signals_are_named(base):
     assert sentence.startswith("In column 1 of y: No coefficient")
 
 
-def test_warnings_are_raised_kept_shown_and_saved(tmp_path):
+def test_warnings_are_raised_and_notes_are_not_and_both_are_shown_and_saved(tmp_path):
     Phi, y, _, _ = events(0)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = sppsbl.fit(Phi, y + 1)
+        fit = sppsbl.fit(Phi * np.r_[np.ones(149), 0.01], y + 1)
     assert fit.warnings == tuple(str(warning.message) for warning in caught) != ()
     assert {(w.category, w.filename) for w in caught} == {(sppsbl.ModelWarning, __file__)}
     assert fit.warnings[0] in " ".join(repr(fit).split())
-    assert "does not look sparse" in fit._repr_html_()
+    assert "Column 149" in fit._repr_html_()
     for suffix in (".npz", ".mat", ".nc"):
         sppsbl.save(fit, tmp_path / f"fit{suffix}")
-        assert sppsbl.load(tmp_path / f"fit{suffix}").warnings == fit.warnings
+        opened = sppsbl.load(tmp_path / f"fit{suffix}")
+        assert (opened.warnings, opened.notes) == (fit.warnings, fit.notes)
 
 
 def test_a_report_says_whether_the_model_suits(report):

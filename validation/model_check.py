@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.checks.columns import COHERENT
+from sppsbl.inference.checks.advice import advice
 from sppsbl.inference.checks.residuals import unlike_noise
-from sppsbl.inference.checks.review import sentences_of
-from sppsbl.inference.choice.selection import Selection
+from sppsbl.inference.choice.contest import FEWEST_ROWS
+from sppsbl.inference.choice.folds import folds_of, held_out_error
 from sppsbl.inference.draws.container import values_of
-from sppsbl.inference.em.solve import as_settings
+from sppsbl.inference.em.solve import as_settings, solve
 from sppsbl.inference.fitting import choose
 from sppsbl.inference.linear.exact import exact_solvers
 from sppsbl.inference.linear.held_out import held_out
@@ -21,6 +21,7 @@ from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.threads import one_blas_thread
 from sppsbl.inference.workers import Workers
 from sppsbl.model.linear_model import LinearModel
+from sppsbl.model.prior import each_prior
 from sppsbl.model.row_map import RowMap
 from sppsbl.model.scalars import abs2, half
 
@@ -37,8 +38,7 @@ class ModelCheck(NamedTuple):
 
 def check_model(fit: Fit, draws: Draws) -> ModelCheck:
     """The fit's own warnings, the posterior's leave-one-out residuals, and rival priors."""
-    # Columns that are alike do not speak against the model, and the draws allow for them.
-    sentences = [sentence for sentence in fit.warnings if COHERENT not in sentence]
+    sentences = list(fit.warnings)
     if "precision" not in draws.posterior:  # lean draws, of a problem too large to factor
         return ModelCheck(tuple(sentences), {})
     figures = _predictions(fit, draws)
@@ -48,12 +48,10 @@ def check_model(fit: Fit, draws: Draws) -> ModelCheck:
         missed, variance = leave_one_out(rows, model, precision, noise_std)
         z = missed / np.sqrt(variance)[:, None]
         free = np.sum(np.median(noise_std) ** 2 / variance / rows.column_power)
-        findings.append(unlike_noise(z, free, transform.row_numbers[: len(z)]))
+        found = unlike_noise(z, free, transform.row_numbers[: len(z)])
+        findings.append({name: text for name, text in found.items() if not _is_said(text, fit)})
         largest = max(largest, np.abs(z).max())
-    for sentence in sentences_of(findings, data.separate):
-        remedy = sentence.split(". ", 1)[1]
-        if not any(remedy in said for said in sentences):
-            sentences.append(sentence)
+    sentences += advice(findings, data, bool(fit.selection))[0]
 
     if figures["held_out_rival"] < CLEARLY_BETTER * figures["held_out_em"]:
         ratio = figures["held_out_rival"] / figures["held_out_em"]
@@ -89,22 +87,40 @@ def leave_one_out(
 
 def _predictions(fit: Fit, draws: Draws) -> dict[str, float]:
     """Mean square errors on held-out rows over y's power: EM's, a rival's and the posterior's."""
-    selection = fit.selection or _rivals(fit)
     errors = [
         abs2(leave_one_out(RowMap(len(model.y)), model, *drawn)[0]).mean() / model.power
         for model, *drawn in _models(fit, draws)
     ]
-    ours = selection.winner if fit.selection else selection[0]
+    ours, rival = _held_out_errors(fit)
     return {
-        "held_out_em": ours.held_out_error or np.nan,
-        "held_out_rival": selection.winner.held_out_error or np.nan,
+        "held_out_em": ours or np.nan,
+        "held_out_rival": rival or np.nan,
         "held_out_posterior": float(np.mean(errors)),
     }
 
 
-def _rivals(fit: Fit) -> Selection:
-    settings = as_settings(fit.problem.models[0], method=fit.method, seed=fit.seed)
-    return choose(fit.problem, fit.prior, settings, Workers(None, Progress(False, ""))).selection
+def _held_out_errors(fit: Fit) -> tuple[float | None, float | None]:
+    """Over all the folds: the fit's; and its best rival's, unless it has beaten those already."""
+    data, _, models = fit.problem
+    settings, errors = as_settings(models[0], method=fit.method, seed=fit.seed), []
+    if not fit.selection:
+        workers = Workers(None, Progress(False, ""))
+        selection = choose(fit.problem, fit.prior, settings, workers, doubt=np.inf).selection
+        return selection[0].held_out_error, selection.winner.held_out_error
+    if len(models[0].y) < FEWEST_ROWS:
+        return None, None
+    folds, rough = folds_of(models[0], fit.seed), settings.for_trials(fit.variances)
+    for model, prior in zip(models, each_prior(fit.prior, data.signals), strict=True):
+        estimate = solve(model, prior, settings).estimate
+        own = [held_out_error(held, rough, model, estimate) / model.power for held in folds]
+        errors.append(np.average(own, weights=[len(held) for held in folds]))
+    return (error := float(np.mean(errors))), error
+
+
+def _is_said(sentence: str, fit: Fit) -> bool:
+    """Whether one of the fit's own warnings comes from the same check, and so begins alike."""
+    opening = " ".join(sentence.split()[:3])
+    return any(opening in warning for warning in fit.warnings)
 
 
 def _models(fit: Fit, draws: Draws) -> Iterator[tuple[LinearModel, NDArray, NDArray]]:

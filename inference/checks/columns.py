@@ -12,7 +12,6 @@ from sppsbl.inference.linear.support import SUPPORT_Z, chance_limit
 # column does harm sooner: its large coefficient is held down by its neighbours' prior.
 SHORT, LONG = 0.1, 100
 UNSURE = 0.25  # the share of the strongest coefficients that may be in doubt
-COHERENT = "Phi's columns are coherent"  # how the sentence of `confusable` begins
 
 
 def uneven(column_power: NDArray) -> str | None:
@@ -27,9 +26,7 @@ def uneven(column_power: NDArray) -> str | None:
         return None
     return (
         f"Column {seen[worst]} of Phi has {ratios[worst]:.3g} times the median column's norm. The "
-        "prior takes all coefficients to be in the same units, so that coefficient and its "
-        "neighbours may be misjudged. If the scale comes from units, normalise the columns: pass "
-        "standardize=True."
+        "prior takes all coefficients to be in the same unit, whatever their columns' norms."
     )
 
 
@@ -53,7 +50,7 @@ def confusable(solver: Solver, state: State, strong: NDArray, alike: NDArray) ->
     if unsure.mean() <= UNSURE:
         return None
     return (
-        f"{COHERENT}: the data cannot tell {listed('coefficient', strong[unsure])} "
+        f"Phi's columns are coherent: the data cannot tell {listed('coefficient', strong[unsure])} "
         "from others with nearly the same column. Sums over such neighbours can be trusted, but "
-        "single values and their error bars cannot. Use a coarser grid, or `sample` for the spread."
+        "single values and their error bars cannot. `approximate` and `sample` allow for this."
     )

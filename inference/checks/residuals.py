@@ -45,8 +45,7 @@ def wild_rows(z: NDArray, rows: NDArray) -> str | None:
         return None
     return (
         f"y is up to {math.sqrt(power.max() / typical):.0f} times farther from its prediction than "
-        f"usual in {listed('row', rows[wild[np.argsort(-power[wild])]])}. For outliers or noisier "
-        "sensors pass robust=True; if each row's noise is known, pass noise_cov."
+        f"usual in {listed('row', rows[wild[np.argsort(-power[wild])]])}."
     )
 
 
@@ -56,10 +55,7 @@ def offset(z: NDArray, free: float) -> str | None:
     limit = variance_limit(FALSE_ALARM, parts, parts * (free - 1))
     if share < LEAST_CORRELATION**2 or share * (free - 1) < limit * (1 - share):
         return None
-    return (
-        f"A constant makes up {share:.0%} of the residuals. If y has a baseline, pass "
-        "intercept=True."
-    )
+    return f"A constant makes up {share:.0%} of the residuals."
 
 
 def serial_correlation(z: NDArray, free: float) -> str | None:
@@ -71,8 +67,7 @@ def serial_correlation(z: NDArray, free: float) -> str | None:
         return None
     return (
         f"Neighbouring residuals have a correlation of {correlation:.2f}, so they are not white "
-        "noise. If y was filtered or its noise is correlated, pass noise_cov; if it drifts, pass "
-        "covariates."
+        "noise."
     )
 
 
@@ -92,8 +87,7 @@ def coloured(spectrum: Spectrum, noise_variance: float) -> str | None:
         if share < min(LEAST_WILD**-2, variance_limit(1 - FALSE_ALARM / len(WEAKEST), parts)):
             return (
                 f"Where Phi sees least, y holds only {share:.1g} of the noise's power, so the "
-                "noise is not white, or signal has been called noise. If y was filtered, pass "
-                "noise_cov."
+                "noise is not white, or signal has been called noise."
             )
     return None
 

@@ -1,15 +1,18 @@
-"""Every fit's review of itself: what looks wrong, its likely cause, and the remedy.
+"""Every fit's review of itself: what looks wrong, and what is only worth knowing.
 
-It costs about three iterations. `benchmarks/constants.py` varies its limits.
+It costs about three iterations, and a rough fit more where a cheap sign calls for one.
+`benchmarks/constants.py` varies its limits.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.checks import columns, rivals
-from sppsbl.inference.checks.residuals import coloured, listed, unlike_noise
+from sppsbl.inference.checks.advice import Findings
+from sppsbl.inference.checks.residuals import coloured, unlike_noise
+from sppsbl.inference.em.noise import ROOM, score, score_of_noise_alone
 from sppsbl.inference.em.solve import Settings, Solution
 from sppsbl.inference.em.stopping import SPENT
 from sppsbl.inference.linear.e_step import blas_threads
@@ -25,117 +28,107 @@ from sppsbl.model.graph import ends
 from sppsbl.model.row_map import RowMap
 
 DENSE, FEWEST = 0.55, 10  # the share of x that may be in use, if x has this many entries
-RUNS = 0.1  # the share of the support that must have a neighbour in it
 RIDGE_AHEAD = 1.5  # the fit's prediction error over ridge's
 UNCOUPLED_AHEAD = 0.58  # plain SBL's variance over the fit's
 MISJUDGED = 2.0  # the residuals' size over a given noise
 
-FILTERED = "If y was filtered pass noise_cov, and if it has a baseline pass intercept=True."
 SENTENCES = {
-    "empty": "No coefficient stands out, so all of y is called noise. Weak point sources, or an x "
-    "that is not sparse, can look like this. {noise}",
-    "dense": "The fit uses {used} of {n} coefficients, so x does not look sparse. "
-    f"{FILTERED} If x is smooth, pass a basis.",
+    "empty": "No coefficient stands out from the noise, so all of y is called noise. Weak point "
+    "sources, or an x that is not sparse, can look like this.",
+    "chance": "Noise alone explains y as well as this fit does, so the coefficients that stand out "
+    "may do so by chance.",
     "collapsed": "The noise may have collapsed: x takes up {share:.0%} of the measurements, which "
-    f"leaves too few to measure it. {{noise}} {FILTERED}",
+    "leaves too few to measure it.",
     "too few": "There may be too few measurements for this x, which takes up {share:.0%} of them. "
     "Check that noise_std is not too small.",
     "ridge": "Ridge regression predicts y {ratio:.2g} times better than this fit, which may have "
     "called signal noise. x may not be sparse.",
-    "isolated": "The support looks like isolated points and not runs, so tying neighbours together "
-    "adds error or hides weaker points. coupling='sbl' ties none. Outliers can look like this "
-    "too; for them, pass robust=True.",
+    "uncoupled": "A prior that ties no neighbours together explains y better, and finds another x. "
+    "The coupling may add error around isolated points, or hide weaker ones.",
+    "units": "The columns of Phi differ in norm, and with equal norms the prior explains y better "
+    "and finds another x.",
     "misjudged": "The residuals are {ratio:.2g} times as large as noise_std allows. Check its "
     "units, or leave it out to have it learned.",
+    "not sparse": "The fit uses {used} of {n} coefficients, and no spare rows measure the noise. A "
+    "baseline, or noise that is not white, may have been taken for x.",
+    "dense": "The fit uses {used} of {n} coefficients, so x is not sparse.",
+    "isolated": "No two neighbours are both in the support.",
 }
-TRY_AUTO = " Try prior='auto'."
-
-Findings = dict[str, str]  # the sentence of each check that fails, by the check's name
 
 
-def review(
-    solution: Solution, settings: Settings, rows: RowMap, row_numbers: NDArray, chosen: bool
-) -> Findings:
+def review(solution: Solution, settings: Settings, rows: RowMap, row_numbers: NDArray) -> Findings:
     """The checks of one model.
 
     Args:
         rows: The map from the rows in which its residuals should look like white noise.
         row_numbers: What the user calls those rows.
-        chosen: Whether the prior was chosen already.
     """
     model, state = solution.em.model, solution.estimate.state
-    found = {"uneven": columns.uneven(solution.em.e_step.column_power)}
+    found = {"uneven": columns.uneven(power := solution.em.e_step.column_power)}
     if state.moments.residual or state.moments.power.any():  # or else y is zero
         with blas_threads(model.Phi, settings.method):
-            support, coherent = _support(solution, settings)
-            of_x = {"coherent": coherent} | dict(_of_the_estimate(solution, support, chosen))
-            found |= {name: text + TRY_AUTO * (not chosen) for name, text in of_x.items() if text}
+            support, alike, found["coherent"] = _support(solution, settings)
+            found |= _of_the_estimate(solution, support)
+            if support.any() and _coupling_is_in_doubt(solution, alike, found):
+                wins = rivals.uncoupled_wins(model, solution.estimate, settings)
+                found["uncoupled"] = SENTENCES["uncoupled"] * wins
+            if found["uneven"]:
+                wins = rivals.equal_norms_win(model, solution.estimate, settings, power)
+                found["units"] = SENTENCES["units"] * wins
             found |= _of_the_noise(solution, rows, row_numbers)
     return {name: sentence for name, sentence in found.items() if sentence}
 
 
-def sentences_of(findings: Sequence[Findings], separate: bool) -> tuple[str, ...]:
-    """One sentence for each check that any model fails, naming the `separate` signals that do."""
-    failing: dict[str, list[int]] = {}
-    for number, own in enumerate(findings):
-        for name in own:
-            failing.setdefault(name, []).append(number)
-    return tuple(
-        f"In {listed('column', np.array(numbers))} of y: " * (separate and name != "uneven")
-        + findings[numbers[0]][name]
-        for name, numbers in failing.items()
-    )
+def _support(solution: Solution, settings: Settings) -> tuple[NDArray, bool, str | None]:
+    """The support, with one boolean for each λ, and what is known of its columns.
 
-
-def _support(solution: Solution, settings: Settings) -> tuple[NDArray, str | None]:
-    """One boolean for each λ; and a sentence if the data cannot tell those from their like."""
+    That is whether any are like others, and a sentence if the data cannot tell those apart.
+    """
     (estimate, em, _), state = solution, solution.estimate.state
     model, mean, power = em.model, state.moments.mean, em.e_step.column_power
     std = np.sqrt(state.moments.variance)[:, None]
     support = standing_alone(mean, std, SUPPORT_Z, model.snapshots > 1, state.precision)[:, 0]
     if model.image or estimate.variances == "shortcut":
-        return support, None
+        return support, False, None
     strong, alike = like_the_strongest(model.Phi, mean, power)
     if alike.sum() <= len(strong):
-        return support, None
+        return support, False, None
     at = state.precision, state.noise_variance, settings.method, settings.seed
     support |= standing_together(Gaussian(model.Phi, model.y, mean, *at), power)
     on = support[strong]
-    return support, columns.confusable(em.e_step.solvers[0], state, strong[on], alike[on])
+    return support, True, columns.confusable(em.e_step.solvers[0], state, strong[on], alike[on])
 
 
-def _of_the_estimate(
-    solution: Solution, support: NDArray, chosen: bool
-) -> Iterator[tuple[str, str]]:
-    model, state = solution.em.model, solution.estimate.state
-    # A prior that was chosen has met these rivals on held-out rows.
-    behind_ridge, uncoupled = (1.0, 1.0) if chosen else _beside_rivals(solution)
-    count, n, share = support.sum(), len(support), state.moments.dof / model.rows
-    used, learned = max(count, round(float(state.moments.dof))), model.noise_std is None
-    remedy = "If you know the noise, pass noise_std." if learned else "Check noise_std."
-    values = {"used": used, "n": n, "share": share, "ratio": behind_ridge, "noise": remedy}
-
-    at_i, at_j = ends(model.graph, support)
-    lonely = n >= FEWEST and np.sum(at_i & at_j) < RUNS * count
-    coupled = not chosen and count and state.beta.any()
-    dense = used > DENSE * n and n >= FEWEST
+def _of_the_estimate(solution: Solution, support: NDArray) -> Findings:
+    """What the size and the pattern of the support show, and whether ridge predicts better."""
+    em, state = solution.em, solution.estimate.state
+    model, count, n = em.model, support.sum(), len(support)
+    used, share = max(count, round(float(state.moments.dof))), state.moments.dof / model.rows
+    ridge = max(rivals.ridge_error(em, state), model.least_noise)
+    behind_ridge = rivals.prediction_error(model, state.moments) / ridge
+    learned, dense = model.noise_std is None, used > DENSE * n and n >= FEWEST
+    has_runs = np.logical_and(*ends(model.graph, support)).any()
     failed = {
         "empty": not count,
-        "dense": dense,
+        "chance": count and learned and score(model, state, 0) < score_of_noise_alone(model),
+        "dense" if model.rows > n else "not sparse": dense,
         "collapsed" if learned else "too few": share > SPENT and not dense,
         "ridge": behind_ridge > RIDGE_AHEAD,
-        "isolated": coupled and (lonely or uncoupled < UNCOUPLED_AHEAD),
+        "isolated": count and n >= FEWEST and state.beta.any() and not has_runs,
     }
-    return ((name, SENTENCES[name].format(**values)) for name in filter(failed.get, failed))
+    values = {"used": used, "n": n, "share": share, "ratio": behind_ridge}
+    return {name: SENTENCES[name].format(**values) for name in filter(failed.get, failed)}
 
 
-def _beside_rivals(solution: Solution) -> tuple[float, float]:
-    """The fit's prediction error over ridge's; and plain SBL's variance over the fit's."""
-    (_, em, rough), state = solution, solution.estimate.state
-    ridge = max(rivals.ridge_error(em, state), em.model.least_noise)
+def _coupling_is_in_doubt(solution: Solution, alike: bool, found: Container[str]) -> bool:
+    """Whether a cheap sign says that it may do harm. Most are false, so a rough fit must decide."""
+    (estimate, em, rough), signs = solution, ("isolated", "dense", "not sparse")
+    if not estimate.state.beta.any():
+        return False
+    if alike or any(sign in found for sign in signs):
+        return True
     cheapest = em._replace(e_step=rough or em.e_step)
-    uncoupled = rivals.uncoupled_variance(cheapest, state) if state.beta.any() else 1.0
-    return rivals.prediction_error(em.model, state.moments) / ridge, uncoupled
+    return rivals.uncoupled_variance(cheapest, estimate.state) < UNCOUPLED_AHEAD
 
 
 def _of_the_noise(solution: Solution, rows: RowMap, row_numbers: NDArray) -> Findings:
@@ -148,7 +141,9 @@ def _of_the_noise(solution: Solution, rows: RowMap, row_numbers: NDArray) -> Fin
         found["misjudged"] = SENTENCES["misjudged"].format(ratio=size)
     if noise_variance <= 2 * model.least_noise:
         return found  # what is left is rounding
-    testable = model.noise_std is None and model.has_faint_directions
+    # The spectrum costs several iterations, so it is found only if x may have taken up noise.
+    crowded = state.moments.dof > ROOM * model.graph.n and model.Phi.has_spectrum(model.y)
+    testable = model.noise_std is None and (model.has_faint_directions or crowded)
     if testable and (sentence := coloured(model.spectrum, noise_variance)):
         found["coloured"] = sentence
     z = _standard_residuals(solution, rows)

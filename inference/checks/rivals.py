@@ -4,15 +4,25 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
+from sppsbl.inference.choice.candidates import as_hypothesis, point_sources
+from sppsbl.inference.choice.contest import Entrant, priced_evidence, trial
 from sppsbl.inference.em.defaults import default_em, final_prior, flat_start
+from sppsbl.inference.em.estimate import Estimate
 from sppsbl.inference.em.schedule import SCHEDULE
+from sppsbl.inference.em.solve import Settings
 from sppsbl.inference.em.step import EM, Pace, State, step
 from sppsbl.inference.linear.moments import Moments
 from sppsbl.inference.linear.ridge import light_ridge_error, tuned_ridge
 from sppsbl.model.coupling import as_coupling
 from sppsbl.model.graph import Graph
 from sppsbl.model.linear_model import LinearModel
+from sppsbl.model.prior import Prior
+from sppsbl.model.row_map import RowMap
+from sppsbl.model.scalars import abs2
+
+APART = 1.5  # the squared distance to a rival's x, over that rival's own expected squared error
 
 
 def prediction_error(model: LinearModel, moments: Moments) -> float:
@@ -43,6 +53,46 @@ def uncoupled_variance(em: EM, state: State) -> float:
     prior = final_prior(rival, {}, state.noise_variance)
     after = step(EM(model, em.e_step, rival.rule, prior, rival.least_noise), plain, pace)
     return after.moments.variance.sum() / state.moments.variance.sum()
+
+
+def uncoupled_wins(model: LinearModel, estimate: Estimate, settings: Settings) -> bool:
+    """Whether the candidate of "auto" for point sources beats `estimate`."""
+    coupling = as_coupling("sbl")
+    return _wins(replace(model, coupling=coupling), point_sources(model), model, estimate, settings)
+
+
+def equal_norms_win(
+    model: LinearModel, estimate: Estimate, settings: Settings, column_power: NDArray
+) -> bool:
+    """Whether the same prior beats `estimate` once the columns of Φ have equal norms."""
+    factors = np.where(column_power > 1e-26 * column_power.max(), column_power, 1) ** -0.5
+    rival = replace(model, Phi=model.Phi.mapped(RowMap(len(model.y)), factors))
+    prior = Prior(a=estimate.prior.a, c=estimate.prior.c, d=estimate.prior.d)
+    return _wins(
+        rival, prior, model, estimate, settings, np.repeat(factors, model.graph.n // len(factors))
+    )
+
+
+def _wins(
+    rival: LinearModel,
+    prior: Prior,
+    model: LinearModel,
+    estimate: Estimate,
+    settings: Settings,
+    factors: NDArray | float = 1.0,
+) -> bool:
+    """Whether a rough fit of `rival` has more priced evidence, and an x that is clearly another.
+
+    Its x times `factors` is in the units of the model's.
+    """
+    found = trial(settings.usual().for_trials(estimate.variances), rival, prior, estimate)
+    ours, theirs = (
+        priced_evidence(Entrant(as_hypothesis(m, [Prior(*e.prior)]), [m], [e]))
+        for m, e in ((model, estimate), (rival, found))
+    )
+    mean, _, variance, *_ = found.state.moments
+    distance = abs2((mean.T * factors).T - estimate.state.moments.mean).mean(axis=1).sum()
+    return bool(theirs > ours and distance > APART * np.sum(variance * factors**2))
 
 
 @lru_cache(maxsize=1)

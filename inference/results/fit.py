@@ -42,8 +42,9 @@ class Fit(Result):
         update: "paper" or "exact".
         variances: "exact"; or, where `std` is an estimate, its source: "shortcut" or "probes".
         seed: Of the matrix-free route's random probes.
-        warnings: What the fit's checks of itself found; each was raised as a `ModelWarning`.
+        warnings: Why the fit is probably wrong, if it is; each was raised as a `ModelWarning`.
         selection: With `prior="auto"`, the candidates and their scores; otherwise None.
+        notes: Facts worth knowing that are no sign of failure. They are never raised.
         problem: The checked data and model, for this package's own use.
     """
 
@@ -59,6 +60,7 @@ class Fit(Result):
     seed: int
     warnings: tuple[str, ...] = ()
     selection: Selection | None = None
+    notes: tuple[str, ...] = ()
 
     @cached_property
     def support(self) -> NDArray:
@@ -179,5 +181,6 @@ class Fit(Result):
             ("variances", "exact" if self.method == "exact" else f"estimated ({self.variances})"),
             ("prior", words.numbers_of(self.prior)),
             *([("chosen", words.choice_of(self.selection))] if self.selection else []),
+            *(("note", sentence) for sentence in self.notes),
             *(("warning", sentence) for sentence in self.warnings),
         ]

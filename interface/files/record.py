@@ -53,6 +53,7 @@ def fit_to_record(fit: Fit) -> tuple[Header, Arrays]:
     header = {
         "flags": [name for name in FLAGS if getattr(data, name)],
         "warnings": fit.warnings,
+        "notes": fit.notes,
         "selection": fit.selection and [candidate._asdict() for candidate in fit.selection],
         "labels": _store_labels(data.labels, "labels", values),
         "seed": fit.seed,
@@ -99,6 +100,7 @@ def fit_from_record(header: Header, arrays: Arrays) -> Fit:
         variances=header["variances"],
         seed=header["seed"],
         warnings=tuple(header["warnings"]),
+        notes=tuple(header.get("notes", ())),
         selection=header["selection"] and Selection(map(_candidate, header["selection"])),
         problem=Problem.of(transform, graph, as_coupling(*header["coupling"])),
     )
