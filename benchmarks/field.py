@@ -1,0 +1,85 @@
+"""The default and prior="auto" on problems from real fields, beside an earlier release.
+
+python benchmarks/field.py FOLDER [--only NAME ...]
+
+FOLDER holds the data, which are not ours to ship, and a `score.py` whose `SETS` score a solver.
+The two versions run side by side, with one BLAS thread each, and their CPU times are compared.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import time
+import warnings
+from contextlib import ExitStack
+
+import numpy as np
+from checkout import package
+
+import sppsbl
+from sppsbl.validation.experiments.tables import markdown
+
+EARLIER = "61aaec6"
+NEAR = 1.1  # an error within this factor of the field's own method
+
+
+def measure(score, name, prior):
+    """The set's error, the CPU seconds of all its fits, and whether each of them warned."""
+    seconds, warned = [], []
+
+    def solve(Phi, y, **options):
+        start = time.process_time()
+        fit = sppsbl.fit(Phi, y, prior=prior, progress=False, **score.offered(options))
+        seconds.append(time.process_time() - start)
+        warned.append(bool(fit.warnings) or not fit.converged)
+        return fit.mean
+
+    return {"error": float(score.SETS[name][0](solve)), "seconds": sum(seconds), "warned": warned}
+
+
+def table(score, then, now):
+    body, ratios, speeds, warned = [], [], [], []
+    for name, (default, auto) in now.items():
+        before, peer = then[name][1], score.SETS[name][2]
+        speeds.append(before["seconds"] / auto["seconds"])
+        ratios.append(auto["error"] / before["error"] if before["error"] * auto["error"] else 1)
+        warned += auto["warned"] * (auto["error"] <= NEAR * peer)
+        errors = [one["error"] for one in (default, auto, then[name][0], before)]
+        row = [name, *(f"{error:.3g}" for error in (*errors, peer)), f"{speeds[-1]:.1f}"]
+        row += [f"{auto['seconds'] / default['seconds']:.0f}"]
+        body.append([*row, f"{sum(auto['warned'])} of {len(auto['warned'])}"])
+    header = ["set", "default", "auto", "default then", "auto then", "the field's"]
+    header += ["times as fast", "default fits", "auto warns"]
+    return markdown(header, body) + (
+        f"\nGeometric mean of auto's error over {EARLIER}'s: {np.exp(np.log(ratios).mean()):.2f}"
+        f" (a set counts as 1 if either is 0).\nMedian speed-up: {np.median(speeds):.1f}.\n"
+        f"Where it is near the field's method, it warns on {sum(warned)} of {len(warned)} fits.\n"
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder")
+    parser.add_argument("--only", nargs="+", help="the names of some sets")
+    parser.add_argument("--measure", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    sys.path.insert(0, options.folder)
+    import score
+
+    names = options.only or list(score.SETS)
+    if options.measure:
+        warnings.simplefilter("ignore")
+        sppsbl.fit(np.eye(9), np.arange(9), prior="auto")  # so that imports are not timed
+        json.dump({n: [measure(score, n, p) for p in (None, "auto")] for n in names}, sys.stdout)
+    else:
+        command = [sys.executable, *sys.argv, "--measure"]
+        with ExitStack() as stack:
+            environments = [stack.enter_context(package(rev))[1] for rev in (EARLIER, None)]
+            runs = [
+                subprocess.Popen(
+                    command, env=env | {"OPENBLAS_NUM_THREADS": "1"}, stdout=subprocess.PIPE
+                )
+                for env in environments
+            ]
+            print(table(score, *(json.loads(run.communicate()[0]) for run in runs)))
