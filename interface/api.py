@@ -53,8 +53,8 @@ def fit(
         noise_std: In units of y; √E|noise|² for complex data. One number, or L for separate
             signals. None learns it. It is never taken below 1e-6 of y's root mean square.
         prior: Any of the paper's six hyperparameters; the rest are set from the data. "auto"
-            chooses `a`, the level of β and the graph's reach by cross-validation, in the time of
-            some tens of fits; use it on data of your own.
+            chooses `a`, the level of β and the graph's reach by evidence and cross-validation, in
+            the time of 5 to 30 fits; use it on data of your own.
         model: See `ModelOptions`.
         update: "paper" for Algorithm 1; "exact" for the posterior mode of log α, log β and log γ.
         method: "exact" factors a matrix; "matrix-free" needs only products with Phi, and
@@ -75,7 +75,7 @@ def fit(
 
     Warns:
         ConvergenceWarning: If `max_iter` is reached.
-        ModelWarning: If the model does not seem to suit the data; see `Fit.warnings`.
+        ModelWarning: If the fit is probably wrong; see `Fit.warnings`, and `Fit.notes` too.
     """
     problem = as_problem(Phi, y, noise_std, **model)
     settings = as_settings(problem.models[0], update, method, max_iter, tol, seed)
