@@ -172,7 +172,7 @@ PARTS = {
         choice,
         40,
         {
-            "choice.contest.DOUBT": (2.0, 8.0),
+            "choice.contest.DOUBT": (4.0, 12.0),
             "choice.contest.EVIDENCE_WEIGHT": (0.1, 0.5),
             "choice.candidates.PRICE": (2.0, 3.0),
             "choice.candidates.PRICE_OF_SPREAD": (0.0, 0.5),

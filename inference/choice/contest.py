@@ -30,7 +30,7 @@ from sppsbl.model.prior import Prior
 
 EVIDENCE_WEIGHT = 0.25
 SHORTLIST = 2  # rivals with the most evidence, which join the first prior if they are within doubt
-DOUBT = 4.0  # nats that all the folds together could still make up
+DOUBT = 8.0  # nats that all the folds together could still make up
 FEWEST_ROWS = 4  # with fewer, nothing can be held out
 
 
