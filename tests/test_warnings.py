@@ -229,3 +229,16 @@ def test_ridge_is_tuned_as_dense_algebra_would_tune_it(rows, is_complex):
         errors.append(rows * np.sum(abs(left @ y) ** 2) / np.trace(left).real ** 2)
     found = tuned_ridge(as_problem(Phi, y).models[0])
     assert found == pytest.approx((min(costs, key=costs.get), min(errors)))
+
+
+def test_outliers_that_x_has_absorbed_are_not_passed_in_silence():
+    rng, x = np.random.default_rng(28), np.zeros(200)
+    x[40:52], x[130:138] = 2 * np.hanning(14)[1:-1], -1.5
+    Phi, variances = rng.standard_normal((120, 200)) / 11, np.where(np.arange(120) % 4, 1.0, 100)
+    silent = 0
+    for _ in range(20):
+        y = Phi @ x + 0.03 * np.sqrt(variances) * rng.standard_normal(120)
+        y[rng.choice(120, 2)] += 4, -3
+        fit = sppsbl.fit(Phi, y, noise_cov=variances)
+        silent += nmse(fit.mean, x) > 0.1 and not fit.warnings
+    assert silent <= 1

@@ -29,6 +29,7 @@ REMEDIES = {
     "uncoupled": ("auto",),
     "not sparse": ("intercept", "noise_cov"),
     "units": ("standardize",),
+    "scattered": ("robust",),
     "wild rows": ("robust",),
     "offset": ("intercept",),
     "correlation": ("noise_cov",),

@@ -30,6 +30,7 @@ from sppsbl.model.row_map import RowMap
 DENSE, FEWEST = 0.55, 10  # the share of x that may be in use, if x has this many entries
 RIDGE_AHEAD = 1.5  # the fit's prediction error over ridge's
 UNCOUPLED_AHEAD = 0.58  # plain SBL's variance over the fit's
+SCATTERED = 0.5  # the share of the measurements that an x without runs may take up
 MISJUDGED = 2.0  # the residuals' size over a given noise
 
 SENTENCES = {
@@ -45,6 +46,8 @@ SENTENCES = {
     "called signal noise. x may not be sparse.",
     "uncoupled": "A prior that ties no neighbours together explains y better, and finds another x. "
     "The coupling may add error around isolated points, or hide weaker ones.",
+    "scattered": "x takes up most of the measurements with coefficients that form no clear runs. "
+    "It may have been bent to explain a few bad rows.",
     "units": "The columns of Phi differ in norm, and with equal norms the prior explains y better "
     "and finds another x.",
     "misjudged": "The residuals are {ratio:.2g} times as large as noise_std allows. Check its "
@@ -69,9 +72,7 @@ def review(solution: Solution, settings: Settings, rows: RowMap, row_numbers: ND
         with blas_threads(model.Phi, settings.method):
             support, alike, found["coherent"] = _support(solution, settings)
             found |= _of_the_estimate(solution, support)
-            if support.any() and _coupling_is_in_doubt(solution, alike, found):
-                wins = rivals.uncoupled_wins(model, solution.estimate, settings)
-                found["uncoupled"] = SENTENCES["uncoupled"] * wins
+            found |= _of_the_coupling(solution, settings, alike, found) if support.any() else {}
             if found["uneven"]:
                 wins = rivals.equal_norms_win(model, solution.estimate, settings, power)
                 found["units"] = SENTENCES["units"] * wins
@@ -120,15 +121,22 @@ def _of_the_estimate(solution: Solution, support: NDArray) -> Findings:
     return {name: SENTENCES[name].format(**values) for name in filter(failed.get, failed)}
 
 
-def _coupling_is_in_doubt(solution: Solution, alike: bool, found: Container[str]) -> bool:
-    """Whether a cheap sign says that it may do harm. Most are false, so a rough fit must decide."""
-    (estimate, em, rough), signs = solution, ("isolated", "dense", "not sparse")
-    if not estimate.state.beta.any():
-        return False
-    if alike or any(sign in found for sign in signs):
-        return True
+def _of_the_coupling(
+    solution: Solution, settings: Settings, alike: bool, found: Container[str]
+) -> Findings:
+    """Whether it does harm. Most cheap signs of that are false, so a rough fit decides."""
+    (estimate, em, rough), state = solution, solution.estimate.state
+    if not state.beta.any():
+        return {}
     cheapest = em._replace(e_step=rough or em.e_step)
-    return rivals.uncoupled_variance(cheapest, estimate.state) < UNCOUPLED_AHEAD
+    no_runs = rivals.uncoupled_variance(cheapest, state) < UNCOUPLED_AHEAD
+    in_doubt = (
+        no_runs or alike or any(sign in found for sign in ("isolated", "dense", "not sparse"))
+    )
+    if in_doubt and rivals.uncoupled_wins(em.model, estimate, settings):
+        return {"uncoupled": SENTENCES["uncoupled"]}
+    is_scattered = no_runs and not alike and state.moments.dof > SCATTERED * em.model.rows
+    return {"scattered": SENTENCES["scattered"]} if is_scattered else {}
 
 
 def _of_the_noise(solution: Solution, rows: RowMap, row_numbers: NDArray) -> Findings:
