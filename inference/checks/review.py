@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from sppsbl.inference.checks import columns, rivals
 from sppsbl.inference.checks.advice import Findings
 from sppsbl.inference.checks.residuals import coloured, unlike_noise
+from sppsbl.inference.em.defaults import default_a
 from sppsbl.inference.em.noise import ROOM, score, score_of_noise_alone
 from sppsbl.inference.em.solve import Settings, Solution
 from sppsbl.inference.em.stopping import SPENT
@@ -135,7 +136,9 @@ def _of_the_coupling(
     )
     if in_doubt and rivals.uncoupled_wins(em.model, estimate, settings):
         return {"uncoupled": SENTENCES["uncoupled"]}
-    is_scattered = no_runs and not alike and state.moments.dof > SCATTERED * em.model.rows
+    # A lower `a` than the default's expects many small coefficients, so then this is no sign.
+    expects_runs = estimate.prior.a >= default_a(em.model) and not alike
+    is_scattered = expects_runs and no_runs and state.moments.dof > SCATTERED * em.model.rows
     return {"scattered": SENTENCES["scattered"]} if is_scattered else {}
 
 
