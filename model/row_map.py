@@ -185,7 +185,8 @@ def _reflect(reflections: NDArray, scales: NDArray, adjoint: bool, values: NDArr
     if adjoint:
         values = np.vstack([np.zeros((p, values.shape[1])), values])
     how = "N" if adjoint else "C" if is_complex else "T"
-    product = multiply("L", how, reflections, scales, values, 64 * values.shape[1])[0]
+    # LAPACK writes to the reflections while it works, and other threads may be reading them.
+    product = multiply("L", how, reflections.copy("F"), scales, values, 64 * values.shape[1])[0]
     return product if adjoint else product[p:]
 
 

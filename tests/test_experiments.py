@@ -55,7 +55,7 @@ def test_dask_gives_the_same_rows(uninterrupted):
 
     with (
         LocalCluster(
-            host="127.0.0.1", n_workers=2, threads_per_worker=1, dashboard_address=None
+            host="127.0.0.1", n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0"
         ) as cluster,
         executor_for(scheduler=cluster.scheduler_address) as executor,
     ):

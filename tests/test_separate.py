@@ -9,6 +9,7 @@ from problems import blocks
 
 import sppsbl
 from sppsbl.inference import workers
+from sppsbl.model import row_map
 
 PHI, _, X, _ = blocks(0, m=30, n=48)
 NOISE = np.random.default_rng(0).standard_normal((30, 7)) * np.geomspace(0.01, 0.3, 7)
@@ -61,7 +62,7 @@ def test_a_start_that_has_converged_stays_where_it_is():
 def executor(request):
     if request.param == "dask":
         distributed = pytest.importorskip("distributed")
-        local = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+        local = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
         cluster = distributed.LocalCluster(host="127.0.0.1", **local)
         with cluster, cluster.get_client() as client:
             yield client.get_executor()
@@ -80,6 +81,26 @@ def test_an_executor_gives_the_same_results(executor, options, monkeypatch):
     monkeypatch.setattr(executor, "submit", counted := Counted(executor.submit))
     assert_same(sppsbl.fit(PHI, Y, **options, executor=executor), expected)
     assert counted.calls >= 3
+
+
+def test_lapack_is_never_lent_what_threads_share(monkeypatch):
+    """Its ormqr writes to the reflections and puts them back, which another thread could see."""
+    expected, lapack = sppsbl.fit(PHI, Y[:, 0], intercept=True), row_map.get_lapack_funcs
+
+    def caught_midway(*which):
+        def multiply(side, how, reflections, *rest):
+            found = lapack(*which)(side, how, reflections, *rest)
+            np.fill_diagonal(reflections, np.nan)
+            lent.append(reflections)
+            return found
+
+        return multiply
+
+    lent = []
+    monkeypatch.setattr(row_map, "get_lapack_funcs", caught_midway)
+    assert_same(sppsbl.fit(PHI, Y[:, 0], intercept=True), expected)
+    assert lent
+    assert not any(np.shares_memory(lent[0], other) for other in lent[1:])
 
 
 class Counted:
