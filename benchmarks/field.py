@@ -1,9 +1,10 @@
 """The default and prior="auto" on problems from real fields, beside an earlier release.
 
-python benchmarks/field.py FOLDER [--only NAME ...]
+python benchmarks/field.py FOLDER [--posterior] [--only NAME ...]
 
 FOLDER holds the data, which are not ours to ship, and a `score.py` whose `SETS` score a solver.
 The two versions run side by side, with one BLAS thread each, and their CPU times are compared.
+With --posterior, the mean of `approximate` is set against the fit's instead, under "auto".
 """
 
 import argparse
@@ -38,6 +39,26 @@ def measure(score, name, prior):
     return {"error": float(score.SETS[name][0](solve)), "seconds": sum(seconds), "warned": warned}
 
 
+def posterior(score, names):
+    body, ratios = [], []
+    for name in names:
+        fits = []
+
+        def fitted(Phi, y, fits=fits, **options):
+            fits.append(sppsbl.fit(Phi, y, prior="auto", progress=False, **score.offered(options)))
+            return fits[-1].mean
+
+        def approximated(*_, fits=fits, **__):
+            return sppsbl.approximate(fits.pop(0), progress=False).mean
+
+        errors = [score.SETS[name][0](solve) for solve in (fitted, approximated)]
+        ratios.append(errors[1] / errors[0] if min(errors) else 1)
+        body.append([name, *(f"{error:.3g}" for error in errors), f"{ratios[-1]:.2f}"])
+        print(*body[-1], file=sys.stderr, flush=True)
+    mean = f"\nGeometric mean of the ratios: {np.exp(np.log(ratios).mean()):.2f}.\n"
+    return markdown(["set", "EM", "the posterior's mean", "ratio"], body) + mean
+
+
 def table(score, then, now):
     body, ratios, speeds, warned = [], [], [], []
     for name, (default, auto) in now.items():
@@ -62,14 +83,17 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
     parser.add_argument("--only", nargs="+", help="the names of some sets")
+    parser.add_argument("--posterior", action="store_true")
     parser.add_argument("--measure", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     sys.path.insert(0, options.folder)
     import score
 
     names = options.only or list(score.SETS)
-    if options.measure:
-        warnings.simplefilter("ignore")
+    warnings.simplefilter("ignore")
+    if options.posterior:
+        print(posterior(score, names))
+    elif options.measure:
         sppsbl.fit(np.eye(9), np.arange(9), prior="auto")  # so that imports are not timed
         json.dump({n: [measure(score, n, p) for p in (None, "auto")] for n in names}, sys.stdout)
     else:

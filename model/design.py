@@ -11,11 +11,13 @@ from scipy.linalg import qr
 from sppsbl.model.checks import memory_limit
 from sppsbl.model.operators import Operator, compose, diagonal, from_matrix
 from sppsbl.model.row_map import RowMap
-from sppsbl.model.spectrum import light_ridge_root, singular_directions
+from sppsbl.model.scalars import abs2, standard_normal
+from sppsbl.model.spectrum import gram_power, light_ridge_root, singular_directions
 
 # In units of `Design.work`: up to which a fit factors Φ, and past which sampling takes hours.
 EXACT_UP_TO, MAX_WORK = 1e9, 2e9
 DENSE_UP_TO = 2**25  # entries that are formed, unasked, from a sparse matrix or an operator
+OVERLAP_PROBES = 4  # `Design.overlap` is needed only to a factor of two
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +79,23 @@ class Design:
     def column_power(self) -> NDArray:
         """‖φ_i‖², (N,), from `matrix`."""
         return np.einsum("ij,ij->j", self.matrix, self.matrix.conj()).real
+
+    @cached_property
+    def overlap(self) -> float:
+        """Σ_j≠i |φ_iᴴφ_j|²/‖φ_i‖⁴ for a typical column i: about N/M if they are independent.
+
+        It is the power that all the other columns put along one, if their coefficients are as
+        large as its own. Where Φ is too large to factor it is an estimate.
+        """
+        if self.can_factor:
+            own, whole = np.sum(self.column_power**2), gram_power(self.matrix)
+        else:
+            Phi, rng = self.operator, np.random.default_rng(0)
+            probes = standard_normal(rng, (Phi.shape[1], OVERLAP_PROBES), Phi.is_complex)
+            image = Phi.forward(probes)
+            own = abs2(image).sum(axis=0).mean() ** 2 / Phi.shape[1]
+            whole = abs2(Phi.adjoint(image)).sum(axis=0).mean()
+        return float(whole / own - 1) if own else 0.0
 
     @cached_property
     def factors(self) -> tuple[NDArray, NDArray, NDArray]:

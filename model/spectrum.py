@@ -54,6 +54,12 @@ def light_ridge_root(Phi: NDArray) -> NDArray | None:
     return trtri(potrf(gram + shift, lower=1, overwrite_a=1)[0], lower=1, overwrite_c=1)[0]
 
 
+def gram_power(Phi: NDArray) -> float:
+    """The sum of squares of ΦᴴΦ, which is that of ΦΦᴴ."""
+    lower = _gram(Phi if len(Phi) <= Phi.shape[1] else Phi.T)
+    return float(2 * abs2(lower).sum() - abs2(lower.diagonal()).sum())
+
+
 def _gram(Phi: NDArray) -> NDArray:
     """The lower triangle of ΦΦᴴ, by SciPy's BLAS, which reads C's order as a transpose."""
     herk = get_blas_funcs("herk" if Phi.dtype.kind == "c" else "syrk", (Phi,))

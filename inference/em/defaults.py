@@ -61,12 +61,23 @@ def default_em(model: LinearModel, e_step: EStep, stated: dict[str, float]) -> E
         b_per_noise=0.0 if "b" in stated else prior.a * gain * zero_variance,
         h_per_noise=0.0 if "h" in stated else prior.g,
         even_noise=even_noise if model.noise_std is None else None,
+        crowding=1.0 if "b" in stated else _crowding(model),
     )
+
+
+def _crowding(model: LinearModel) -> float:
+    """How many times more the other columns put along one than independent columns would.
+
+    Coefficients that count as zero add up along columns that are alike. Their level must be lower
+    by this factor, or the posterior spreads a peak thinly over all of them.
+    """
+    m, n = model.shape
+    return max(model.Phi.overlap / max(n / m, 2), 1)
 
 
 def final_prior(em: EM, stated: dict[str, float], noise_variance: float) -> Hyper:
     """The six numbers, once the noise is given or has been found."""
-    prior = em._replace(least_tilt=0).prior_at(noise_variance)
+    prior = em._replace(searching=False).prior_at(noise_variance)
     if "g" not in stated and "h" not in stated:
         g = min(prior.g, FINAL_G)
         prior = prior._replace(g=g, h=g * noise_variance)

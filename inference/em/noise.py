@@ -54,12 +54,16 @@ def find_noise(
             break
         best = trial
 
-    # Too low? While `a` is still small, x can take up noise and keep it. If the end is not to be
-    # believed even against calling all of y noise, start again under the full `a`.
-    if (low := score(model, best.run.state)) < score_of_noise_alone(model):
-        high = start(flat_start(em, HIGH_NOISE * model.power))
-        high = iterate(em, high, tol, max_iter, SUDDEN, listener)
-        best = best if low > score(model, high.run.state) else high
+    # An end that is no better than calling all of y noise has gone wrong in one of two ways. While
+    # `a` was still small, x may have taken up noise: so start high under the full `a`. Or the high
+    # noise may have kept blocks from forming: so start low.
+    if score(model, best.run.state) < score_of_noise_alone(model):
+        others = ((HIGH_NOISE * model.power, SUDDEN), (first_noise(model), SCHEDULE))
+        paths = [
+            iterate(em, start(flat_start(em, noise)), tol, max_iter, pace, listener)
+            for noise, pace in others
+        ]
+        best = max([*paths, best], key=lambda path: score(model, path.run.state))
     return best
 
 

@@ -177,7 +177,7 @@ def _beginning(
     """EM, its start and its schedule. The start is None where a flat one will do."""
     if earlier is None:
         return em, robust_start(em, noise_variance, listener) if em.model.robust else None, SCHEDULE
-    em = em._replace(least_tilt=0 if earlier.converged else 1)
+    em = em._replace(searching=not earlier.converged)
     noise = em.model.noise_variance or max(earlier.noise_variance, em.model.least_noise)
     if earlier.coupled:
         state = init(em, *earlier.coupled, noise, earlier.weights)

@@ -35,19 +35,19 @@ class EM(NamedTuple):
     b_per_noise: float = 0.0
     h_per_noise: float = 0.0
     even_noise: float | None = None  # the σ² at which `tilt` is 1; None if the noise is given
-    least_tilt: float = 1.0  # a search under a low b cannot reopen what it has closed
+    crowding: float = 1.0  # the default b is lower by this factor where columns are alike
+    searching: bool = True  # b is then not lowered, for EM cannot reopen what a low b has closed
 
     def tilt(self, noise_variance: float) -> float:
-        """The factor on the default b when the noise is learned. It falls as the SNR rises.
+        """The factor on the default b. If the noise is learned, it falls as the SNR rises.
 
         Two errors pull the posterior of the noise apart. Coefficients that count as zero soak
         noise up, the more the larger b is; and weak signal is called noise, the more the lower the
         SNR is. This factor keeps the two about level.
         """
-        if self.even_noise is None:
-            return 1.0
-        factor = (noise_variance / self.even_noise) ** TILT
-        return min(max(factor, TILT_LIMITS[0], self.least_tilt), TILT_LIMITS[1])
+        factor = 1.0 if self.even_noise is None else (noise_variance / self.even_noise) ** TILT
+        factor = min(max(factor, TILT_LIMITS[0]), TILT_LIMITS[1])
+        return max(factor, 1.0) if self.searching else factor / self.crowding
 
     def prior_at(self, noise_variance: float, pressure: float = 1.0) -> Hyper:
         """The six numbers at this σ², with `pressure` times a."""
