@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.ep.marginals import Mixture, Sampled
-from sppsbl.inference.ep.propagation import ROUNDS, Propagated, e_step_for, propagate
+from sppsbl.inference.ep.propagation import ROUNDS, e_step_for, propagate
 from sppsbl.inference.linear.e_step import blas_threads
 from sppsbl.inference.linear.support import like_the_strongest
 from sppsbl.inference.results.approximation import Approximation
@@ -84,13 +84,16 @@ def _is_coherent(fit: Fit) -> bool:
 def _by_ep(fit: Fit, seed: int, rounds: int) -> tuple[Approximation, float]:
     """EP's answer after so many `rounds`, and the largest gap that they leave."""
     (data, transform, models), rng = fit.problem, np.random.default_rng(seed)
-    values = fit.alpha, fit.beta, transform.to_standard(fit.precision, -2), fit.noise_std**2
+    blocks, found = fit.spread().blocks, []
+    precision = transform.to_standard(fit.spread().precision, -2)
+    values = fit.alpha, fit.beta, precision, fit.noise_std**2
     each = zip(models, each_prior(fit.prior, data.signals), *map(data.each, values), strict=True)
-    found: list[Propagated] = []
     with blas_threads(transform.design, fit.method), np.errstate(all="ignore"):
-        for model, prior, alpha, beta, precision, noise in each:
+        for (model, prior, alpha, beta, precision, noise), block in zip(each, blocks, strict=False):
             given = model, e_step_for(model, fit.variances, seed), numbers(prior)
-            found.append(propagate(*given, alpha, beta, precision, noise, rng, rounds))
+            centre = np.zeros((model.graph.n, model.snapshots), model.y.dtype)
+            centre = block.prior_mean() if model.positive else centre
+            found.append(propagate(*given, alpha, beta, precision, centre, noise, rng, rounds))
 
     def side_by_side(name: str, power: int) -> NDArray:
         return transform.to_user(np.column_stack([getattr(one, name) for one in found]), power)
@@ -103,7 +106,9 @@ def _by_ep(fit: Fit, seed: int, rounds: int) -> tuple[Approximation, float]:
     quick = Approximation(
         *(mean, std, noise_std, "ep", (), seed, fit),
         problem=fit.problem,
-        marginals=Mixture(side_by_side("centre", 1), side_by_side("tau", 2), shrinkage),
+        marginals=Mixture(
+            side_by_side("centre", 1), side_by_side("tau", 2), shrinkage, data.positive
+        ),
         site_precision=sites,
         effects=effects_of(Spread(fit.problem, mean, sites, noise_std, fit.method, fit.seed)),
     )

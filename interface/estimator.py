@@ -34,8 +34,8 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
     Args:
         fit_intercept: Whether to add an intercept, under a flat prior.
         joint: Whether several targets share one support and one noise.
-        noise_std, prior, graph, coupling, beta, robust, missing, standardize, update, max_iter,
-            tol, seed: As in `sppsbl.fit`.
+        noise_std, prior, graph, coupling, beta, positive, robust, missing, standardize, update,
+            max_iter, tol, seed: As in `sppsbl.fit`.
 
     Attributes:
         coef_: (n_features,), in units of y over X.
@@ -56,6 +56,7 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
         coupling: str = "spp",
         beta: float | None = None,
         joint: bool = False,
+        positive: bool = False,
         robust: bool = False,
         missing: str = "raise",
         standardize: bool = False,
@@ -71,6 +72,7 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
         self.coupling = coupling
         self.beta = beta
         self.joint = joint
+        self.positive = positive
         self.robust = robust
         self.missing = missing
         self.standardize = standardize

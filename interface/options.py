@@ -75,6 +75,7 @@ PROBLEM = [
         help="How neighbours share precisions.",
     ),
     click.option("--beta", type=float, help="The fixed beta of pc-sbl and a-ebsbl.  [default: 1]"),
+    click.option("--positive", is_flag=True, help="x cannot be negative."),
     click.option(
         "--noise-cov",
         metavar="FILE",

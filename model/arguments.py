@@ -44,6 +44,12 @@ class ModelOptions(TypedDict, total=False):
     ]
     coupling: Annotated[str, "spp", "'spp', 'sbl', 'pc-sbl', 'a-ebsbl', 'burst' or 'rcs-sbl'."]
     beta: Annotated[float | None, None, "The fixed β of 'pc-sbl' and 'a-ebsbl'; 1 by default."]
+    positive: Annotated[
+        bool,
+        False,
+        "Whether x cannot be negative. With a basis that holds for the coefficients, and not for "
+        "the signal.",
+    ]
     noise_cov: Annotated[
         ArrayLike | None,
         None,
@@ -89,9 +95,9 @@ def as_problem(
             f"{', '.join(OPTIONS)}."
         )
     model = cast(ModelOptions, DEFAULTS | given)
-    real, intercept, standardize, robust = (
+    real, intercept, standardize, robust, positive = (
         as_flag(given.get(name, False), name)
-        for name in ("real", "intercept", "standardize", "robust")
+        for name in ("real", "intercept", "standardize", "robust", "positive")
     )
     check_choice(model["missing"], "missing", ("raise", "drop"))
 
@@ -130,6 +136,7 @@ def as_problem(
         real,
         standardize,
         robust,
+        positive,
         checked_labels(found, model["coords"], sizes),
     )
     graph = as_graph(model["graph"], sizes["coefficient"])
@@ -173,6 +180,11 @@ def _refuse_what_cannot_combine(data: Data) -> None:
             "real=True cannot be combined with a complex basis, in which a real signal has complex "
             "coefficients. Use a real basis, such as 'dct'."
         )
+    if data.positive and np.iscomplexobj(data.columns):
+        remedy = "If x is real although Phi or y is complex, pass real=True."
+        if data.basis and data.basis.is_complex:
+            remedy = "Use a real basis, such as 'dct', and pass real=True if Phi or y is complex."
+        raise ValueError(f"positive=True needs a real x, but this one would be complex. {remedy}")
     if data.robust and np.ndim(data.noise_cov) == 2:  # type: ignore[arg-type]
         raise ValueError(
             "robust=True cannot be combined with a noise_cov that correlates rows, since it weighs "

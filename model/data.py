@@ -38,6 +38,7 @@ class Data:
     real: bool = False  # whether x is real although y is complex
     standardize: bool = False
     robust: bool = False
+    positive: bool = False
     labels: Labels = field(default_factory=dict)  # by dimension, for those that have any
 
     @cached_property

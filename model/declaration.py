@@ -16,7 +16,16 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpy.typing import NDArray
 from numpyro import deterministic, handlers, plate, sample
-from numpyro.distributions import Categorical, Distribution, Gamma, MixtureSameFamily, Normal
+from numpyro.distributions import (
+    Categorical,
+    Distribution,
+    Gamma,
+    HalfNormal,
+    MixtureSameFamily,
+    Normal,
+    TransformedDistribution,
+)
+from numpyro.distributions.transforms import AffineTransform, SoftplusTransform
 
 from sppsbl.model import weights
 from sppsbl.model.basis import as_basis
@@ -30,7 +39,13 @@ from sppsbl.model.whitening import compress, whiten
 
 
 def spp_sbl(
-    Phi: Array, y: Array | None, prior: Hyper, graph: Graph, T: Coupling, sigma: ArrayLike | None
+    Phi: Array,
+    y: Array | None,
+    prior: Hyper,
+    graph: Graph,
+    T: Coupling,
+    sigma: ArrayLike | None,
+    positive: bool = False,
 ) -> tuple[Array, Array, Array]:
     """One real signal: Phi is (M, N), and y is (M,), or None to simulate it. Returns x, λ and σ."""
     (M, N), E = Phi.shape, len(graph.edges)
@@ -45,7 +60,8 @@ def spp_sbl(
         beta = deterministic("beta", jnp.full(E, T.beta or 0.0))
     precision = deterministic("precision", T.precision(graph, jnp.asarray(alpha), beta))  # λ = Tα
     with coefficients:
-        x = sample("x", Normal(0, precision**-0.5))  # (22)
+        std = precision**-0.5
+        x = sample("x", HalfNormal(std) if positive else Normal(0, std))  # (22)
 
     if sigma is None:
         sigma = sample("gamma", Gamma(prior.g, prior.h)) ** -0.5  # (26)
@@ -66,6 +82,8 @@ class Estimate(Protocol):
     def std(self) -> NDArray: ...
     @property
     def precision(self) -> NDArray: ...
+    @property
+    def site_precision(self) -> NDArray | None: ...
 
 
 def generative(
@@ -80,6 +98,7 @@ def generative(
     beta: float | None = None,
     robust: bool = False,
     basis: "str | MatrixLike | None" = None,
+    positive: bool = False,
 ) -> None:
     """The whole model, with sites "alpha", "beta", "precision", "x", "gamma", "noise_std" and "y".
 
@@ -88,8 +107,8 @@ def generative(
         y: (M,), or (M, L) for joint snapshots. Leave it out to simulate with `Predictive`.
         prior: A complete `Prior`.
         noise_std: In units of y; None gives it its prior.
-        graph, coupling, beta, robust, basis: As in `fit`. The last two add the sites "weights"
-            and "signal".
+        graph, coupling, beta, positive, robust, basis: As in `fit`. The last two add the sites
+            "weights" and "signal".
         snapshots: L, when simulating joint snapshots.
 
     If Phi or y is complex, the sites "x" and "y" have a last axis of real and imaginary parts.
@@ -100,16 +119,14 @@ def generative(
     if not (is_complex or columns or robust):
         T = _continuous(coupling, beta)
         numbers = _numbers(prior, "ab" + "cd" * T.learns_beta + "gh" * (noise_std is None))
-        _signal(atoms, spp_sbl(matrix, observed, numbers, graph, T, noise_std)[0])
+        _signal(atoms, spp_sbl(matrix, observed, numbers, graph, T, noise_std, positive)[0])
         return
-    x = space_power_prior(
-        graph, prior, columns=columns, is_complex=is_complex, coupling=coupling, beta=beta
-    )
+    x = _x(precision_prior(graph, prior, coupling, beta), columns, is_complex, positive, None)
     sigma = noise_prior(prior, noise_std)
     if robust:
         sigma = jnp.expand_dims(sigma / jnp.sqrt(weight_prior(len(matrix))), range(1, x.ndim))
     _signal(atoms, x)
-    _normal("y", matrix @ x, sigma, observed, ["measurement", "column"])
+    _normal("y", matrix @ x, sigma, ["measurement", "column"], observed)
 
 
 def collapsed(
@@ -125,11 +142,16 @@ def collapsed(
     robust: bool = False,
     covariates: ArrayLike | None = None,
     basis: "str | MatrixLike | None" = None,
+    positive: bool = False,
+    around: Estimate | None = None,
 ) -> None:
     """The same model with x integrated out: y ~ N(0, I/γ + ΦΛ⁻¹Φᴴ). NUTS samples this one.
 
     Its arguments are those of `generative`. `rows` is M, if rows of zeros were dropped from both
     Phi and y. The effects of `covariates` (M, K) have a flat prior, and are integrated out too.
+
+    A `positive` x cannot be integrated out, so it stays a site. NUTS then needs `around`, as in
+    `space_power_prior`.
     """
     matrix, _ = _matrices(Phi, y, basis)
     graph, rows = as_graph(graph, matrix.shape[1]), rows or len(matrix)
@@ -138,13 +160,19 @@ def collapsed(
     if covariates is not None:
         nuisance = jnp.asarray(covariates, matrix.dtype).reshape(len(matrix), -1)
 
-    precision = precision_prior(graph, prior, coupling, beta)
+    precision = _precision(graph, prior, coupling, beta, around)
     sigma = noise_prior(prior, noise_std)
     row_weights = weight_prior(len(matrix)) if robust else None
 
     matrix, observed, spent, log_jacobian = whiten(matrix, observed, row_weights, nuisance)
-    matrix, observed = compress(matrix, observed, empty=spent)
-    evidence = log_evidence(matrix, observed, 1 / precision, sigma**2, rows - spent)
+    if positive:
+        x = _x(precision, jnp.shape(y)[1:], jnp.iscomplexobj(matrix), positive, around)
+        misfit = jnp.sum((observed - matrix @ x.reshape(len(x), -1)) ** 2) / sigma**2
+        count = (rows - spent) * observed.shape[1]
+        evidence = -(misfit + count * jnp.log(2 * jnp.pi * sigma**2)) / 2
+    else:
+        matrix, observed = compress(matrix, observed, empty=spent)
+        evidence = log_evidence(matrix, observed, 1 / precision, sigma**2, rows - spent)
     numpyro.factor("y", evidence + log_jacobian)
 
 
@@ -158,6 +186,7 @@ def space_power_prior(
     beta: float | None = None,
     basis: "str | MatrixLike | None" = None,
     around: Estimate | None = None,
+    positive: bool = False,
 ) -> Array:
     """Sample "alpha", "beta" and "x" inside a NumPyro model of your own, and return x.
 
@@ -170,17 +199,9 @@ def space_power_prior(
         around: A rough `Fit` of the same data. **NUTS needs it** on all but tiny problems. It
             changes the coordinates that are sampled, to "x_standard" and "alpha_standard", and not
             the model.
+        positive: Whether x is half-normal, and so cannot be negative.
     """
-    precision = _precision(graph, prior, coupling, beta, around)
-    zero = jnp.zeros((len(precision), *jnp.zeros(columns).shape), complex if is_complex else float)
-    precision, dims = jnp.expand_dims(precision, range(1, zero.ndim)), ["coefficient", "column"]
-    if around is None:
-        x = _normal("x", zero, precision**-0.5, dims=dims)
-    else:
-        centre, scale = _standard_coordinates(around, precision, zero)
-        z = _normal("x_standard", -centre / scale, precision**-0.5 / scale, dims=dims)
-        x = centre + scale * z
-        deterministic("x", _pairs(x))
+    x = _x(_precision(graph, prior, coupling, beta, around), columns, is_complex, positive, around)
     if basis is None:
         return x
     atoms = as_basis(basis, len(x)) if isinstance(basis, str) else as_operator(basis, "basis")
@@ -261,7 +282,39 @@ def _alpha_over(fit: Estimate, prior: Distribution) -> Array:
         return jnp.asarray(deterministic("alpha", alpha))
 
 
-def _standard_coordinates(fit: Estimate, precision: Array, zero: Array) -> tuple[Array, Array]:
+def _x(
+    precision: Array,
+    columns: int | tuple[int, ...],
+    is_complex: bool,
+    positive: bool,
+    around: Estimate | None,
+) -> Array:
+    """Sample x given λ: as it is, or in standard coordinates `around` a fit."""
+    if positive and is_complex:
+        raise ValueError(
+            "positive=True needs a real x. For complex Phi or y, stack the real parts of their "
+            "rows above the imaginary ones, as real=True does in `fit`."
+        )
+    zero = jnp.zeros((len(precision), *jnp.zeros(columns).shape), complex if is_complex else float)
+    precision, dims = jnp.expand_dims(precision, range(1, zero.ndim)), ["coefficient", "column"]
+    std = precision**-0.5 + zero.real
+    if around is None:
+        return _in_plates("x", HalfNormal(std), dims) if positive else _normal("x", zero, std, dims)
+
+    centre, scale = _standard_coordinates(around, precision, zero, positive)
+    if positive:  # x = scale × softplus(centre/scale + z)
+        to_z = [SoftplusTransform().inv, AffineTransform(-centre / scale, 1.0)]
+        z = _in_plates("x_standard", TransformedDistribution(HalfNormal(std / scale), to_z), dims)
+        x = scale * jnp.logaddexp(centre / scale + z, 0)
+    else:
+        x = centre + scale * _normal("x_standard", -centre / scale, std / scale, dims)
+    deterministic("x", _pairs(x))
+    return x
+
+
+def _standard_coordinates(
+    fit: Estimate, precision: Array, zero: Array, positive: bool
+) -> tuple[Array, Array]:
     """The mean and the std of each x_i under this λ, if the data say of it what they said in `fit`.
 
     Sampled as it is, an x_i that is switched off lies in a funnel with its λ_i; divided by its
@@ -272,28 +325,34 @@ def _standard_coordinates(fit: Estimate, precision: Array, zero: Array) -> tuple
             f"around is a fit of shape {fit.mean.shape} and type {fit.mean.dtype}, but x has "
             f"{zero.shape} and {zero.dtype}. Set columns and is_complex to match."
         )
-    cavity = abs((1 / fit.std.T**2 - fit.precision.T).T)
+    sites = fit.site_precision if positive else None
+    cavity = abs((1 / fit.std.T**2 - (fit.precision if sites is None else sites).T).T)
     variance = 1 / (precision + cavity)
-    return variance * fit.mean / fit.std**2, jnp.sqrt(variance)
+    # The mean of a positive x_i that is off comes from its prior, and not from the data.
+    return variance * fit.mean * (cavity if positive else fit.std**-2), jnp.sqrt(variance)
 
 
 def _normal(
-    name: str, mean: Array, std: Array, observed: Array | None = None, dims: list[str] | None = None
+    name: str, mean: Array, std: Array, dims: list[str], observed: Array | None = None
 ) -> Array:
-    """A Gaussian site, each entry of which has its own log density.
+    """A Gaussian site. NumPyro has no complex ones, so those are held as pairs of reals."""
+    if not jnp.iscomplexobj(mean):
+        return _in_plates(name, Normal(mean, std), dims, observed)
+    observed = None if observed is None else _pairs(observed.astype(mean.dtype))
+    parts = Normal(_pairs(mean), std[..., None] / 2**0.5)
+    values = _in_plates(name, parts, [*dims[: mean.ndim], "part"], observed)
+    return values[..., 0] + 1j * values[..., 1]
 
-    NumPyro has no complex ones, so those are held as pairs of reals.
-    """
-    is_complex = jnp.iscomplexobj(mean)
-    dims = (dims or [])[: mean.ndim] + ["part"] * is_complex
-    if is_complex:
-        observed = None if observed is None else _pairs(observed.astype(mean.dtype))
-        mean, std = _pairs(mean), std[..., None] / 2**0.5
+
+def _in_plates(
+    name: str, distribution: Distribution, dims: list[str], observed: Array | None = None
+) -> Array:
+    """A site with a plate for each axis, so that each entry has its own log density."""
+    shape = distribution.batch_shape
     with ExitStack() as plates:
-        for axis, (dim, size) in enumerate(zip(dims, mean.shape, strict=True)):
-            plates.enter_context(plate(f"{name}_{dim}", size, dim=axis - mean.ndim))
-        values = jnp.asarray(sample(name, Normal(mean, std), obs=observed))
-    return values[..., 0] + 1j * values[..., 1] if is_complex else values
+        for axis, size in enumerate(shape):
+            plates.enter_context(plate(f"{name}_{dims[axis]}", size, dim=axis - len(shape)))
+        return jnp.asarray(sample(name, distribution, obs=observed))
 
 
 def _pairs(values: Array) -> Array:

@@ -2,7 +2,8 @@
 
     y = Φx + noise,   noise ~ N(0, σ²I),   x_i ~ N(0, 1/λ_i),
 
-where the coupling makes λ from α and β along a graph.
+where the coupling makes λ from α and β along a graph. In a `positive` model the prior on x_i is
+that normal cut at zero.
 """
 
 from dataclasses import dataclass, replace
@@ -54,6 +55,7 @@ class LinearModel:
     coupling: Coupling
     image: bool = False
     robust: RobustRows | None = None  # if weights are learned; Φ and y are then at weights of 1
+    positive: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -114,6 +116,10 @@ class LinearModel:
         """The model of `rows` applied to this one's rows; if it is robust, to its `RobustRows`."""
         given = self.robust or self
         return replace(self, Phi=given.Phi.mapped(rows), y=rows.applied(given.y), robust=None)
+
+    def less(self, x: NDArray) -> "LinearModel":
+        """The model of what is left of y once Φ`x` is taken away."""
+        return replace(self, y=self.y - self.Phi.operator.forward(x))
 
     def weighted(self, weights: NDArray | None) -> "LinearModel":
         """A robust model with its weights fixed at these. Any other model stays as it is."""

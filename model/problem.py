@@ -57,7 +57,8 @@ def fingerprints(problem: Problem) -> dict[str, str]:
         "coupling": f"{model.coupling.name} {model.coupling.beta}",
     }
     # The rest are listed only where they are used, so that older draws still compare.
-    for name in ("noise_cov", "intercept", "covariates", "real", "standardize", "robust"):
+    options = "noise_cov", "intercept", "covariates", "real", "standardize", "robust", "positive"
+    for name in options:
         if (value := getattr(data, name)) is not None and value is not False:
             parts[name] = value
     if transform.kept is not None or transform.span is not None:

@@ -64,8 +64,9 @@ class Transform:
         """One for each separate signal, or else one in all."""
         data = self.data
         robust = self._robust_rows() if data.robust and self.weights is None else None
+        form = graph, coupling, data.layout == "image", robust, data.positive
         return tuple(
-            LinearModel(self.design, y, noise_std, graph, coupling, data.layout == "image", robust)
+            LinearModel(self.design, y, noise_std, *form)
             for y, noise_std in zip(
                 data.each_block(self.observed), data.each(data.noise_std), strict=True
             )

@@ -16,7 +16,9 @@ from sppsbl.inference.linear.e_step import exact_e_step
 from sppsbl.inference.mcmc.row_weights import evened
 from sppsbl.model.arguments import as_problem
 
-ONE_MODEL = [name for name in OPTIONS if name not in ("separate", "real x")]
+ONE_MODEL = [
+    name for name in OPTIONS if name not in ("separate", "real x") and "positive" not in name
+]
 
 
 def dense(given):

@@ -145,7 +145,8 @@ def test_the_moves_alone_keep_the_posterior_of_alpha(route, is_complex, columns,
     state, Sq, s, found = sampler.coupled(np.ones(5), beta), np.c_[S, q], S.diagonal().real, []
     for _ in range(20_000):
         if route == "window":
-            metropolis.move_windows(Sq, layout.members, layout.route, state, sampler.moves, rng)
+            given = Sq, layout.members, layout.route, np.empty((5, 0))
+            metropolis.move_windows(*given, state, sampler.moves, rng)
         else:
             metropolis.move_alone(s.copy(), q, 60, state, sampler.moves, rng)
         found.append([state.terms**sampler.p, state.sums**sampler.p])

@@ -26,6 +26,8 @@ OPTIONS = {
     "robust complex": ROWS | {"robust": True, "complex": True, "columns": (2,), "joint": True},
     "real x": ROWS | {"complex": True, "real": True},
     "basis": ROWS | {"basis": idct(np.eye(N), axis=0, norm="ortho")},
+    "positive": ROWS | {"positive": True, "complex": True, "real": True},
+    "positive joint": {"positive": True, "columns": (3,), "joint": True, "robust": True},
     "auto": {"prior": "auto", "complex": True, "standardize": True, "noise_cov": VARIANCES},
 }
 
@@ -42,7 +44,7 @@ def problem(name):
     Phi, x = circular(rng, (m + 4, N), is_complex) / m**0.5, np.zeros((N, *columns))
     block = 1.5 + normal(rng, (4, *columns), is_complex and not given.get("real")) / 2
     x = x.astype(block.dtype)
-    x[4:8] = block
+    x[4:8] = abs(block) if given.get("positive") else block
     if "basis" in given:
         y, given["basis"] = Phi[:m] @ given["basis"] @ x, given["basis"] * scales
     else:

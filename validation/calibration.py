@@ -106,6 +106,7 @@ def calibrate(
     snapshots: int = 1,
     is_complex: bool = False,
     robust: bool = False,
+    positive: bool = False,
     covariates: int = 0,
     correlation: float = 0.0,
     seed: int = 0,
@@ -124,7 +125,7 @@ def calibrate(
         graph, coupling: As in `fit`.
         snapshots: The number of joint snapshots.
         is_complex: Whether Phi, x and y are complex.
-        robust: As in `fit`.
+        robust, positive: As in `fit`.
         covariates: How many Gaussian ones to add. Under their flat prior any true effect will do.
         correlation: Between each column of Phi and the next, from 0 up to but not including 1.
         seed: Of all randomness.
@@ -135,7 +136,10 @@ def calibrate(
     if any(None in asdict(given).values() for given in (prior, sampler_prior or prior)):
         raise ValueError("Calibration needs fixed priors: state all of a, b, c, d, g and h.")
     model: dict[str, Any] = {"graph": as_graph(graph, shape[1]), "coupling": coupling}
-    plan_for(as_problem(np.ones(shape), np.ones(shape[0]), **model), sampler, 1, 0, 1, None, seed)
+    y = np.ones(shape[0], complex if is_complex else float)
+    plan_for(
+        as_problem(np.ones(shape), y, positive=positive, **model), sampler, 1, 0, 1, None, seed
+    )
     settings = {
         "sampler": sampler,
         "shape": list(shape),
@@ -149,6 +153,7 @@ def calibrate(
     }
     # Only where they are used, so that the journal of an earlier release still resumes.
     settings |= {"robust": True} if robust else {}
+    settings |= {"positive": True} if positive else {}
     settings |= {"covariates": covariates} if as_count(covariates, "covariates", 0) else {}
     if not 0 <= as_number(correlation, "correlation") < 1:
         raise ValueError(f"correlation is {correlation}; give a number from 0 to just under 1.")
@@ -180,7 +185,7 @@ def _replicate(settings: dict[str, Any], task: Task) -> list[Row]:
     for j in range(1, n):
         Phi[:, j] = correlation * Phi[:, j - 1] + np.sqrt(1 - correlation**2) * Phi[:, j]
     model = {"graph": settings["edges"], "coupling": settings["coupling"]}
-    model["robust"] = settings.get("robust", False)
+    model |= {name: settings.get(name, False) for name in ("robust", "positive")}
     with jax.enable_x64(True):
         simulate = Predictive(generative, num_samples=1)
         key = jax.random.key(rng.integers(2**31))

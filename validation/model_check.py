@@ -13,8 +13,9 @@ from sppsbl.inference.choice.folds import folds_of, held_out_error
 from sppsbl.inference.draws.container import values_of
 from sppsbl.inference.em.solve import as_settings, solve
 from sppsbl.inference.fitting import choose
-from sppsbl.inference.linear.exact import exact_solvers
+from sppsbl.inference.linear.exact import Exact, exact_solvers
 from sppsbl.inference.linear.held_out import held_out
+from sppsbl.inference.linear.positive import settled
 from sppsbl.inference.mcmc.arviz_compat import Draws
 from sppsbl.inference.progress import Progress
 from sppsbl.inference.results.fit import Fit
@@ -74,7 +75,7 @@ def leave_one_out(
     (solver,), k = exact_solvers(model.Phi, [model.y]), half(model.y)
     with one_blas_thread():
         pairs = zip(precision, noise_std**2, strict=True)
-        each = [held_out(rows, model.Phi, solver, lam, noise)[:2] for lam, noise in pairs]
+        each = [held_out_of(model, rows, solver, lam, noise) for lam, noise in pairs]
     solved, diagonal = (np.array(part) for part in zip(*each, strict=True))
     missed = solved / diagonal[..., None]
     surprise = k * (abs2(missed) * diagonal[..., None] - np.log(diagonal)[..., None]).sum(axis=2)
@@ -83,6 +84,17 @@ def leave_one_out(
     weights /= weights.sum(axis=0)
     mean = np.einsum("sm,sml->ml", weights, missed)
     return mean, np.sum(weights * (1 / diagonal + abs2(missed - mean).mean(axis=2)), axis=0)
+
+
+def held_out_of(
+    model: LinearModel, rows: RowMap, solver: Exact, precision: NDArray, noise_variance: float
+) -> tuple[NDArray, NDArray]:
+    """`held_out` at one draw. A positive x is integrated out as EM does it, approximately."""
+    if not model.positive:
+        return held_out(rows, model.Phi, solver, precision, noise_variance)[:2]
+    sites, found = settled(model, solver, precision, noise_variance)
+    residual = model.less(found.mean).y
+    return held_out(rows, model.Phi, solver, sites.precision, noise_variance, residual)[:2]
 
 
 def _predictions(fit: Fit, draws: Draws) -> dict[str, float]:

@@ -22,10 +22,11 @@ ADVICE = {
     "robust": "For outliers or noisier sensors, pass robust=True.",
     "noise_cov": "If y was filtered or its noise is correlated, pass noise_cov.",
     "standardize": "If its columns are in different units, pass standardize=True.",
+    "signed": "If x can be negative, leave out positive=True.",
 }
 REMEDIES = {
-    "empty": ("auto",),
-    "ridge": ("auto",),
+    "empty": ("auto", "signed"),
+    "ridge": ("auto", "signed"),
     "uncoupled": ("auto",),
     "not sparse": ("intercept", "noise_cov"),
     "units": ("standardize",),
@@ -44,8 +45,8 @@ def advice(
 
     A remedy is named only if it is not in use. `chosen` says whether prior="auto" is.
     """
-    unused = {name for name in ADVICE.keys() - {"auto"} if _is_unset(getattr(data, name))}
-    unused |= set() if chosen else {"auto"}
+    in_use = {"auto": chosen, "signed": not data.positive}
+    unused = {name for name in ADVICE if _is_unset(in_use.get(name, getattr(data, name, None)))}
     failing: dict[str, list[int]] = {}
     for number, own in enumerate(findings):
         for name in own:

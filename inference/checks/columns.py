@@ -40,12 +40,12 @@ def confusable(solver: Solver, state: State, strong: NDArray, alike: NDArray) ->
         strong: The numbers of K coefficients.
         alike: (K, N) booleans; which columns are like theirs.
     """
-    (_, _, noise_variance, precision, moments, _), has_like = state, alike.sum(axis=1) > 1
+    moments, has_like = state.moments, alike.sum(axis=1) > 1
     if not has_like.any():
         return None
     power = moments.power[strong]
-    variance = np.maximum(1 / precision, (alike * power[:, None]).max(axis=0))
-    opened = solver(1 / variance, float(noise_variance)).variance[strong]
+    variance = np.maximum(1 / state.gaussian_precision, (alike * power[:, None]).max(axis=0))
+    opened = solver(1 / variance, float(state.noise_variance)).variance[strong]
     unsure = has_like & (power < chance_limit(moments.mean, SUPPORT_Z) * opened)
     if unsure.mean() <= UNSURE:
         return None

@@ -21,6 +21,7 @@ from sppsbl.inference.linear.gaussian import Gaussian
 from sppsbl.inference.linear.held_out import held_out
 from sppsbl.inference.linear.support import (
     SUPPORT_Z,
+    above_the_level_for_zero,
     like_the_strongest,
     standing_alone,
     standing_together,
@@ -88,15 +89,19 @@ def _support(solution: Solution, settings: Settings) -> tuple[NDArray, bool, str
     """
     (estimate, em, _), state = solution, solution.estimate.state
     model, mean, power = em.model, state.moments.mean, em.e_step.column_power
-    std = np.sqrt(state.moments.variance)[:, None]
-    support = standing_alone(mean, std, SUPPORT_Z, model.snapshots > 1, state.precision)[:, 0]
+    variance, precision = state.moments.variance, state.gaussian_precision
+    at = precision, state.noise_variance, settings.method, settings.seed
+    posterior = Gaussian(model.Phi, model.y, mean, *at)
+    if model.positive:
+        mean = above_the_level_for_zero(posterior, variance, state.precision, power)
+    std = np.sqrt(variance)[:, None]
+    support = standing_alone(mean, std, SUPPORT_Z, model.snapshots > 1, precision)[:, 0]
     if model.image or estimate.variances == "shortcut":
         return support, False, None
     strong, alike = like_the_strongest(model.Phi, mean, power)
     if alike.sum() <= len(strong):
         return support, False, None
-    at = state.precision, state.noise_variance, settings.method, settings.seed
-    support |= standing_together(Gaussian(model.Phi, model.y, mean, *at), power)
+    support |= standing_together(posterior._replace(mean=mean), power)
     on = support[strong]
     return support, True, columns.confusable(em.e_step.solvers[0], state, strong[on], alike[on])
 
@@ -165,9 +170,9 @@ def _standard_residuals(solution: Solution, rows: RowMap) -> NDArray:
     """(K, L), of equal variance: each left out in turn, where that is cheap to have."""
     (estimate, em, _), state = solution, solution.estimate.state
     model = em.model
+    z = model.less(state.moments.mean.reshape(model.shape[1], -1)).y
     if estimate.variances == "exact" and not model.image:
-        at = state.precision, float(state.noise_variance)
+        at = state.gaussian_precision, float(state.noise_variance), z if model.positive else None
         solved, diagonal, _ = held_out(rows, model.Phi, em.e_step.solvers[0], *at)
         return solved / np.sqrt(diagonal)[:, None]
-    z = model.y - model.Phi.operator.forward(state.moments.mean.reshape(model.shape[1], -1))
     return rows.within.adjoint(z) / np.sqrt(rows.column_power)[:, None] if rows.within else z

@@ -30,9 +30,10 @@ LADDER = (
     (4, 1.0, 0.1),
     (8, 1.0, 0.07),  # long runs, and peaks with skirts
     (16, 1.0, 0.04),  # runs of many tens
-    (10, 1.0, 0.01),  # signals that fade
-    (32, 1.0, 0.01),  # signals that fade slowly
 )
+# Signals that fade and are never zero, as in a basis. A positive x is not offered these, for one
+# that is nowhere zero can stand in for any baseline.
+FADING = ((10, 1.0, 0.01), (32, 1.0, 0.01))
 # Nats for each free variance, at the default `a`; and the share more for each
 # factor of e by which `a` is lower, since the prior then spreads over more orders of magnitude.
 PRICE, PRICE_OF_SPREAD = 2.5, 0.3
@@ -75,7 +76,7 @@ def rivals(models: Sequence[LinearModel], column_power: NDArray) -> Iterator[Hyp
     model = models[0]
     free, graphs, seen = model.coupling.learns_beta, _Reaches(model.graph), set()
     uncoupled = not len(model.graph.edges) or model.coupling.beta == 0
-    for neighbours, beta, a in LADDER:
+    for neighbours, beta, a in LADDER if model.positive else LADDER + FADING:
         a *= default_a(model) / A_NOISE_LEARNED * _relief(model, beta)
         reach, graph = (1, model.graph) if uncoupled else graphs.nearest(neighbours)
         coupling, c_d = _coupling(beta) if free and not uncoupled else (model.coupling, {})

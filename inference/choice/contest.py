@@ -107,7 +107,7 @@ def priced_evidence(entrant: Entrant) -> float:
     """
     total, gain = 0.0, np.sqrt(entrant.models[0].snapshots)
     for model, (state, *_) in zip(entrant.models, entrant.estimates, strict=True):
-        on = 1 - state.precision * state.moments.variance  # from 0 to 1
+        on = state.determined
         variances = np.sum(gain * on / (1 + (gain - 1) * on)) / entrant.hypothesis.pooled
         total -= model.k * state.moments.cost + entrant.hypothesis.price * max(variances, 1)
     return total

@@ -2,7 +2,8 @@
 
 ArviZ pairs `log_likelihood` with `posterior_predictive`, so both are of y_m given the other y and
 the hyperparameters, with x integrated out. Given x, each y_m would sway its own fit so much that
-leave-one-out by importance sampling would fail. That pair is in groups of its own.
+leave-one-out by importance sampling would fail. That pair is in groups of its own. A positive x
+cannot be integrated out, so there the first pair is given x too.
 
 Every array begins with the axes (chain, draw).
 """
@@ -69,7 +70,7 @@ def all_groups(run: Run, prior: Hyper, rng: Generator) -> dict[str, Group]:
     x = run.transform.to_user(run.draws["x"], axis=2)
     effects, fitted = _effects(run, of_effects), data.design.matrix @ x
     fitted = fitted if data.nuisance is None else fitted + data.nuisance @ effects
-    missed, precision, cost = _left_out(run)
+    missed, precision, cost = (_left_out_given_x if data.positive else _left_out)(run)
     return {
         "posterior": posterior(run, effects),
         "sample_stats": statistics | {"lp": log_density_of_draws(run, prior, cost)},
@@ -119,7 +120,10 @@ def lean_posterior(run: Run, rng: Generator) -> Group:
 
 
 def log_density_of_draws(run: Run, prior: Hyper, cost: NDArray) -> NDArray:
-    """That of (log α, log β, log γ) and any log weights given y, less a constant."""
+    """That of (log α, log β, log γ) and any log weights given y, less a constant.
+
+    If x is positive, it is their joint density with x.
+    """
     draws = run.draws
     alpha, beta = (np.moveaxis(draws[name], 2, 0) for name in ("alpha", "beta"))
     total = log_posterior(run.model, prior, alpha, beta, draws["noise_std"] ** 2, cost)
@@ -188,6 +192,20 @@ def _left_out(run: Run) -> tuple[NDArray, NDArray, NDArray]:
         found.append(held_out(now.rows, model.Phi, solver, precision[at], variance))
     solved, diagonal, cost = (run.stacked(list(part)) for part in zip(*found, strict=True))
     return solved / diagonal[..., None], diagonal[..., None], cost
+
+
+def _left_out_given_x(run: Run) -> tuple[NDArray, NDArray, NDArray]:
+    """The same, given x as well. The cost is then that of y and x together."""
+    precision, found = _precision(run), []
+    for at, now in run.each():
+        x, variance, rows = run.draws["x"][at], run.draws["noise_std"][at] ** 2, now.rows
+        left = run.model.weighted(now.weights).less(x).y
+        energy = (abs2(left).sum() / variance + precision[at] @ abs2(x).sum(axis=1)) / x.shape[1]
+        log_det = len(left) * np.log(variance) + rows.log_det - np.log(precision[at]).sum()
+        missed = (rows.within.adjoint(left) if rows.within else left) / rows.column_power[:, None]
+        found.append((missed, rows.column_power[:, None] / variance, energy + log_det))
+    missed, precision, cost = (run.stacked(list(part)) for part in zip(*found, strict=True))
+    return missed, precision, cost
 
 
 def _effect_count(run: Run) -> int:

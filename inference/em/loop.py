@@ -73,7 +73,7 @@ def advance(em: EM, run: Run, schedule: Schedule) -> Run:
 
 def objective(em: EM, state: State) -> float:
     """The log posterior density of (log α, log β, log γ), less a constant."""
-    alpha, beta, noise_variance, _, moments, rows = state
+    alpha, beta, noise_variance, _, moments, rows, _ = state
     prior = em.prior_at(noise_variance)
     total = log_posterior(em.model, prior, alpha, beta, noise_variance, moments.cost)
     return float(total + log_density(rows.weights).sum() if rows else total)

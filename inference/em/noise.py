@@ -75,10 +75,9 @@ def score(model: LinearModel, state: State, margin: float | None = None) -> floa
     degree of freedom also costs a `margin`, by default `MARGIN`.
     """
     graph, n = model.graph, model.graph.n
-    on = 1 - state.precision * state.moments.variance  # from 0 to 1
     count = min(state.moments.dof, n - state.moments.dof)
     if len(graph.edges):
-        at_i, at_j = ends(graph, on)
+        at_i, at_j = ends(graph, state.determined)
         count = min(count, n * np.abs(at_i - at_j).mean())
     share = max(count / n, 1e-12)
     entropy = -share * np.log(share) - (1 - share) * np.log1p(-share)
@@ -125,8 +124,8 @@ def leftover_is_noise(model: LinearModel, state: State) -> bool:
     Were half of that noise the work of K ≤ M/2 coefficients, the mean of z² would be larger by a
     share of M²/(4NK) ≥ M/(2N). Only on a large problem is its standard error well below that.
     """
-    cavity, k, n = Cavity.of(state), model.k, model.graph.n
-    off = state.precision * state.moments.variance > 0.5
+    cavity = state.sites.cavity(state.moments) if state.sites else Cavity.of(state)
+    k, n, off = model.k, model.graph.n, state.determined < 0.5
     z, count = off * cavity.q2 / np.maximum(cavity.s, 1e-300), max(off.sum(), 1)
     excess = count * (z @ z) / max(z.sum() ** 2, 1e-300) / (1 + 1 / k) - 1
     error = np.sqrt(2 / (k * (k + 1) * count))

@@ -29,6 +29,7 @@ from sppsbl.inference.linear.e_step import (
     tested_e_step,
 )
 from sppsbl.inference.linear.matrix_free import ShortcutFailed
+from sppsbl.inference.linear.moments import moments
 from sppsbl.inference.linear.reweighted import e_step_at
 from sppsbl.model.checks import as_count, as_number, check_choice
 from sppsbl.model.linear_model import LinearModel
@@ -105,7 +106,7 @@ def solve(
         try:
             found = _in_stages(e_step := matrix_free_e_step(model, settings.seed), *given)
             state = found.estimate.state
-            e_step.solvers[0].verify(state.precision, state.noise_variance)
+            e_step.solvers[0].verify(state.gaussian_precision, state.noise_variance)
         except ShortcutFailed:
             found = _in_stages(matrix_free_e_step(model, settings.seed, probes=True), *given)
         return found
@@ -208,6 +209,10 @@ def _solution(em: EM, path: Path, tol: float) -> Solution:
         weights, state = state.rows.weights, state._replace(rows=None)
         weighted = em.model.weighted(weights)
         em = em._replace(model=weighted, e_step=e_step_at(weighted, em.e_step))
+    if state.sites:  # EP stops a little short of its fixed point, at which no mean is negative
+        cut = state.sites.cavity(state.moments).moments(state.precision)[0]
+        mean = np.where(state.moments.mean > 0, state.moments.mean, cut)
+        state = state._replace(moments=moments(mean, *state.moments[2:]))
     change, noise_variance, *objective = np.array(path.trace).T
     history = History(change, np.sqrt(noise_variance), *objective)
     converged = bool(path.run.change < tol) and all(one.solved for one in em.e_step.solvers)

@@ -13,6 +13,7 @@ from sppsbl.inference.em.updates import Rule, noise_update
 from sppsbl.inference.em.weights import weight_update
 from sppsbl.inference.linear.e_step import EStep
 from sppsbl.inference.linear.moments import Moments
+from sppsbl.inference.linear.positive import Sites
 from sppsbl.inference.linear.reweighted import Rows, reweighted
 from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Hyper
@@ -66,6 +67,17 @@ class State(NamedTuple):
     precision: NDArray  # λ, (N,)
     moments: Moments
     rows: Rows | None = None  # of a robust model
+    sites: Sites | None = None  # of a positive model
+
+    @property
+    def gaussian_precision(self) -> NDArray:
+        """That of the Gaussian prior under which the moments were found: λ, or the sites'."""
+        return self.sites.precision if self.sites else self.precision
+
+    @property
+    def determined(self) -> NDArray:
+        """(N,), from 0 to 1: how far the data, and not the prior, determine each coefficient."""
+        return 1 - self.gaussian_precision * self.moments.variance
 
 
 class Pace(NamedTuple):
@@ -81,31 +93,42 @@ PLAIN = Pace()
 
 
 def init(
-    em: EM, alpha: NDArray, beta: NDArray, noise_variance: float, weights: NDArray | None = None
+    em: EM,
+    alpha: NDArray,
+    beta: NDArray,
+    noise_variance: float,
+    weights: NDArray | None = None,
+    last: State | None = None,
 ) -> State:
-    """The E-step: λ = Tα (20), then μ and Σ (28)."""
-    precision = em.model.coupling.precision(em.model.graph, alpha, beta)
-    if not em.model.robust:
-        return State(alpha, beta, noise_variance, precision, em.e_step(precision, noise_variance))
-    weights = np.ones(len(em.model.robust.y)) if weights is None else weights
-    found = reweighted(em.model, em.e_step, precision, float(noise_variance), weights)
-    return State(alpha, beta, noise_variance, precision, *found)
+    """The E-step: λ = Tα (20), then μ and Σ (28). A positive model's goes on from the `last`."""
+    model = em.model
+    precision = model.coupling.precision(model.graph, alpha, beta)
+    if not model.positive:
+        moments, rows = _gaussian(em, precision, noise_variance, weights)
+        return State(alpha, beta, noise_variance, precision, moments, rows)
+
+    old = last.sites if last and last.sites else Sites.first(precision, model.snapshots)
+    sites = old.renewed(last.moments, precision) if last else old
+    if not model.robust:
+        em.e_step.observe(model.less(sites.mean).y, old.mean - sites.mean)
+    centred, rows = _gaussian(em, sites.precision, noise_variance, weights, sites.mean)
+    moments = sites.moments(centred, precision)
+    return State(alpha, beta, noise_variance, precision, moments, rows, sites)
 
 
 def step(em: EM, state: State, pace: Pace = PLAIN) -> State:
     """An M-step, then an E-step."""
     model, rule = em.model, em.rule
     graph, k = model.graph, model.k
-    alpha, beta, noise_variance, _, moments, rows = state
+    alpha, beta, noise_variance, precision, moments, rows, sites = state
     prior = em.prior_at(noise_variance, pace.pressure)
 
-    m = moments.power + moments.variance  # (35)
+    cavity = sites.cavity(moments) if sites else Cavity.of(state)
+    m = cavity.second_moment(precision) if sites else moments.power + moments.variance  # (35)
     alpha = rule.alpha(graph, prior, k, alpha, beta, m)  # (44)
-    if pace.alpha_updates > 1:
-        cavity = Cavity.of(state)
-        for _ in range(pace.alpha_updates - 1):
-            m = cavity.second_moment(model.coupling.precision(graph, alpha, beta))
-            alpha = rule.alpha(graph, prior, k, alpha, beta, m)
+    for _ in range(pace.alpha_updates - 1):
+        m = cavity.second_moment(model.coupling.precision(graph, alpha, beta))
+        alpha = rule.alpha(graph, prior, k, alpha, beta, m)
 
     if rule.beta and pace.updates_beta:
         beta = rule.beta(graph, prior, k, alpha, beta, m)  # (46)
@@ -119,7 +142,21 @@ def step(em: EM, state: State, pace: Pace = PLAIN) -> State:
     weights = None
     if rows:
         weights = weight_update(k, state.noise_variance, rows, pace.alpha_updates, pace.pressure)
-    return init(em, alpha, beta, noise_variance, weights)
+    return init(em, alpha, beta, noise_variance, weights, state)
+
+
+def _gaussian(
+    em: EM,
+    precision: NDArray,
+    noise_variance: float,
+    weights: NDArray | None,
+    centre: NDArray | None = None,
+) -> tuple[Moments, Rows | None]:
+    """The moments under a Gaussian prior, and a robust model's rows."""
+    if not em.model.robust:
+        return em.e_step(precision, noise_variance), None
+    weights = np.ones(len(em.model.robust.y)) if weights is None else weights
+    return reweighted(em.model, em.e_step, precision, float(noise_variance), weights, centre)
 
 
 class Cavity(NamedTuple):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sppsbl.inference.chance import special
 from sppsbl.model.scalars import abs2, half
 
 HALVINGS = 30
@@ -20,6 +21,7 @@ class Mixture(NamedTuple):
     centre: NDArray  # r, (N, L)
     tau: NDArray  # (N, L), or (N, 1) if snapshots share it
     shrinkage: NDArray  # likewise, with a last axis of K
+    positive: bool = False  # whether each of those normals is cut at zero
 
     def quantile(self, level: float) -> NDArray:
         """(N, L); of the real and the imaginary part, each on its own."""
@@ -39,16 +41,18 @@ class Mixture(NamedTuple):
 
     def above(self, level: NDArray) -> NDArray:
         """(N, L): the chance that |x| is above `level` (N, L)."""
-        from scipy.special import chndtr, ndtr
-
         chances = []
         for at in _slices(len(level)):
             mean = self.shrinkage[at] * np.abs(self.centre[at, :, None])
             std, limit = self._part_std(at), level[at, :, None]
-            below = ndtr((limit - mean) / std) - ndtr((-limit - mean) / std)
+            below = _cdf(limit, mean, std) - _cdf(-limit, mean, std)
+            if self.positive:
+                below = _cut_cdf(limit, self.shrinkage[at] * self.centre[at, :, None], std)
             if self.centre.dtype.kind == "c":  # far from zero, Rice's distribution is that normal
                 near = (mean < 30 * std) & (limit < 60 * std)
-                below[near] = chndtr(((limit / std) ** 2)[near], 2, ((mean / std) ** 2)[near])
+                below[near] = special.chndtr(
+                    ((limit / std) ** 2)[near], 2, ((mean / std) ** 2)[near]
+                )
             chances.append(1 - below.mean(axis=2))
         return np.vstack(chances)
 
@@ -57,16 +61,17 @@ class Mixture(NamedTuple):
         return np.sqrt(np.maximum(variance, np.finfo(float).tiny))
 
     def _part_quantile(self, level: float, centre: NDArray) -> NDArray:
-        from scipy.special import ndtr, ndtri
-
-        found = []
+        found, cdf = [], _cut_cdf if self.positive else _cdf
         for at in _slices(len(centre)):
             mean, std = self.shrinkage[at] * centre[at, :, None], self._part_std(at)
-            own = mean + ndtri(level) * std  # the mixture's quantile lies among its components'
+            own = mean + special.ndtri(level) * std  # the quantile lies among the components'
+            if self.positive:
+                above = np.log1p(-level) + special.log_ndtr(mean / std)
+                own = np.maximum(mean - special.ndtri_exp(above) * std, 0)
             low, high = own.min(axis=2), own.max(axis=2)
             for _ in range(HALVINGS if len(centre) < AT_ONCE else HALVINGS // 2):
                 middle = (low + high) / 2
-                short = ndtr((middle[..., None] - mean) / std).mean(axis=2) < level
+                short = cdf(middle[..., None], mean, std).mean(axis=2) < level
                 low, high = np.where(short, middle, low), np.where(short, high, middle)
             found.append((low + high) / 2)
         return np.vstack(found)
@@ -89,6 +94,15 @@ class Sampled(NamedTuple):
     def above(self, level: NDArray) -> NDArray:
         """As `Mixture.above`."""
         return (abs2(self.draws) > level[..., None] ** 2).mean(axis=2)
+
+
+def _cdf(x: NDArray, mean: NDArray, std: NDArray) -> NDArray:
+    return special.ndtr((x - mean) / std)
+
+
+def _cut_cdf(x: NDArray, mean: NDArray, std: NDArray) -> NDArray:
+    """That of the normal cut at zero, for x ≥ 0."""
+    return -np.expm1(special.log_ndtr((mean - x) / std) - special.log_ndtr(mean / std))
 
 
 def _parts(values: NDArray) -> list[NDArray]:

@@ -14,6 +14,7 @@ from sppsbl.inference.chance import normal_limit
 from sppsbl.inference.ep.tilted import Chains
 from sppsbl.inference.linear.e_step import EStep, tested_e_step
 from sppsbl.inference.linear.moments import snapshot_mean
+from sppsbl.inference.linear.positive import cut_normal
 from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Hyper
 from sppsbl.model.scalars import abs2
@@ -48,18 +49,18 @@ def propagate(
     alpha: NDArray,
     beta: NDArray,
     precision: NDArray,
+    site_mean: NDArray,
     noise_variance: float,
     rng: np.random.Generator,
     rounds: int,
 ) -> Propagated:
-    """EP from EM's α (N,), β (E,), λ (N,) and σ²."""
+    """EP from EM's α (N,), β (E,) and σ², and sites of this `precision` (N,) and mean (N, L)."""
     count = next(count for up_to, count in CHAINS if model.graph.n <= up_to)
     chains = Chains(model.graph, model.coupling, prior, model.k, alpha, beta, count, rng)
-    site_mean = np.zeros((model.graph.n, model.snapshots), model.y.dtype)
-    last_mean, shape = site_mean, (model.shape[1], -1)
+    last_mean, shape = np.zeros_like(site_mean), (model.shape[1], -1)
 
     for round_ in range(rounds + 1):
-        unexplained = model.y - model.Phi.operator.forward(site_mean.reshape(shape))
+        unexplained = model.less(site_mean.reshape(shape)).y
         e_step.observe(unexplained, (last_mean - site_mean).reshape(shape))
         moments, last_mean = e_step(precision, noise_variance), site_mean
         determined = np.maximum(1 - precision * moments.variance, 1e-9)
@@ -70,14 +71,15 @@ def propagate(
         free = prior.g + model.k * (model.rows - moments.dof)
         scales = _noise_scales(count, free if model.noise_std is None else np.inf)
         sweeps = LAST_SWEEPS if round_ == rounds else SWEEPS
-        draws = np.hstack(list(chains.shrinkages(power, np.outer(tau, scales), sweeps)))
-        shrinkage, scatter = draws.mean(axis=1, dtype=float), draws.var(axis=1).astype(float)
-        within = tau * (draws @ np.tile(scales, sweeps)) / draws.shape[1]
-        mean = shrinkage[:, None] * centre
+        cut = centre if model.positive else None
+        draws = np.hstack(list(chains.shrinkages(power, np.outer(tau, scales), sweeps, cut)))
+        mean, variances, within = _tilted(
+            centre, tau, np.tile(scales, sweeps), draws, model.positive
+        )
         if round_ == rounds:
             break
 
-        variance = within + scatter * power
+        variance = snapshot_mean(variances)
         wanted = np.maximum(1 / variance - 1 / tau, np.minimum(1 / (WIDEST * tau), precision))
         pull = mean * (wanted + 1 / tau)[:, None] - centre / tau[:, None]
         pull = DAMPING * pull + (1 - DAMPING) * precision[:, None] * site_mean
@@ -88,14 +90,31 @@ def propagate(
                 max((prior.h + model.k * moments.residual) / free, model.least_noise)
             )
 
-    variance = within[:, None] + scatter[:, None] * abs2(centre)
-    gap = np.sqrt(abs2(site_mean + moments.mean - mean).sum() / variance.sum())
+    gap = np.sqrt(abs2(site_mean + moments.mean - mean).sum() / variances.sum())
     draws.sort(axis=1)
     size = max(draws.shape[1] // COMPONENTS, 1)
     kept = draws.reshape(len(draws), -1, size).mean(axis=2) if draws.shape[1] % size == 0 else draws
-    return Propagated(
-        mean, variance, noise_variance, precision, centre, within / shrinkage, kept, float(gap)
-    )
+    return Propagated(mean, variances, noise_variance, precision, centre, within, kept, float(gap))
+
+
+def _tilted(
+    centre: NDArray, tau: NDArray, scales: NDArray, draws: NDArray, positive: bool
+) -> tuple[NDArray, NDArray, NDArray]:
+    """The mean and the variance (N, L) of an equal mixture of N(s r, s c τ); and its usual c τ.
+
+    The shrinkage s has the `draws` (N, K), and c the `scales` (K,). If x is `positive`, each of the
+    normals is cut at zero.
+    """
+    shrinkage, within = draws.mean(axis=1, dtype=float), tau * (draws @ scales) / len(scales)
+    if positive:
+        std = np.sqrt(draws * np.outer(tau, scales))[:, None]
+        means, variances = cut_normal(draws[:, None] * centre[..., None] / std)
+        means, variances = means * std, variances * std**2
+        mean, variance = means.mean(axis=2), variances.mean(axis=2) + means.var(axis=2)
+    else:
+        mean = shrinkage[:, None] * centre
+        variance = within[:, None] + draws.var(axis=1).astype(float)[:, None] * abs2(centre)
+    return mean, variance, within / shrinkage
 
 
 def e_step_for(model: LinearModel, variances: str, seed: int) -> EStep:

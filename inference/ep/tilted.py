@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, eye_array
 
+from sppsbl.inference.chance import special
 from sppsbl.model.colouring import colouring
 from sppsbl.model.coupling import Coupling, coupled_variances
 from sppsbl.model.graph import Graph
@@ -60,25 +61,31 @@ class Chains:
         self.log_alpha = np.tile(np.log(alpha * self.b, dtype=np.float32)[:, None], count)
         self.terms = self._terms(self.log_alpha)
 
-    def shrinkages(self, power: NDArray, tau: NDArray, sweeps: int) -> Iterator[NDArray]:
+    def shrinkages(
+        self, power: NDArray, tau: NDArray, sweeps: int, centre: NDArray | None = None
+    ) -> Iterator[NDArray]:
         """Draws (N, chains) of 1/(1 + λτ), the factor by which r shrinks to the mean of x.
 
         `power` (N,) is |r|², averaged over snapshots, and `tau` is (N, chains). A sweep moves every
-        α, and yields one draw.
+        α, and yields one draw. If x cannot be negative, give r itself as the `centre` (N, L).
         """
+        z = None if centre is None else (centre[:, None] / np.sqrt(tau)[..., None]).astype("f4")
         power, tau = ((values / self.b).astype(np.float32) for values in (power[:, None], tau))
         for _ in range(sweeps):
             for colour in self.colours:
-                sums = self._move(colour, power, tau)
+                sums = self._move(colour, power, tau, z)
             variance = self._variance(sums)
             yield variance / (variance + tau)
 
-    def _move(self, colour: Colour, power: NDArray, tau: NDArray) -> NDArray:
+    def _move(self, colour: Colour, power: NDArray, tau: NDArray, z: NDArray | None) -> NDArray:
         """A jump to a draw from about the prior, and then a random step. Returns T's new sums."""
 
         def cost(terms: NDArray) -> NDArray:
-            total = self._variance(rest + colour.lend @ terms) + tau
-            return self.k * (colour.gather @ (np.log(total) + power / total))
+            total = (variance := self._variance(rest + colour.lend @ terms)) + tau
+            each = self.k * (np.log(total) + power / total)
+            if z is not None:  # the chance that x would be positive if it were not cut
+                each -= special.log_ndtr(z * np.sqrt(variance / total)[..., None]).sum(axis=2)
+            return colour.gather @ each
 
         now, terms = self.log_alpha[colour.nodes], self.terms[colour.nodes]
         self.terms[colour.nodes] = 0

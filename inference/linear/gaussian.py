@@ -30,6 +30,15 @@ class Gaussian(NamedTuple):
         """A new exact E-step. It is not kept, for its work space is as large as Φ."""
         return exact_solvers(self.Phi, [self.y])[0]
 
+    def residual(self) -> NDArray:
+        """y − Φ`mean`, (M, L)."""
+        return self.y - self.Phi.operator.forward(self.mean)
+
+    def prior_mean(self) -> NDArray:
+        """The centre (N, L) of the prior under which `mean` is the posterior's."""
+        pull = self.Phi.operator.adjoint(self.residual()) / self.noise_variance
+        return self.mean - pull / self.precision[:, None]
+
     def covariance(self) -> NDArray:
         """Σ, (N, N)."""
         return self.solver().covariance(self.precision, self.noise_variance)

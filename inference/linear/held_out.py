@@ -13,13 +13,20 @@ from sppsbl.model.row_map import RowMap
 
 
 def held_out(
-    rows: RowMap, Phi: Design, solver: Exact, precision: NDArray, noise_variance: float
+    rows: RowMap,
+    Phi: Design,
+    solver: Exact,
+    precision: NDArray,
+    noise_variance: float,
+    residual: NDArray | None = None,
 ) -> tuple[NDArray, NDArray, float]:
     """Py (K, L) and diag P (K,), over the K rows that `rows` keeps; and the E-step's cost.
 
-    `Phi` and `solver` are of the model to which `rows` leads.
+    `Phi` and `solver` are of the model to which `rows` leads. If the prior on x is not centred on
+    zero, give the `residual` y − Φμ, which is σ²C⁻¹ times y less its prior mean.
     """
     solved, diagonal, cost = solver.held_out(precision, noise_variance)
+    solved = solved if residual is None else residual / noise_variance
     if not rows.within:
         return solved, diagonal, cost
     if rows.mixing is None and rows.covariates is None:

@@ -21,12 +21,20 @@ class Rows(NamedTuple):
 
 
 def reweighted(
-    model: LinearModel, e_step: EStep, precision: NDArray, noise_variance: float, weights: NDArray
+    model: LinearModel,
+    e_step: EStep,
+    precision: NDArray,
+    noise_variance: float,
+    weights: NDArray,
+    centre: NDArray | None = None,
 ) -> tuple[Moments, Rows]:
-    """The moments of x at these `weights`, by the route of `e_step`; and the rows' cavities."""
+    """The moments of x at these `weights`, by the route of `e_step`; and the rows' cavities.
+
+    If the prior on x has a `centre` other than 0, they are the moments of x less that.
+    """
     assert model.robust is not None
     rows, own = model.robust.map(weights), noise_variance / weights
-    weighted = model.mapped(rows)
+    weighted = model.mapped(rows) if centre is None else model.mapped(rows).less(centre)
     e_step = e_step_at(weighted, e_step)
     moments, (solver,) = e_step(precision, noise_variance), e_step.solvers
     if e_step.variances == "exact":

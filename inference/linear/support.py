@@ -40,6 +40,19 @@ def standing_alone(
     return np.repeat(found[:, None], mean.shape[1], axis=1)
 
 
+def above_the_level_for_zero(
+    posterior: Gaussian, variance: NDArray, precision: NDArray, column_power: NDArray
+) -> NDArray:
+    """The mean (N, L) of a positive x, less what it would be if it were off.
+
+    A coefficient that is off has the mean of its half-normal prior, and those add up over snapshots
+    and over like columns. So the root mean square of that prior, up to the level σ/‖φ‖ of the
+    noise, is taken away as far as the prior, and not the data, determines the coefficient.
+    """
+    level = np.maximum(precision, column_power / posterior.noise_variance) ** -0.5
+    return np.maximum(posterior.mean - (posterior.precision * variance * level)[:, None], 0)
+
+
 def chance_limit(mean: NDArray, z: float) -> float:
     """What the mean of L squared standard scores exceeds by chance 1/L as often as one does z².
 

@@ -7,8 +7,13 @@ integrated out, the log likelihood of their λ is
     h tr qᴴ(S + Λ)⁻¹q − k log|I + SΛ⁻¹|.
 
 `sweeps` takes a diagonal S over all coefficients, and `move_windows` a full S over a few. Both
-use the same moves. Compiled functions that call each other must stay in this one file,
-because numba does not renew its cache of a function when another file changes.
+use the same moves.
+
+If x ≥ 0, it can be integrated out only where S is diagonal. That adds log P(x_i ≥ 0) under the
+uncut posterior for each i. In a window, x is instead carried along with α, as `_carry` says.
+
+Compiled functions that call each other must stay in this one file, because numba does not renew
+its cache of a function when another file changes.
 """
 
 import math
@@ -65,6 +70,7 @@ class Moves(NamedTuple):
     run: float  # the chance that it acts on a run of α and not on one
     stride: float  # the longest step in log α
     idle: float  # the effort spent on a coefficient that is off, over that on one that is on
+    positive: bool = False  # whether x ≥ 0
 
 
 class Route(NamedTuple):
@@ -123,6 +129,41 @@ def eliminate(A: NDArray, precision: NDArray, count: int) -> tuple[float, float]
 
 
 @inlined
+def _log_cdf(z: float) -> float:
+    """Of the standard normal; by its asymptotic series where erfc would underflow."""
+    if z > -35:
+        return math.log(0.5 * math.erfc(-z * math.sqrt(0.5))) if z < 9 else 0.0
+    return -z * z / 2 - math.log(-z * math.sqrt(2 * math.pi)) - z**-2 + 2.5 * z**-4
+
+
+@register_jitable(**OPTIONS)
+def _carry(A: NDArray, precision: NDArray, scores: NDArray, x: NDArray, to_x: bool) -> float:
+    """Set a window's x ≥ 0 from its `scores`, or the scores from x. Returns their log density.
+
+    `A` is [S q] after `eliminate`, so row i gives the normal that x_i would have given the later
+    ones. In units of its standard deviation, x_i = f(its mean + its score), where
+    f(v) = (v + √(v² + 2))/2 is positive and tends to v. So at fixed scores x follows λ nearly as
+    it would if it were integrated out, and the density makes up for the difference exactly.
+    """
+    rows, total = len(A), 0.0
+    for column in range(x.shape[1]):
+        for i in range(rows - 1, -1, -1):
+            root, mean = math.sqrt(A[i, i].real + precision[i]), A[i, rows + column].real
+            for j in range(i + 1, rows):
+                mean -= A[i, j].real * x[j, column]
+            mean /= root
+            if not to_x:
+                w = max(x[i, column] * root, 1e-100)
+                scores[i, column] = w - 0.5 / w - mean
+            v = mean + scores[i, column]
+            width = math.sqrt(v * v + 2)
+            w = (v + width) / 2 if v > 0 else 1 / (width - v)
+            x[i, column] = w / root
+            total += math.log(w / width) - (w - mean) ** 2 / 2
+    return total
+
+
+@inlined
 def _of_window(
     Sq: NDArray, members: NDArray, state: Coupled, moves: Moves, work: NDArray, precision: NDArray
 ) -> float:
@@ -150,6 +191,19 @@ def _gain_alone(
         # A product saves a logarithm for each factor, but it must not overflow.
         if m == count - 1 or not 1e-9 < ratio < 1e9:
             gain, ratio = gain + moves.k * np.log(ratio), 1.0
+    return gain
+
+
+@register_jitable(**OPTIONS)
+def _gain_of_signs(s: NDArray, q: NDArray, state: Coupled, change: Change, count: int) -> float:
+    """What `change` adds to Σ log P(x_i ≥ 0), if S = diag(s)."""
+    gain = 0.0
+    for m in range(count):
+        i = change.touched[m]
+        after = math.sqrt(s[i] + _power(state.sums[i], state.p))
+        before = math.sqrt(s[i] + _power(change.sums[m], state.p))
+        for score in q[i]:
+            gain += _log_cdf(score / after) - _log_cdf(score / before)
     return gain
 
 
@@ -310,6 +364,7 @@ def _move(
     members: NDArray,
     s: NDArray,
     energy: NDArray,
+    signed: NDArray,
     state: Coupled,
     moves: Moves,
     rng: Generator,
@@ -317,6 +372,7 @@ def _move(
     """Give so many `turns` to the α of `line`, at random. Returns the share of proposals taken.
 
     The likelihood is that of [S q] over `members`; if there are none, that of `s` and `energy`.
+    If x ≥ 0, `signed` is the x of the members (W, L), which moves in place; or else q (N, L).
     """
     n, longest = len(state.sums), 4 * moves.span
     change = Change(
@@ -328,6 +384,10 @@ def _move(
     )
     work, precision = np.empty(Sq.shape, Sq.dtype), np.empty(len(Sq))
     likelihood = _of_window(Sq, members, state, moves, work, precision)
+    carried = moves.positive and len(members) > 0
+    scores = np.empty(signed.shape)
+    if carried:
+        likelihood += _carry(work, precision, scores, signed, False)
     reach = math.log(1 + (len(line) if len(members) else 2 * moves.span))
     proposed = taken = 0
 
@@ -348,13 +408,20 @@ def _move(
             log_ratio += np.log(_effort(line[place], s, state, moves) / effort)
         if not len(members):
             log_ratio += _gain_alone(s, energy, state, moves, change, count)
+            if moves.positive:
+                log_ratio += _gain_of_signs(s, signed, state, change, count)
         elif _matters(state, change, count):
             new = _of_window(Sq, members, state, moves, work, precision)
+            if carried:
+                new += _carry(work, precision, scores, signed, True)
         proposed += 1
         if new - likelihood + log_ratio > -rng.standard_exponential():
             likelihood, taken = new, taken + 1
         else:
             _undo(state, change, size, count)
+    if carried:  # x is still that of the last proposal
+        _of_window(Sq, members, state, moves, work, precision)
+        _carry(work, precision, scores, signed, True)
     return taken / max(proposed, 1) if math.isfinite(likelihood) else np.nan
 
 
@@ -364,17 +431,24 @@ def move_alone(
 ) -> float:
     """Move all α, given S = diag(`s`) and `q` (N, L). Returns the share of moves taken."""
     line, energy = np.empty(len(s), np.int64), np.zeros(len(s))
+    signed = np.empty(q.shape)
     for i in range(len(s)):
         line[i] = i
         for column in range(q.shape[1]):
             energy[i] += q[i, column].real ** 2 + q[i, column].imag ** 2
+            signed[i, column] = q[i, column].real
     no_twins, no_window = np.full(2, -1), np.empty((0, 0))
-    return _move(line, no_twins, turns, no_window, line[:0], s, energy, state, moves, rng)
+    return _move(line, no_twins, turns, no_window, line[:0], s, energy, signed, state, moves, rng)
 
 
 @inlined
-def _reduced(Sq: NDArray, members: NDArray, order: NDArray, size: int, state: Coupled) -> tuple:
-    """Put `members` in `order`, and return [S q] and the numbers of the last `size` alone."""
+def _reduced(
+    Sq: NDArray, members: NDArray, order: NDArray, size: int, state: Coupled, x: NDArray
+) -> tuple:
+    """Put `members` in `order`, and return [S q] and the numbers of the last `size` alone.
+
+    The others are held at `x` (N, L); or, if that has no columns, they are integrated out.
+    """
     (rows, width), others = Sq.shape, len(Sq) - size
     A, precision = np.empty(Sq.shape, Sq.dtype), np.empty(rows)
     for row in range(rows):
@@ -383,7 +457,11 @@ def _reduced(Sq: NDArray, members: NDArray, order: NDArray, size: int, state: Co
         for column in range(row, width):
             j = order[column] if column < rows else column
             A[row, column] = Sq[i, j] if i <= j else np.conj(Sq[j, i])
-    eliminate(A, precision, others)
+    eliminate(A, precision, 0 if x.shape[1] else others)
+    for column in range(x.shape[1]):
+        for i in range(others):
+            for row in range(others, rows):
+                A[row, rows + column] -= A[i, row] * x[members[order[i]], column]
 
     left, kept = np.empty((size, width - others), Sq.dtype), np.empty(size, np.int64)
     for row in range(size):
@@ -395,27 +473,37 @@ def _reduced(Sq: NDArray, members: NDArray, order: NDArray, size: int, state: Co
 
 @compiled
 def move_windows(
-    Sq: NDArray, members: NDArray, route: Route, state: Coupled, moves: Moves, rng: Generator
+    Sq: NDArray,
+    members: NDArray,
+    route: Route,
+    x: NDArray,
+    state: Coupled,
+    moves: Moves,
+    rng: Generator,
 ) -> bool:
     """Move the α of each window along `route`, with x integrated out. False if a factor fails.
 
-    `Sq` is [S q] of the coefficients `members`, with all others integrated out.
+    `Sq` is [S q] of the coefficients `members`, with all others integrated out. If x ≥ 0 they
+    are held instead, and `x` (N, L) moves in place with α; otherwise it has no columns.
     """
     stack, s = [(Sq, members)], np.empty(len(state.sums))
     for step in range(len(route.depth)):
         while len(stack) > route.depth[step]:
             stack.pop()
         Sq, members = stack[-1]
-        Sq, members = _reduced(Sq, members, route.order[step], route.size[step], state)
+        Sq, members = _reduced(Sq, members, route.order[step], route.size[step], state, x)
         stack.append((Sq, members))
         if route.turns[step]:
             for row in range(len(Sq)):
                 s[members[row]] = max(Sq[row, row].real, 0.0)
             line, turns = route.line[step, : route.length[step]], route.turns[step]
-            if np.isnan(
-                _move(line, route.twins[step], turns, Sq, members, s, s, state, moves, rng)
-            ):
+            twins, own = route.twins[step], np.empty((len(Sq), x.shape[1]))
+            for row, column in np.ndindex(own.shape):
+                own[row, column] = x[members[row], column]
+            if np.isnan(_move(line, twins, turns, Sq, members, s, s, own, state, moves, rng)):
                 return False
+            for row, column in np.ndindex(own.shape):
+                x[members[row], column] = own[row, column]
     return True
 
 
@@ -426,6 +514,21 @@ def _precision(s: NDArray, state: Coupled) -> NDArray:
     for i in range(len(s)):
         total[i, 0] = s[i, 0] + _power(state.sums[i], state.p)
     return total
+
+
+@compiled
+def _draw_cut(x: NDArray, q: NDArray, p: NDArray, rng: Generator) -> None:
+    """Fill x (N, L) from N(q/p, 1/p) cut at zero, by rejection (Robert 1995)."""
+    for i, column in np.ndindex(x.shape):
+        mean, w = q[i, column].real / math.sqrt(p[i, 0]), -1.0
+        rate = (math.sqrt(mean * mean + 4) - mean) / 2
+        while w < 0:  # a NaN ends it
+            if mean > 0.5:
+                w = mean + rng.standard_normal()
+            else:
+                w = rng.standard_exponential() / rate
+                w = -1.0 if (w - 1 / rate) ** 2 > 2 * rng.standard_exponential() else w
+        x[i, column] = w / math.sqrt(p[i, 0])
 
 
 @compiled
@@ -466,6 +569,8 @@ def sweeps(
         accepted += move_alone(s.ravel(), q, turns, state, moves, rng) / len(fresh)
         p = _precision(s, state)
         x = q / p + (new * fresh[number, 1] - RELAX * standard) / np.sqrt(p)
+        if moves.positive:  # a fresh draw, for leaning against the last needs a normal
+            _draw_cut(x, q, p, rng)
 
         residual = y - Phi @ x
         back = PhiH @ residual

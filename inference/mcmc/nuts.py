@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import NDArray
 from numpyro.infer import NUTS
 from numpyro.infer.hmc import HMCState
-from numpyro.infer.util import potential_energy
+from numpyro.infer.util import constrain_fn, potential_energy
 
 from sppsbl.inference.mcmc.target import Draw, Target
 from sppsbl.model.declaration import collapsed
@@ -20,15 +22,31 @@ MAX_TREE_DEPTH, TARGET_ACCEPT = 8, 0.85
 jax.tree_util.register_dataclass(
     Target,
     data_fields=["Phi", "y", "prior", "noise_std", "covariates"],
-    meta_fields=["rows", "graph", "coupling", "robust", "operator", "gain"],
+    meta_fields=["rows", "graph", "coupling", "robust", "positive", "operator", "gain"],
 )
+
+
+class Around(NamedTuple):
+    """The point from which a positive x and its α are measured; see `space_power_prior`."""
+
+    mean: NDArray
+    alpha: NDArray
+    std: NDArray
+    precision: NDArray
+    site_precision: None = None
 
 
 def nuts_chain(
     target: Target, start: Draw, rng: np.random.Generator, warmup: int
 ) -> Iterator[Draw]:
-    """NUTS on the collapsed model, adapting for `warmup` draws; x is then drawn exactly."""
-    position = {"alpha": np.log(start["alpha"])}
+    """NUTS on the collapsed model, adapting for `warmup` draws.
+
+    x is then drawn exactly; or, if it is positive, NUTS moves it too.
+    """
+    position, around = {"alpha": np.log(start["alpha"])}, None
+    if target.positive:
+        around = _around(target, start)
+        position = {"alpha_standard": 0 * around.alpha, "x_standard": 0 * around.mean}
     if target.coupling.learns_beta:
         position["beta"] = np.log(start["beta"])
     if target.noise_std is None:
@@ -36,13 +54,21 @@ def nuts_chain(
     if target.robust:
         position["weights"] = np.log(start["weights"])
     with jax.enable_x64(True):
-        on_device, key = jax.device_put(target), rng.integers(2**32, size=2, dtype=np.uint32)
-        state = _nuts_begin(on_device, position, key, warmup)
+        given, key = jax.device_put((target, around)), rng.integers(2**32, size=2, dtype=np.uint32)
+        state = _nuts_begin(*given, position, key, warmup)
     while True:
         with jax.enable_x64(True):  # the setting belongs to the thread, which may have changed
-            state, draw = _nuts_step(on_device, state, warmup)
+            state, draw = _nuts_step(*given, state, warmup)
             draw = {name: np.array(value) for name, value in draw.items()}
-        yield draw | {"x": _x_given(target, draw, rng)}
+        yield draw if target.positive else draw | {"x": _x_given(target, draw, rng)}
+
+
+def _around(target: Target, start: Draw) -> Around:
+    """`start`, with the spread that each x_i would have if all the others were known."""
+    precision = target.coupling.precision(target.graph, start["alpha"], start["beta"])
+    power = np.sum(target.regression(start.get("weights")).Phi ** 2, axis=0)
+    std = (precision + power / start["noise_std"] ** 2) ** -0.5
+    return Around(start["x"], start["alpha"], std[:, None], precision)
 
 
 def _x_given(target: Target, draw: Draw, rng: np.random.Generator) -> np.ndarray:
@@ -56,7 +82,8 @@ def _x_given(target: Target, draw: Draw, rng: np.random.Generator) -> np.ndarray
             return np.full((len(precision), data.y.shape[1]), np.nan, data.y.dtype)
 
 
-def _nuts(target: Target, position: Draw, key: Array, warmup: int) -> tuple[NUTS, HMCState]:
+def _model(target: Target, around: Around | None) -> tuple[Any, tuple, dict[str, Any]]:
+    """The declaration and its arguments."""
     options = {
         "prior": target.prior,
         "noise_std": target.noise_std,
@@ -66,9 +93,17 @@ def _nuts(target: Target, position: Draw, key: Array, warmup: int) -> tuple[NUTS
         "beta": target.coupling.beta,
         "robust": target.robust,
         "covariates": target.covariates,
+        "positive": target.positive,
+        "around": around,
     }
+    return collapsed, (target.Phi, target.y), options
+
+
+def _nuts(
+    target: Target, around: Around | None, position: Draw, key: Array, warmup: int
+) -> tuple[NUTS, HMCState]:
     kernel = NUTS(
-        potential_fn=partial(potential_energy, collapsed, (target.Phi, target.y), options),
+        potential_fn=partial(potential_energy, *_model(target, around)),
         step_size=0.1,
         target_accept_prob=TARGET_ACCEPT,
         max_tree_depth=MAX_TREE_DEPTH,
@@ -76,25 +111,23 @@ def _nuts(target: Target, position: Draw, key: Array, warmup: int) -> tuple[NUTS
     return kernel, kernel.init(key, warmup, position, (), {})
 
 
+@partial(jax.jit, static_argnums=4)
+def _nuts_begin(
+    target: Target, around: Around | None, position: Draw, key: Array, warmup: int
+) -> HMCState:
+    return _strongly_typed(_nuts(target, around, position, key, warmup)[1])
+
+
 @partial(jax.jit, static_argnums=3)
-def _nuts_begin(target: Target, position: Draw, key: Array, warmup: int) -> HMCState:
-    return _strongly_typed(_nuts(target, position, key, warmup)[1])
-
-
-@partial(jax.jit, static_argnums=2)
-def _nuts_step(target: Target, state: HMCState, warmup: int) -> tuple[HMCState, Draw]:
+def _nuts_step(
+    target: Target, around: Around | None, state: HMCState, warmup: int
+) -> tuple[HMCState, Draw]:
     # NumPyro builds a kernel's step function in `init`; the compiler drops the unused state.
-    kernel, _ = _nuts(target, state.z, state.rng_key, warmup)
+    kernel, _ = _nuts(target, around, state.z, state.rng_key, warmup)
     state = kernel.sample(state, (), {})
-    z = {name: jnp.exp(value) for name, value in state.z.items()}
-    fixed = target.coupling.beta
-    beta = z["beta"] if fixed is None else jnp.full(len(target.graph.edges), fixed)
-    sigma = z["gamma"] ** -0.5 if target.noise_std is None else target.noise_std
-    weights = {"weights": z["weights"]} if target.robust else {}
-    return _strongly_typed(state), weights | {
-        "alpha": z["alpha"],
-        "beta": beta,
-        "noise_std": sigma,
+    sites = constrain_fn(*_model(target, around), state.z, return_deterministic=True)
+    names = ["alpha", "beta", "noise_std"] + ["weights"] * target.robust + ["x"] * target.positive
+    return _strongly_typed(state), {name: sites[name] for name in names} | {
         "acceptance_rate": state.accept_prob,
         "diverging": state.diverging,
         "energy": state.energy,

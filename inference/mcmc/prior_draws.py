@@ -28,6 +28,7 @@ def draw_prior(model: LinearModel, prior: Hyper, rng: np.random.Generator) -> di
     beta = gamma(prior.c, prior.d, edges) if coupling.learns_beta else beta
     precision = coupling.precision(graph, alpha.T, beta.T).T
     x = standard_normal(rng, (*alpha.shape, model.snapshots), model.is_complex)
+    x = np.abs(x) if model.positive else x
     given = model.noise_variance
     noise = 1 / gamma(prior.g, prior.h) if given is None else np.full((1, COUNT), given)
     found = {"x": x / np.sqrt(precision)[..., None], "alpha": alpha, "beta": beta}

@@ -2,7 +2,8 @@
 
 One cycle takes some cheap sweeps; then, if Φ's columns are alike, a pass over windows with x
 integrated out; then a step in the noise and a joint draw of x; and last a draw of β. Through an
-operator nothing is factored, and the cycle has the sweeps and β alone.
+operator nothing is factored, and the cycle has the sweeps and β alone. If x ≥ 0, the windows carry
+x along, and steps along independent directions take the place of the joint draw.
 """
 
 import math
@@ -16,6 +17,7 @@ from scipy.sparse import csr_array
 from sppsbl.inference.em.updates import beta_rate
 from sppsbl.inference.linear.support import ALIKE
 from sppsbl.inference.mcmc import windows
+from sppsbl.inference.mcmc.cut_gaussian import along_directions
 from sppsbl.inference.mcmc.gaussian import Posterior, Regression
 from sppsbl.inference.mcmc.metropolis import Coupled, Moves
 from sppsbl.inference.mcmc.sweep import sweep, sweeper_of, unit_columns
@@ -57,7 +59,9 @@ class Sampler:
         a, b, span = float(prior.a), float(prior.b), int(np.diff(T.indptr).max())
         stride = STRIDE / math.sqrt(max(target.k, a))
         model = a, b, float(target.k), half(target.y), span
-        self.moves = Moves(*model, REDRAW, LEAP, SCALE, RUN, stride, IDLE_IN_SWEEPS)
+        self.moves = Moves(
+            *model, REDRAW, LEAP, SCALE, RUN, stride, IDLE_IN_SWEEPS, target.positive
+        )
 
         self.layouts: list[windows.Group] = []
         if not target.operator:
@@ -95,9 +99,14 @@ class Sampler:
             if self.layouts:
                 layout = self.layouts[rng.integers(len(self.layouts))]
                 moves = self.moves._replace(idle=IDLE_IN_WINDOWS)
-                window_pass(data, noise_variance, layout, state, moves, rng)
-            z["noise_std"], given = self.noise_given_precision(data, state, z["noise_std"], rng)
-            z["x"] = given.draw_x(rng)
+                x = z["x"] if target.positive else None
+                window_pass(data, noise_variance, layout, state, moves, rng, x)
+            if target.positive:
+                at = state.sums**self.p, noise_variance, z["x"]
+                z["x"] = along_directions(data, *at, self.sweeper.root[:, 0] ** 2 / at[1], rng)
+            else:
+                z["noise_std"], given = self.noise_given_precision(data, state, z["noise_std"], rng)
+                z["x"] = given.draw_x(rng)
         if not np.isfinite(z["x"].sum() + state.sums.sum()):
             raise np.linalg.LinAlgError("A draw is not finite.")
 

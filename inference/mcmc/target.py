@@ -38,6 +38,7 @@ class Target:
     graph: Graph
     coupling: Coupling
     robust: bool
+    positive: bool = False
     operator: Operator | None = None  # Φ, if it is never formed
     gain: float = 1.0  # of that operator: ΦΦᴴ = gain × I
 
@@ -59,7 +60,7 @@ class Target:
             rows = len(y)
         else:
             Phi, y = compress(model.Phi.matrix, model.y)
-        form = model.graph, model.coupling, bool(model.robust)
+        form = model.graph, model.coupling, bool(model.robust), model.positive
         whole = cls(Phi, y, numbers, noise_std, covariates, rows, *form)
         return replace(whole, operator=model.Phi.operator, gain=gain) if gain else whole
 

@@ -67,7 +67,8 @@ class Approximation(Result):
 
     def spread(self) -> Spread:
         """EP's Gaussian, for this package's own use. After Gibbs chains it has the fit's λ."""
-        precision = self.fit.precision if self.site_precision is None else self.site_precision
+        precision = self.site_precision
+        precision = self.fit.spread().precision if precision is None else precision
         return Spread(
             self.problem, self.mean, precision, self.noise_std, self.fit.method, self.seed
         )

@@ -77,7 +77,7 @@ def options_of(problem: Problem) -> Rows:
     unit = "real or imaginary parts" if data.real else "rows"
     left_out = [f"{missing} missing rows"] * bool(missing)
     left_out += [f"{idle} {unit} with no noise of their own"] * bool(idle)
-    flags = [name for name in ("real", "standardize") if getattr(data, name)]
+    flags = [name for name in ("positive", "real", "standardize") if getattr(data, name)]
     flags += ["noise_cov"] * (data.noise_cov is not None)
     found = {"left out": left_out, "options": flags}
     return [(name, ", ".join(words)) for name, words in found.items() if words]

@@ -1,6 +1,6 @@
 """`Fit`: what EM found."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from sppsbl.inference.checks.residuals import listed
 from sppsbl.inference.choice.selection import Selection
 from sppsbl.inference.em.estimate import History
-from sppsbl.inference.linear.support import SUPPORT_Z, standing_alone
+from sppsbl.inference.linear.support import SUPPORT_Z, above_the_level_for_zero, standing_alone
 from sppsbl.inference.results import description as words
 from sppsbl.inference.results import prediction
 from sppsbl.inference.results.common import Result
@@ -45,7 +45,7 @@ class Fit(Result):
         warnings: Why the fit is probably wrong, if it is; each was raised as a `ModelWarning`.
         selection: With `prior="auto"`, the candidates and their scores; otherwise None.
         notes: Facts worth knowing that are no sign of failure. They are never raised.
-        problem: The checked data and model, for this package's own use.
+        problem, site_precision: For this package's own use.
     """
 
     alpha: NDArray
@@ -61,6 +61,8 @@ class Fit(Result):
     warnings: tuple[str, ...] = ()
     selection: Selection | None = None
     notes: tuple[str, ...] = ()
+    # Under `positive`, that of the Gaussians which stand in for the prior; like `precision`.
+    site_precision: NDArray | None = field(default=None, kw_only=True)
 
     @cached_property
     def support(self) -> NDArray:
@@ -68,11 +70,13 @@ class Fit(Result):
 
         That is more than 2.5 `std` for one signal. Joint snapshots share one support, which grows
         surer with their number. A peak spread over columns that are alike is judged as a whole.
+        Under `positive`, the small mean that a coefficient has when it is off does not count.
         """
         joint = self.problem.data.layout == "joint"
-        alone = standing_alone(self.mean, self.std, SUPPORT_Z, joint, self.precision)
+        mean, precision = self._excess, self._gaussian_precision
+        alone = standing_alone(mean, self.std, SUPPORT_Z, joint, precision)
         # The shortcut holds only where no columns are alike.
-        return alone if self.variances == "shortcut" else alone | self.spread().peaks()
+        return alone if self.variances == "shortcut" else alone | self.spread(mean).peaks()
 
     @property
     def adjusted_std(self) -> NDArray:
@@ -82,9 +86,10 @@ class Fit(Result):
         stronger the data's own hint. The rule was fitted for one real signal under the default
         prior; `sppsbl.approximate` does the job properly.
         """
-        variance, precision = self.std**2, self.problem.transform.shaped_like_x([self.precision])
+        precision = self.problem.transform.shaped_like_x([self._gaussian_precision])
+        variance = self.std**2
         determined = np.maximum(1 - precision * variance, 1e-3)
-        hint = abs2(self.mean) / (variance * determined)  # z² with the prior on x_i removed
+        hint = abs2(self._excess) / (variance * determined)  # z² with the prior on x_i removed
         open_share = 0.07 + 0.93 * hint**2 / (hint**2 + 2.7**4)
         return 1.3 * self.std * np.sqrt(np.maximum(open_share / determined, 1))
 
@@ -149,12 +154,15 @@ class Fit(Result):
         return prediction.predict(self.spread(), *means, Phi_new, covariates, return_std)
 
     def covariance(self) -> NDArray:
-        """Σ = (ΦᴴΦ/σ² + Λ)⁻¹, in units of x²: (N, N), or (N, N, L) if each column has its own."""
+        """Σ = (ΦᴴΦ/σ² + Λ)⁻¹, in units of x²: (N, N), or (N, N, L) if each column has its own.
+
+        Under `positive` it is that of the Gaussian with which EM matches the posterior's moments.
+        """
         return self.spread().covariance()
 
-    def spread(self) -> Spread:
-        """The Gaussian around `mean`, for this package's own use."""
-        at = self.mean, self.precision, self.noise_std
+    def spread(self, mean: NDArray | None = None) -> Spread:
+        """The Gaussian around the estimate, or around another `mean`; for this package's use."""
+        at = self.mean if mean is None else mean, self._gaussian_precision, self.noise_std
         return Spread(self.problem, *at, self.method, self.seed)
 
     def description(self) -> tuple[str, words.Rows]:
@@ -184,3 +192,26 @@ class Fit(Result):
             *(("note", sentence) for sentence in self.notes),
             *(("warning", sentence) for sentence in self.warnings),
         ]
+
+    @property
+    def _gaussian_precision(self) -> NDArray:
+        return self.precision if self.site_precision is None else self.site_precision
+
+    @property
+    def _excess(self) -> NDArray:
+        """`mean`, less what it would be for a coefficient that is off."""
+        data, transform, _ = self.problem
+        if not data.positive:
+            return self.mean
+        spread, std = self.spread(), transform.to_standard(self.std).reshape(len(self.std), -1)
+        precisions, power = (
+            data.each(transform.to_standard(self.precision, -2)),
+            spread.standard_power(),
+        )
+        found = [
+            above_the_level_for_zero(block, own[:, 0] ** 2, precision, power)
+            for block, own, precision in zip(
+                spread.blocks, data.each_block(std), precisions, strict=True
+            )
+        ]
+        return transform.to_user(transform.shaped_like_x(found))

@@ -32,7 +32,8 @@ class Spread:
         seed: int,
     ) -> None:
         self.data, self.transform, models = problem
-        self.mean, self.noise_std, self.method, self.seed = mean, noise_std, method, seed
+        self.mean, self.precision, self.noise_std = mean, precision, noise_std
+        self.method, self.seed = method, seed
         n, blocks = len(mean), [y for model in models for y in model.blocks]
         means = np.hsplit(self.transform.to_standard(mean).reshape(n, -1), len(blocks))
         precisions = self.transform.to_standard(precision, -2).reshape(n, -1).T

@@ -25,7 +25,7 @@ from sppsbl.model.transform import Transform
 Header = dict[str, Any]
 Arrays = dict[str, NDArray]
 
-FLAGS = ("intercept", "real", "standardize", "robust")
+FLAGS = ("intercept", "real", "standardize", "robust", "positive")
 # Each array's name in a file, and its field of `Transform`. Those that are None are left out.
 TRANSFORM = {"kept_rows": "kept", "row_span": "span", "kept_weights": "weights", "units": "units"}
 
@@ -45,6 +45,7 @@ def fit_to_record(fit: Fit) -> tuple[Header, Arrays]:
     values |= {f"history_{name}": value for name, value in fit.history._asdict().items()}
     values |= {"y": data.y, "edges": fit.graph.edges, "given_noise_std": data.noise_std}
     values |= {"noise_cov": data.noise_cov, "covariates": data.covariates}
+    values |= {"site_precision": fit.site_precision}
     values |= {name: getattr(transform, field) for name, field in TRANSFORM.items()}
     if data.nuisance is not None:
         values |= dict(zip(("effects", "effects_std"), fit.effects, strict=True))
@@ -103,6 +104,7 @@ def fit_from_record(header: Header, arrays: Arrays) -> Fit:
         notes=tuple(header.get("notes", ())),
         selection=header["selection"] and Selection(map(_candidate, header["selection"])),
         problem=Problem.of(transform, graph, as_coupling(*header["coupling"])),
+        site_precision=arrays.get("site_precision"),
     )
     known = ("support", "signal", "signal_std")
     vars(fit).update({name: arrays[name] for name in known if name in arrays})
@@ -115,6 +117,7 @@ def approximation_to_record(quick: Approximation) -> tuple[Header, Arrays]:
     """All of a fast posterior but its fit. The arrays are named `fast_<field>`."""
     names = ["mean", "std", "noise_std", "inclusion", "signal", "site_precision"]
     values = {name: getattr(quick, name) for name in names} | quick.marginals._asdict()
+    values.pop("positive", None)  # which is among the fit's flags
     if has_cheap_signal_std(quick):
         values["signal_std"] = quick.signal_std
     if len(quick.effects[0]):
@@ -126,7 +129,12 @@ def approximation_to_record(quick: Approximation) -> tuple[Header, Arrays]:
 def approximation_from_record(header: Header, stored: Arrays, fit: Fit) -> Approximation:
     """The inverse of `approximation_to_record`."""
     arrays = {name[5:]: array for name, array in stored.items() if name.startswith("fast_")}
-    kind, none = Sampled if "draws" in arrays else Mixture, np.zeros((0, *fit.mean.shape[1:]))
+    none, positive = np.zeros((0, *fit.mean.shape[1:])), fit.problem.data.positive
+    marginals = (
+        Sampled(arrays["draws"])
+        if "draws" in arrays
+        else Mixture(arrays["centre"], arrays["tau"], arrays["shrinkage"], positive)
+    )
     quick = Approximation(
         mean=arrays["mean"],
         std=arrays["std"],
@@ -136,7 +144,7 @@ def approximation_from_record(header: Header, stored: Arrays, fit: Fit) -> Appro
         seed=header["seed"],
         fit=fit,
         problem=fit.problem,
-        marginals=kind(*(arrays[name] for name in kind._fields)),
+        marginals=marginals,
         site_precision=arrays.get("site_precision"),
         effects=(arrays.get("effects", none), arrays.get("effects_std", none)),
     )

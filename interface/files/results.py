@@ -17,7 +17,7 @@ from sppsbl.model.checks import require_memory
 from sppsbl.validation.output import PathLike, atomic, check_writable
 from sppsbl.validation.report import Report
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 KINDS = {Fit: "fit", Approximation: "approximation", Report: "report"}
 REPORT_FIELDS = ("verdict", "reasons", "figures", "warnings")
 SUFFIXES = {
@@ -55,7 +55,9 @@ def save(result: Any, path: PathLike) -> None:
     if suffix == ".csv":
         return write_table(result, path)
 
-    header: Header = {"format_version": FORMAT_VERSION, "kind": kind}
+    # The lowest version that holds it, so that earlier releases open all that they understand.
+    version = 3 if kind != "draws" and getattr(result, "fit", result).problem.data.positive else 2
+    header: Header = {"format_version": version, "kind": kind}
     arrays: Arrays = {}
     groups = {}
     if kind != "draws":
@@ -81,7 +83,7 @@ def save(result: Any, path: PathLike) -> None:
         if suffix == ".nc":
             _write_netcdf(draft, text, arrays, groups)
         elif suffix == ".npz":
-            np.savez(draft, sppsbl=text, format_version=FORMAT_VERSION, **arrays)  # type: ignore[arg-type]
+            np.savez(draft, sppsbl=text, format_version=version, **arrays)  # type: ignore[arg-type]
         else:
             from scipy.io import savemat
 
@@ -89,7 +91,7 @@ def save(result: Any, path: PathLike) -> None:
                 raise ValueError(f"{path}: an array is over MATLAB's limit of 2 GiB. Use .npz.")
             savemat(
                 draft,
-                {"sppsbl": text, "format_version": FORMAT_VERSION, **arrays},
+                {"sppsbl": text, "format_version": version, **arrays},
                 oned_as="column",
             )
     return None

@@ -162,7 +162,8 @@ def _ends(one: Selection, is_signal: bool) -> list[NDArray]:
             mean.reshape(-1, 1), std.reshape(-1, 1) ** 2, np.ones((mean.size, 1, 1))
         )
     quantile = marginals.magnitude_quantile if np.iscomplexobj(mean) else marginals.quantile
-    return [one.of(quantile(tail).reshape(mean.shape)) for tail in TAILS]
+    least = 0 if one.fit.problem.data.positive and not is_signal else -np.inf
+    return [np.maximum(one.of(quantile(tail).reshape(mean.shape)), least) for tail in TAILS]
 
 
 def _offsets(ax: Axes, one: Selection) -> None:

@@ -73,7 +73,7 @@ def predictive(report: Report, *, column: int = 0, ax: Axes | None = None) -> Fi
 def _left_out(fit: Fit, column: int) -> tuple[NDArray, NDArray]:
     (data, transform, _), blocks = fit.problem, fit.spread().blocks
     block, own = (blocks[column], 0) if data.separate else (blocks[0], column)
-    at = block.precision, block.noise_variance
+    at = block.precision, block.noise_variance, block.residual() if data.positive else None
     solved, diagonal, _ = held_out(transform.rows, block.Phi, block.solver(), *at)
     variance = 1 / diagonal
     if transform.weights is not None:
