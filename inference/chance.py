@@ -6,6 +6,8 @@ import warnings
 with warnings.catch_warnings():  # importing it adds a warning filter, which is a global setting
     from scipy import special
 
+FALSE_ALARM = 1e-3  # the chance with which white noise fails a test
+
 
 def normal_limit(tail: float) -> float:
     """What a standard normal exceeds with this chance."""

@@ -9,11 +9,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.chance import normal_limit, variance_limit
+from sppsbl.inference.chance import FALSE_ALARM, normal_limit, variance_limit
 from sppsbl.model.scalars import abs2, half
 from sppsbl.model.spectrum import Spectrum
 
-FALSE_ALARM = 1e-3  # the chance with which white noise fails each test
 # Over very many rows any flaw is significant. Smaller ones than these do no harm.
 LEAST_CORRELATION, LEAST_WILD = 0.3, 3.0
 WEAKEST = (1 / 4, 1 / 10)  # the shares of Φ's singular directions in which y is looked at

@@ -5,7 +5,8 @@ rows. So the score of a candidate is
 
     the log likelihood of the rows held out so far + `EVIDENCE_WEIGHT` × its priced evidence.
 
-Rows are held out a fold at a time, and only while a second candidate could still catch up.
+Both count a row for less than one if its residual is like the next. Rows are held out a fold at a
+time, and only while a second candidate could still catch up.
 `benchmarks/constants.py auto` varies the constants.
 """
 
@@ -17,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sppsbl.inference.chance import FALSE_ALARM, normal_limit
 from sppsbl.inference.choice.candidates import Hypothesis, as_hypothesis, rivals
 from sppsbl.inference.choice.folds import folds_of, held_out_error
 from sppsbl.inference.choice.selection import Candidate, Selection
@@ -71,7 +73,8 @@ def contest(
             found = workers.map("evidence", partial(trial, settings), own, rival.priors, firsts)
             field.append(Entrant(rival, own, found))
 
-    evidence = np.array([priced_evidence(entrant) for entrant in field])
+    worth = worth_of_a_row(max(field, key=priced_evidence))
+    evidence = np.array([priced_evidence(entrant, worth) for entrant in field])
     evidence -= evidence[0]
     doubt = DOUBT if doubt is None else doubt
     leaders = (1 + np.argsort(-evidence[1:])[:SHORTLIST]).tolist()
@@ -80,7 +83,7 @@ def contest(
     scores = {0: 0.0}
     if len(field) > 1:
         entrants = {0: field[0]} | {index: field[index] for index in leaders if close[index]}
-        errors, scores = _cross_validate(entrants, evidence, settings, workers, doubt)
+        errors, scores = _cross_validate(entrants, evidence, settings, workers, doubt, worth)
 
     best = max(scores, key=scores.__getitem__)
     table = (
@@ -99,7 +102,21 @@ def contest(
     return Outcome(field[best].hypothesis, field[best].estimates, Selection(table))
 
 
-def priced_evidence(entrant: Entrant) -> float:
+def worth_of_a_row(entrant: Entrant) -> float:
+    """In independent rows: (1 − ρ)/(1 + ρ), if neighbouring residuals have the correlation ρ.
+
+    A drift or a misfit that runs through many rows is one error and not many. Counted in each row,
+    it would decide for whichever candidate is best at absorbing it.
+    """
+    pairs = zip(entrant.models, entrant.estimates, strict=True)
+    z = np.hstack([m.less(e.state.moments.mean.reshape(m.shape[1], -1)).y for m, e in pairs])
+    z = z / np.maximum(np.linalg.norm(z, axis=0), np.finfo(float).tiny)
+    correlation = np.vdot(z[:-1], z[1:]).real / z.shape[1]
+    by_chance = normal_limit(FALSE_ALARM) / np.sqrt(z.size)
+    return (1 - correlation) / (1 + correlation) if correlation > by_chance else 1.0
+
+
+def priced_evidence(entrant: Entrant, worth: float = 1.0) -> float:
     """The log evidence, less the price of the free variances; every prior has at least one.
 
     For one snapshot the data determine the variances of as many coefficients as the fit has dof.
@@ -109,7 +126,7 @@ def priced_evidence(entrant: Entrant) -> float:
     for model, (state, *_) in zip(entrant.models, entrant.estimates, strict=True):
         on = state.determined
         variances = np.sum(gain * on / (1 + (gain - 1) * on)) / entrant.hypothesis.pooled
-        total -= model.k * state.moments.cost + entrant.hypothesis.price * max(variances, 1)
+        total -= worth * model.k * state.moments.cost + entrant.hypothesis.price * max(variances, 1)
     return total
 
 
@@ -125,6 +142,7 @@ def _cross_validate(
     settings: Settings,
     workers: Workers,
     doubt: float,
+    worth: float,
 ) -> tuple[dict[int, float], dict[int, float]]:
     """Each entrant's held-out error, over y's power; and its score, less the first's.
 
@@ -137,7 +155,7 @@ def _cross_validate(
     squares: dict[int, list[NDArray]] = {index: [] for index in entrants}  # by fold and signal
 
     def score(index: int, count: int) -> float:
-        weight = models[0].k * models[0].rows * rows[count - 1] / len(models[0].y)
+        weight = worth * models[0].k * models[0].rows * rows[count - 1] / len(models[0].y)
         errors = np.sum(squares[index][:count], axis=0)
         return float(EVIDENCE_WEIGHT * evidence[index] - weight * np.log(errors).sum())
 
