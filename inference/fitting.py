@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.checks.advice import Findings, advice
+from sppsbl.inference.checks.left_out import left_out
 from sppsbl.inference.checks.replicates import replicates
 from sppsbl.inference.checks.review import review
 from sppsbl.inference.choice.contest import Outcome, contest
@@ -56,6 +57,7 @@ def fit_quietly(
         estimates, findings = _solve_each(problem, priors, own, Workers(executor, bar))
     if trials and settings.update == "paper":
         estimates = [one.after(trial) for one, trial in zip(estimates, trials, strict=True)]
+    findings[0] = left_out(problem.transform) | findings[0]
     if sentence := replicates(problem.transform):
         findings[0]["replicates"] = sentence
     warnings, notes = advice(findings, problem.data, chosen=bool(selection))

@@ -57,7 +57,9 @@ def _remaining_directions(transform: Transform) -> NDArray | None:
     if transform.nuisance is not None:
         more = rows.applied(transform.nuisance)
         more = more * (np.abs(Phi.matrix).max() or 1) / np.abs(more).max(axis=0)
-        Phi = Design.of(np.hstack([Phi.matrix, more]))
+        # Neither what the covariates explain of y, nor a column that repeats them, is a sign.
+        y = y - more @ np.linalg.lstsq(more, y)[0]
+        Phi = Design.of(np.hstack([Phi.matrix[:, transform.design.column_power > 0], more]))
     return remaining_directions(Spectrum.of(*Phi.directions, y), NOISE_FLOOR**2 * abs2(y).mean())
 
 

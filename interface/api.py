@@ -15,6 +15,7 @@ from sppsbl.inference.workers import as_executor
 from sppsbl.model.arguments import ModelOptions, as_image_problem, as_problem
 from sppsbl.model.checks import as_count
 from sppsbl.model.prior import PriorLike, numbers
+from sppsbl.model.problem import Problem
 from sppsbl.model.types import MatrixLike
 from sppsbl.signatures import spelled_out
 from sppsbl.validation.report import Report
@@ -120,8 +121,8 @@ def fit_image(
 
 @spelled_out
 def sample(
-    Phi: MatrixLike,
-    y: ArrayLike,
+    Phi: "MatrixLike | Fit | Approximation",
+    y: ArrayLike | None = None,
     noise_std: ArrayLike | None = None,
     *,
     prior: PriorLike = None,
@@ -137,7 +138,9 @@ def sample(
     """Draw from the full posterior of the model that `fit` solves, in double precision.
 
     Args:
-        Phi, y, noise_std, prior: As in `fit`.
+        Phi: As in `fit`. Or, in its place, a `Fit` or an `Approximation`: its data, options and
+            prior are then used, and nothing is chosen again.
+        y, noise_std, prior: As in `fit`.
         model: See `ModelOptions`.
         sampler: "gibbs", the faster, or "nuts".
         chains: They run on as many cores as there are.
@@ -156,16 +159,18 @@ def sample(
     Raises:
         TooLargeError: If min(M, N)² N is above 2e9 and the rows of Phi are not orthonormal, or the
             draws would not fit in memory.
+        KeyboardInterrupt: After Ctrl-C, with the draws so far in its attribute `draws`.
 
     Warns:
         ConvergenceWarning: If `draws` is None and the thresholds are not reached.
     """
     from sppsbl.inference.draws.sample import draws_of, plan_for
 
-    problem = as_problem(Phi, y, noise_std, **model)
+    problem, fitted = _problem_of(Phi, y, noise_std, model, prior=prior)
     plan = plan_for(problem, sampler, chains, warmup, draws, max_draws, seed)
-    fitted = fit_quietly(problem, prior, as_settings(problem.models[0], seed=seed), progress)
-    raise_warnings(fitted)
+    if fitted is None:
+        fitted = fit_quietly(problem, prior, as_settings(problem.models[0], seed=seed), progress)
+        raise_warnings(fitted)
     return draws_of(fitted.problem, fitted.prior, plan, progress)
 
 
@@ -205,7 +210,7 @@ def predict(
         draws: From `sample`, or a `Report`.
         Phi_new: (K, N), like Phi.
         covariates: Those of the new rows, if the model has any.
-        noise: Whether to add it: that of a sound row, with `noise_cov`'s mean variance.
+        noise: Whether to add it: that of a sound row, as in `Fit.predict`.
         seed: Of that noise.
     """
     from sppsbl.inference.draws import new_rows
@@ -229,8 +234,8 @@ def compare(fit: Fit | Approximation, draws: Any) -> Report:
 
 @spelled_out
 def validate(
-    Phi: MatrixLike,
-    y: ArrayLike,
+    Phi: "MatrixLike | Fit | Approximation",
+    y: ArrayLike | None = None,
     noise_std: ArrayLike | None = None,
     *,
     prior: PriorLike = None,
@@ -251,18 +256,28 @@ def validate(
     """`fit`, `sample` and `compare` in one step.
 
     Args:
-        Phi, y, noise_std, prior, update, method, max_iter, tol, start: As in `fit`.
+        Phi: As in `fit`. Or, in its place, a `Fit` or an `Approximation`, which is then judged
+            against draws of its own model.
+        y, noise_std, prior, update, method, max_iter, tol, start: As in `fit`.
         model: See `ModelOptions`.
         sampler, chains, warmup, draws, max_draws, seed, progress: As in `sample`.
     """
-    from sppsbl.inference.draws.sample import draws_of, plan_for
+    from sppsbl.inference.draws.sample import draws_of, interrupt_with, plan_for
 
-    problem = as_problem(Phi, y, noise_std, **model)
+    of_em: dict[str, object] = {"prior": prior, "max_iter": max_iter, "tol": tol, "start": start}
+    of_em |= {"update": None if update == "paper" else update}
+    of_em |= {"method": None if method == "auto" else method}
+    problem, fitted = _problem_of(Phi, y, noise_std, model, **of_em)
     plan = plan_for(problem, sampler, chains, warmup, draws, max_draws, seed)
-    settings = as_settings(problem.models[0], update, method, max_iter, tol, seed)
-    fitted = fit_quietly(problem, prior, settings, progress, start)
-    raise_warnings(fitted, settings.tol)
-    return compare(fitted, draws_of(fitted.problem, fitted.prior, plan, progress))
+    if fitted is None:
+        settings = as_settings(problem.models[0], update, method, max_iter, tol, seed)
+        fitted = fit_quietly(problem, prior, settings, progress, start)
+        raise_warnings(fitted, settings.tol)
+    posterior = draws_of(fitted.problem, fitted.prior, plan, progress)
+    try:
+        return compare(Phi if isinstance(Phi, Approximation) else fitted, posterior)
+    except KeyboardInterrupt:
+        raise interrupt_with(posterior) from None
 
 
 @spelled_out
@@ -296,3 +311,24 @@ def gibbs_kernel(
     start |= {} if transform.weights is None else {"weights": transform.weights}
     target = Target.of(fitted.problem.weighted(None).models[0], numbers(fitted.prior))
     return Gibbs(target, start, partial(transform.to_user, axis=-2))
+
+
+def _problem_of(
+    Phi: "MatrixLike | Fit | Approximation",
+    y: ArrayLike | None,
+    noise_std: ArrayLike | None,
+    model: ModelOptions,
+    **of_em: object,
+) -> tuple[Problem, Fit | None]:
+    """The problem that the arguments state; and its fit, if a result stands in their place."""
+    if not isinstance(Phi, Fit | Approximation):
+        if y is None:
+            raise TypeError("y is missing: pass Phi and y, or a Fit in place of both.")
+        return as_problem(Phi, y, noise_std, **model), None
+    others = {"y": y, "noise_std": noise_std} | of_em
+    if given := [name for name, value in others.items() if value is not None] + list(model):
+        raise ValueError(
+            f"A fit brings its own data, options and prior, so leave out {', '.join(given)}. To "
+            "change them, fit again."
+        )
+    return Phi.problem, Phi if isinstance(Phi, Fit) else Phi.fit

@@ -15,9 +15,10 @@ except ImportError as error:
 
 from sppsbl.api import fit
 from sppsbl.inference.results.fit import Fit
+from sppsbl.inference.results.prediction import in_columns_of
 from sppsbl.model.checks import as_array
 from sppsbl.model.graph import GraphLike
-from sppsbl.model.labels import aligned, axis_labels
+from sppsbl.model.labels import aligned, axis_index, axis_labels
 from sppsbl.model.measurements import as_covariates, as_measurements
 from sppsbl.model.operators import from_matrix
 from sppsbl.model.prior import PriorLike
@@ -116,6 +117,7 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
         )
         self._target_shape = target.shape[1:]
         target = as_measurements(target, Phi.shape, None, drop)
+        found = {"coefficient": (X, 1), "measurement": (X, 0), "effect": (covariates, 1)}
         if covariates is not None:
             covariates = as_covariates(covariates, len(target))
         if noise_cov is None:
@@ -124,7 +126,8 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
             raise ValueError("sample_weight and noise_cov say the same thing; give one of them.")
 
         options |= {"intercept": intercept, "noise_cov": noise_cov, "covariates": covariates}
-        options["coords"] = None if (names := axis_labels(X, 1)) is None else {"coefficient": names}
+        indexes = {dim: axis_index(*place) for dim, place in found.items()}
+        options["coords"] = {dim: index for dim, index in indexes.items() if index is not None}
         self.fit_: Fit = fit(Phi, target, progress=False, **options)
         self.coef_, self.coef_std_ = (self._by_target(a).T for a in (self.fit_.mean, self.fit_.std))
         self.intercept_ = self.fit_.intercept + np.zeros(self._target_shape)
@@ -136,6 +139,9 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
     ) -> NDArray | tuple[NDArray, NDArray]:
         """The mean of y at `X`, and if asked its std, with the noise included."""
         check_is_fitted(self)
+        # scikit-learn drops the labels, so all that they settle is settled first.
+        X = in_columns_of(X, self.fit_.coords.get("coefficient"), self.n_features_in_)
+        covariates = aligned(covariates, 0, axis_labels(X, 0), "covariates", "X")
         features = validate_data(self, X, dtype=float, accept_sparse="csr", reset=False)
         found = self.fit_.predict(features, return_std, covariates=covariates)
         if isinstance(found, tuple):

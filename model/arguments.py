@@ -12,7 +12,14 @@ from sppsbl.model.checks import as_array, as_count, as_flag, check_choice, requi
 from sppsbl.model.coupling import as_coupling
 from sppsbl.model.data import Data, Layout
 from sppsbl.model.graph import Graph, GraphLike, as_graph, grid
-from sppsbl.model.labels import aligned, axis_labels, checked_labels, is_labelled, is_plain
+from sppsbl.model.labels import (
+    aligned,
+    axis_index,
+    axis_labels,
+    checked_labels,
+    is_labelled,
+    is_plain,
+)
 from sppsbl.model.measurements import as_covariates, as_measurements, as_noise, as_noise_cov
 from sppsbl.model.operators import as_operator, from_matrix, to_dense
 from sppsbl.model.prior import PAPER, Prior
@@ -137,7 +144,7 @@ def as_problem(
         standardize,
         robust,
         positive,
-        checked_labels(found, model["coords"], sizes),
+        *checked_labels(found, model["coords"], sizes),
     )
     graph = as_graph(model["graph"], sizes["coefficient"])
     coupling = as_coupling(model["coupling"], model["beta"])
@@ -148,8 +155,8 @@ def as_problem(
 
 def _in_one_order(
     Phi: MatrixLike, y: ArrayLike, noise_std: ArrayLike | None, model: ModelOptions
-) -> tuple[ArrayLike, ArrayLike | None, dict[str, NDArray | None]]:
-    """y, `noise_std` and the labels. All that has labels, in `model` too, is put in Phi's order."""
+) -> tuple[ArrayLike, ArrayLike | None, dict[str, Any]]:
+    """y, `noise_std` and the indexes. All with labels, in `model` too, is put in Phi's order."""
     tables = Phi, y, model["covariates"], model["basis"]
     if not any(map(is_labelled, tables)):
         return y, noise_std, {}
@@ -158,20 +165,20 @@ def _in_one_order(
         raise ValueError(f"Phi looks transposed: y runs along {dims[1]!r}. Pass Phi.T.")
     rows, columns = axis_labels(Phi, 0), axis_labels(Phi, 1)
     y = aligned(y, 0, rows, "y", "the rows of Phi")
-    if rows is None or is_plain(rows):
-        rows = rows if (own := axis_labels(y, 0)) is None else own
+    of_rows = y if (rows is None or is_plain(rows)) and axis_index(y, 0) is not None else Phi
+    rows = axis_labels(of_rows, 0)
     model["covariates"] = aligned(model["covariates"], 0, rows, "covariates", "the rows of y")
     for axis in (0, 1):
         model["noise_cov"] = aligned(model["noise_cov"], axis, rows, "noise_cov", "the rows of y")
     model["basis"] = basis = aligned(model["basis"], 0, columns, "basis", "the columns of Phi")
     found = {
-        "coefficient": columns if basis is None else axis_labels(basis, 1),
-        "measurement": rows,
-        "position": columns,
-        "column": axis_labels(y, 1),
-        "effect": axis_labels(model["covariates"], 1),
+        "coefficient": axis_index(Phi if basis is None else basis, 1),
+        "measurement": axis_index(of_rows, 0),
+        "position": axis_index(Phi, 1),
+        "column": axis_index(y, 1),
+        "effect": axis_index(model["covariates"], 1),
     }
-    return y, aligned(noise_std, 0, found["column"], "noise_std", "the columns of y"), found
+    return y, aligned(noise_std, 0, axis_labels(y, 1), "noise_std", "the columns of y"), found
 
 
 def _refuse_what_cannot_combine(data: Data) -> None:

@@ -141,6 +141,13 @@ def as_number(value: object, name: str) -> float:
     return array.item()
 
 
+def as_level(value: object) -> float:
+    """`value` as the probability of an interval or a set."""
+    if not 0 < (level := as_number(value, "level")) < 1:
+        raise ValueError(f"level is {level:g}; give a chance between 0 and 1, such as 0.9.")
+    return level
+
+
 def memory_limit() -> float:
     """The most bytes that one step may ask for: SPPSBL_MAX_GIB, or 80% of what there is."""
     stated = os.environ.get("SPPSBL_MAX_GIB")

@@ -40,6 +40,7 @@ class Data:
     robust: bool = False
     positive: bool = False
     labels: Labels = field(default_factory=dict)  # by dimension, for those that have any
+    names: dict[str, str] = field(default_factory=dict)  # what the user calls those dimensions
 
     @cached_property
     def design(self) -> Design:
@@ -77,6 +78,11 @@ class Data:
             return x
         signal = self.basis.forward(x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
         return self.row_basis.forward(signal.T).T if self.layout == "image" else signal
+
+    @property
+    def has_real_signal(self) -> bool:
+        """Whether Phi and y are real, although a complex basis may give x complex coefficients."""
+        return self.real or not (self.Phi.is_complex or np.nan_to_num(self.y).imag.any())
 
     @property
     def separate(self) -> bool:

@@ -117,4 +117,4 @@ class Design:
 
 
 def _mapped(Phi: Design, rows: RowMap, factors: NDArray | None) -> NDArray:
-    return rows.applied(Phi.matrix if factors is None else Phi.matrix * factors)
+    return rows.applied(Phi.matrix) if factors is None else rows.applied(Phi.matrix) * factors

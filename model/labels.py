@@ -4,8 +4,9 @@ Neither library is imported: an object is known by what it offers.
 """
 
 import datetime
+import re
 from collections.abc import Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -21,15 +22,25 @@ def is_labelled(table: object) -> bool:
     return hasattr(table, "iloc") or hasattr(table, "isel")
 
 
-def axis_labels(table: object, axis: int) -> NDArray | None:
-    """The labels along an axis of a pandas or xarray object; otherwise None."""
+def axis_index(table: object, axis: int) -> Any:
+    """The pandas index along an axis of a pandas or xarray object; otherwise None."""
     if axis >= getattr(table, "ndim", 0):
         return None
     if hasattr(table, "iloc"):
-        return as_labels(table.axes[axis])  # type: ignore[attr-defined]
-    if hasattr(table, "isel") and (dim := table.dims[axis]) in table.indexes:  # type: ignore[attr-defined]
-        return as_labels(table.indexes[dim])  # type: ignore[attr-defined]
-    return None
+        return table.axes[axis]  # type: ignore[attr-defined]
+    return table.indexes.get(table.dims[axis]) if hasattr(table, "isel") else None  # type: ignore[attr-defined]
+
+
+def axis_labels(table: object, axis: int) -> NDArray | None:
+    """The labels of that index."""
+    return None if (index := axis_index(table, axis)) is None else as_labels(index)
+
+
+def index_name(index: object) -> str | None:
+    """What the user calls an index, a Series or a DataArray, such as "wavelength"."""
+    names = getattr(index, "names", None) or [getattr(index, "name", None)]
+    name = " ".join(str(name) for name in names if name is not None)
+    return None if re.fullmatch(r"(dim_\d+)?", name) else name  # xarray's default says nothing
 
 
 def as_labels(values: ArrayLike) -> NDArray:
@@ -93,28 +104,23 @@ def aligned(table: Table, axis: int, wanted: NDArray | None, name: str, other: s
 
 
 def checked_labels(
-    found: Mapping[str, NDArray | None],
-    coords: Mapping[str, ArrayLike] | None,
-    sizes: dict[str, int],
-) -> Labels:
-    """The user's `coords`, and for the other dimensions the labels `found` in the data."""
-    labels = {
-        dim: names
-        for dim, names in found.items()
-        if names is not None and len(names) == sizes.get(dim) and not is_plain(names)
-    }
+    found: Mapping[str, Any], coords: Mapping[str, ArrayLike] | None, sizes: dict[str, int]
+) -> tuple[Labels, dict[str, str]]:
+    """The labels and the name of each dimension: from `coords`, or else the indexes `found`."""
     if coords is not None and not isinstance(coords, Mapping):
         raise ValueError("coords must be a dict, such as {'coefficient': wavelengths}.")
+    indexes = {dim: i for dim, i in found.items() if i is not None and len(i) == sizes.get(dim)}
+    labels = {dim: own for dim, i in indexes.items() if not is_plain(own := as_labels(i))}
     for dim, values in (coords or {}).items():
         if dim not in sizes:
             known = ", ".join(map(repr, sizes))
             raise ValueError(f"coords names {dim!r}, but this problem's dimensions are {known}.")
-        labels[dim] = as_labels(values)
+        indexes[dim], labels[dim] = values, as_labels(values)
         if labels[dim].shape != (sizes[dim],):
             raise ValueError(
                 f"coords[{dim!r}] has shape {labels[dim].shape}; give {sizes[dim]} labels."
             )
-    return labels
+    return labels, {dim: name for dim, index in indexes.items() if (name := index_name(index))}
 
 
 def as_text(labels: NDArray) -> list[str]:

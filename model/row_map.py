@@ -19,7 +19,9 @@ from sppsbl.model.rows import like_rows, selection
 from sppsbl.model.scalars import abs2
 
 COLLINEAR = 1e-10  # the share of a covariate's norm that the others must leave unexplained
-ROUNDED_AWAY = 1e-13  # the share of a column's norm that is all rounding, once covariates are out
+# The share of a column's norm that is all rounding, once covariates are out: in double precision,
+# and for values that have been through single precision.
+ROUNDED_AWAY, ROUNDED_IN_SINGLE = 1e-13, 3e-7
 
 
 class RowMap:
@@ -71,7 +73,11 @@ class RowMap:
         standard = np.ascontiguousarray(self.operator.forward(values))
         if self.covariates is not None:
             before = abs2(self.whitened(values[self.numbers])).sum(axis=0)
-            standard *= abs2(standard).sum(axis=0) > ROUNDED_AWAY**2 * before
+            after = abs2(standard).sum(axis=0)
+            for column in np.flatnonzero(after <= ROUNDED_IN_SINGLE**2 * before):
+                own = values[self.numbers, column]
+                if after[column] <= ROUNDED_AWAY**2 * before[column] or _is_single(own, True):
+                    standard[:, column] = 0
         return standard
 
     def whitened(self, values: NDArray) -> NDArray:
@@ -153,8 +159,17 @@ def variances_in(noise_cov: NDArray) -> NDArray:
 
 def resolution(noise_cov: NDArray | None) -> float:
     """The share of its largest eigenvalue below which a correlation matrix is singular."""
-    parts = np.concatenate([np.real(noise_cov), np.imag(noise_cov)])  # type: ignore[arg-type]
-    return 1e-7 if np.array_equal(parts.astype(np.float32), parts) else 1e-11
+    return 1e-7 if _is_single(np.asarray(noise_cov)) else 1e-11
+
+
+def _is_single(values: NDArray, as_text: bool = False) -> bool:
+    """Whether they are numbers of single precision: exactly, or `as_text` files write them."""
+    parts = np.concatenate([values.real, values.imag], axis=None)
+    with np.errstate(over="ignore"):
+        single = parts.astype(np.float32)
+    return np.array_equal(single, parts) or (
+        as_text and np.array_equal(single.astype(str).astype(float), parts)
+    )
 
 
 def _complement(columns: NDArray) -> tuple[Operator, NDArray]:

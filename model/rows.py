@@ -22,16 +22,15 @@ UNSEEN = 1e-12  # the share of Φ's largest gain below which it does not see a d
 def own_rows(Phi: Operator, y: NDArray, covariates: NDArray | None) -> NDArray:
     """The numbers of the rows of Phi and y (M, L) that are neither 0 = 0 nor a copy of another.
 
+    A row in which one of the `covariates` is not zero measures its effect, and so is not 0 = 0.
     If any row of zeros in Phi has a y, such rows measure the noise, and all of them are kept.
     """
     everything, sizes = np.arange(len(y)), np.sort(np.abs(y).sum(axis=1))
     if sizes[0] > 0 and (np.diff(sizes) > ROUNDING * sizes[1:]).all():
         return everything
-    marks = row_marks(Phi)
+    marks = row_marks(Phi) if covariates is None else np.hstack([row_marks(Phi), covariates])
     empty = abs2(marks).sum(axis=1) == 0
     rows = everything if y[empty].any() else everything[~empty]
-    if covariates is not None:
-        marks = np.hstack([marks, covariates])
     rows = rows[originals(marks[rows], y[rows]) == np.arange(len(rows))]
     return rows if len(rows) else everything
 

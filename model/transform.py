@@ -12,9 +12,12 @@ from sppsbl.model.data import Data
 from sppsbl.model.design import Design
 from sppsbl.model.graph import Graph
 from sppsbl.model.linear_model import LinearModel, RobustRows
-from sppsbl.model.row_map import RowMap
+from sppsbl.model.row_map import RowMap, variances_in
 from sppsbl.model.scalars import as_real_matrix
 from sppsbl.model.types import Values
+
+# A row with this many times the variance of the quietest tenth is as good as left out.
+NEGLIGIBLE = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +122,14 @@ class Transform:
     def row_numbers(self) -> NDArray:
         """The user's number for each row that is kept."""
         return self.rows.numbers % len(self.data.y)
+
+    @property
+    def usual_variance(self) -> float:
+        """The factor on σ² for a new row: the mean variance of the rows that count."""
+        if self.data.noise_cov is None:
+            return 1.0
+        variances = variances_in(self.data.noise_cov)[self.row_numbers]
+        return float(variances[variances < NEGLIGIBLE * np.quantile(variances, 0.1)].mean())
 
     @property
     def residual_rows(self) -> RowMap:

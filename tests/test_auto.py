@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 import pywt.data
 from dense import relative
-from problems import blocks, circular, fading, line_array
+from problems import blocks, circular, events, fading, line_array
+from scipy.signal import lfilter
 from scipy.sparse import coo_array, csgraph
 from scipy.sparse.linalg import aslinearoperator
 
@@ -61,6 +62,24 @@ def test_weak_point_sources_are_found_with_no_coupling():
 def test_a_fading_signal_does_better(options):
     ours, default = np.mean([errors(fading(seed), **options) for seed in range(3)], axis=0)
     assert ours < 0.85 * default
+
+
+def test_a_drift_counts_as_few_rows_and_white_noise_as_all():
+    rng, found = np.random.default_rng(0), []
+    white = rng.standard_normal(4000)
+    for y in (white, lfilter([1], [1, -0.8], white)):
+        (model,) = as_problem(rng.standard_normal((4000, 2)), y).models
+        estimate = solve(model, None, as_settings(model)).estimate
+        found.append(contest.worth_of_a_row(contest.Entrant(None, [model], [estimate])))
+    assert found == [1, pytest.approx(0.2 / 1.8, abs=0.02)]
+
+
+def test_the_level_for_zero_is_lower_by_the_overlap_of_like_columns():
+    Phi, y, _, _ = events(0)
+    gram = Phi.T @ Phi
+    overlap = np.sum(gram**2) / np.sum(gram.diagonal() ** 2) - 1
+    found = [sppsbl.fit(A, y, 0.1).prior.b for A in (Phi, np.diag(gram.diagonal() ** 0.5))]
+    assert found[1] / found[0] == pytest.approx(overlap / 2, rel=0.02)
 
 
 def test_a_dense_x_does_as_well_as_under_its_true_prior():

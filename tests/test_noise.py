@@ -135,6 +135,14 @@ def test_a_dense_x_under_a_few_more_rows_has_the_noise_of_least_squares(shape):
         assert nmse(fit.mean, x) < 3 * nmse(least, x)
 
 
+def test_a_signal_that_a_high_start_loses_is_found_from_a_low_one():
+    rng = np.random.default_rng((56, 7))  # as in benchmarks/constants.py
+    signals.measure((rng.permutation(162) < 14) * rng.standard_normal(162), 80, 20, rng)
+    makers = signals.heteroscedastic, signals.multi_pattern, signals.markov_chain
+    *_, (Phi, y, x, _) = (make(rng) for make in makers)
+    assert nmse(sppsbl.fit(Phi, y).mean, x) < 0.1
+
+
 def test_a_wide_kernel_matrix_has_its_noise_found():
     rng = np.random.default_rng(6)
     at = np.sort(rng.uniform(-5, 5, 60))

@@ -1,7 +1,14 @@
 """The questions that a report answers, each with its rows of figures in words."""
 
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
 from sppsbl.inference.results.description import Rows
 from sppsbl.inference.results.fit import Fit
+from sppsbl.model.labels import as_text
+
+UNTRUSTED = " (From draws that are not trusted.)"
+LISTED = 12  # coefficients in a row of the report, and rows of credible sets
 
 
 def sections(
@@ -16,7 +23,7 @@ def sections(
     who, question = "EM", "Does EM sit where the posterior's mass is?"
     if is_fast:
         who, question = "the fast posterior", "Does the fast posterior match the sampled one?"
-    caveat = "" if trusted else " (From draws that are not trusted.)"
+    caveat = "" if trusted else UNTRUSTED
     found = {
         f"Can the draws be trusted? {'Yes' if trusted else 'No'}.": [
             ("largest R-hat", f"{f['rhat']:.3f}"),
@@ -29,6 +36,26 @@ def sections(
     if warnings is not None:
         found[f"Does the model suit the data? {'No' if warnings else 'Yes'}."] = _suits(f)
     return found
+
+
+def where_the_effects_are(fit: Fit, sets: list[NDArray], verdict: str) -> dict[str, Rows]:
+    """The question and the rows for the 95% credible `sets`."""
+    labels = fit.coords.get("coefficient", np.arange(len(fit.mean)))
+
+    def listed(members: ArrayLike) -> str:
+        names = as_text(labels[np.sort(members)])
+        return ", ".join(names[:LISTED]) + f" and {len(names) - LISTED} more" * (
+            len(names) > LISTED
+        )
+
+    alone, shared = [s[0] for s in sets if len(s) == 1], [s for s in sets if len(s) > 1]
+    rows = [("certain alone", listed(alone))] if alone else []
+    rows += [(f"one or more of {len(members)}", listed(members)) for members in shared[:LISTED]]
+    rows += [("further sets", str(len(shared) - LISTED))] * (len(shared) > LISTED)
+    whose = " in the first column of y" * fit.problem.data.separate
+    caveat = UNTRUSTED * (verdict == "inconclusive")
+    question = f"Which coefficients{whose} hold an effect, with probability 95%?{caveat}"
+    return {question: rows or [("credible sets", "none")]}
 
 
 def _place(f: dict[str, float]) -> Rows:

@@ -7,13 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from numpy.typing import ArrayLike
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
+from sppsbl.inference.results import credible_sets
 from sppsbl.inference.results.approximation import Approximation
 from sppsbl.inference.results.description import Rows, html_table, text_table
 from sppsbl.inference.results.fit import Fit
 from sppsbl.validation.output import PathLike, check_writable, write_text
-from sppsbl.validation.questions import sections
+from sppsbl.validation.questions import sections, where_the_effects_are
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,6 +52,15 @@ class Report:
     posterior: Any
     warnings: tuple[str, ...] | None = None
     approximation: Approximation | None = None
+
+    def credible_sets(self, level: float = 0.95, *, column: int = 0) -> list[NDArray]:
+        """As `Approximation.credible_sets`, from this report's draws."""
+        from sppsbl.inference.draws.container import values_of
+
+        x, noise_std = (values_of(self.posterior, name) for name in ("x", "noise_std"))
+        spread = self.fit.spread()
+        spread.noise_std = np.median(noise_std, axis=0)
+        return credible_sets.of_draws(spread, x, level, column)
 
     def plot(self, truth: ArrayLike | None = None, *, column: int = 0) -> "Figure":
         """EM's estimate over the posterior's band, and the two compared coefficient by coefficient.
@@ -91,7 +102,10 @@ class Report:
 
     def _sections(self) -> dict[str, Rows]:
         is_fast = self.approximation is not None
-        return sections(self.verdict, self.figures, self.fit, is_fast, self.warnings)
+        found = sections(self.verdict, self.figures, self.fit, is_fast, self.warnings)
+        if self.fit.method == "exact":  # otherwise Φ may be a function, which a saved report lacks
+            found |= where_the_effects_are(self.fit, self.credible_sets(), self.verdict)
+        return found
 
     def _model_check(self) -> str:
         count = len(self.warnings or ())

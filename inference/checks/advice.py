@@ -14,8 +14,9 @@ from sppsbl.model.data import Data
 
 Findings = dict[str, str]  # what each check has found, in a sentence, by the check's name
 
-NOTES = ("coherent", "dense", "isolated", "uneven")
-OF_PHI = ("uneven", "replicates")  # which are the same for all of y's columns
+NOTES = ("coherent", "dense", "isolated", "uneven", "excused", "left out")
+# These are the same for all of y's columns.
+OF_PHI = ("uneven", "replicates", "excused", "left out", "much left out")
 ADVICE = {
     "auto": "Try prior='auto'.",
     "intercept": "If y has a baseline, pass intercept=True.",

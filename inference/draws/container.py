@@ -12,7 +12,6 @@ from sppsbl.inference.mcmc.diagnostics import Diagnostics, diagnose
 from sppsbl.model.data import Data
 from sppsbl.model.labels import distinct
 from sppsbl.model.problem import Problem, fingerprints
-from sppsbl.model.row_map import variances_in
 from sppsbl.model.scalars import as_parts
 
 DIMS = {
@@ -51,8 +50,8 @@ def to_container(
     for group in {"posterior", "prior"} & datasets.keys():
         datasets[group] = datasets[group].set_coords([n for n in fixed if n in datasets[group]])
 
-    level = 1.0 if data.noise_cov is None else variances_in(data.noise_cov).mean()
-    about = about | {"fingerprints": fingerprints(problem), "noise_level": float(level)}
+    level = problem.transform.usual_variance
+    about = about | {"fingerprints": fingerprints(problem), "noise_level": level}
     about["complex_y"] = data.y.dtype.kind == "c"
     datasets["posterior"].attrs["sppsbl"] = json.dumps(about)
     return container(datasets)

@@ -23,6 +23,7 @@ from sppsbl.model.prior import Prior, numbers
 # Chains start from EM fits with the noise held at these multiples of its estimate, so that a
 # mode which calls part of the signal noise has a chain in it, and R-hat can see it.
 START_NOISE = (1.0, 2.5, 0.5, 1.5)
+STRETCH = 50  # draws
 
 
 class Chain(NamedTuple):
@@ -93,7 +94,9 @@ def extend(chains: list[Chain], length: int, bar: tqdm) -> None:
     extend_one(chains[0], 1)  # alone, so that the others find it compiled
     with ThreadPoolExecutor(cores()) as pool:
         try:
-            list(pool.map(extend_one, chains, [length] * len(chains)))
+            # A stretch at a time, so that an interrupt finds all chains about as long.
+            for end in [*range(min(len(chain.draws) for chain in chains), length, STRETCH), length]:
+                list(pool.map(extend_one, chains, [end] * len(chains)))
         finally:
             stop.set()
 

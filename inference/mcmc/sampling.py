@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
+from tqdm import tqdm
 
 from sppsbl.inference.mcmc.chains import Chain, begin, extend, progress_bar, stack
 from sppsbl.inference.mcmc.diagnostics import MAX_DIVERGENT, Diagnostics, diagnose
@@ -19,6 +20,13 @@ DIFFUSE_A = 1e-3  # between the paper's a and the least that "auto" chooses, whi
 HOPELESS_AFTER, HOPELESS_RHAT = 500, 1.5
 
 
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C while chains were running. It holds what `run` would have returned by then."""
+
+    def __init__(self, found: tuple[list[dict[str, NDArray]], int]) -> None:
+        self.found = found
+
+
 def run(
     models: Sequence[LinearModel],
     priors: Sequence[Prior],
@@ -27,28 +35,43 @@ def run(
     progress: bool,
 ) -> tuple[list[dict[str, NDArray]], int]:
     """Each model's draws (chain, draw, ...) under its complete prior; and the warm-up's length."""
-    count = plan.draws or min(FIRST_ROUND, plan.budget)
     with one_blas_thread(), progress_bar(plan.sampler, progress) as bar:
         chains = [begin(*pair, plan, rng) for pair in zip(models, priors, strict=True)]
-        while True:
-            warmup = plan.warmup_for(count)
-            extend([chain for group in chains for chain in group], warmup + count, bar)
-            if plan.draws:
-                break
-            found = _diagnose(models[0], chains, warmup)
-            bar.set_postfix_str(f"R-hat {found.rhat:.3f}, ESS {found.ess:.0f}")
-            if not found.faults:
-                break
-            lost = (
-                not found.rhat < HOPELESS_RHAT
-                or found.divergences > 10 * MAX_DIVERGENT * found.draws
-            )
-            if count == plan.budget or (lost and count >= HOPELESS_AFTER):
-                _warn(found, count, plan, min(numbers(prior).a for prior in priors))
-                break
-            count = min(int(GROWTH * count), plan.budget)
-
+        try:
+            warmup = _until_trusted(models[0], chains, plan, bar, min(numbers(p).a for p in priors))
+        except KeyboardInterrupt as interrupt:
+            every = [chain.draws for group in chains for chain in group]
+            length = min(map(len, every))
+            if length <= (warmup := plan.warmup_for(length)):
+                interrupt.add_note("The chains were still warming up, so there are no draws yet.")
+                raise
+            for draws in every:
+                del draws[length:]
+            raise Interrupted(([_kept(group, warmup) for group in chains], warmup)) from None
     return [_kept(group, warmup) for group in chains], warmup
+
+
+def _until_trusted(
+    model: LinearModel, chains: list[list[Chain]], plan: Plan, bar: tqdm, a: float
+) -> int:
+    """Extend the `chains`, and return the length of their warm-up. `a` is the prior's least."""
+    count = plan.draws or min(FIRST_ROUND, plan.budget)
+    while True:
+        warmup = plan.warmup_for(count)
+        extend([chain for group in chains for chain in group], warmup + count, bar)
+        if plan.draws:
+            return warmup
+        found = _diagnose(model, chains, warmup)
+        bar.set_postfix_str(f"R-hat {found.rhat:.3f}, ESS {found.ess:.0f}")
+        if not found.faults:
+            return warmup
+        lost = (
+            not found.rhat < HOPELESS_RHAT or found.divergences > 10 * MAX_DIVERGENT * found.draws
+        )
+        if count == plan.budget or (lost and count >= HOPELESS_AFTER):
+            _warn(found, count, plan, a)
+            return warmup
+        count = min(int(GROWTH * count), plan.budget)
 
 
 def _kept(chains: list[Chain], warmup: int) -> dict[str, NDArray]:

@@ -2,19 +2,23 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.chance import normal_limit
 from sppsbl.inference.ep.marginals import Mixture, Sampled
+from sppsbl.inference.results import credible_sets
 from sppsbl.inference.results import description as words
-from sppsbl.inference.results.common import Result
+from sppsbl.inference.results.common import Result, as_frame
 from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.results.spread import Spread
-from sppsbl.model.checks import as_number
-from sppsbl.model.scalars import half
+from sppsbl.model.checks import as_level
 from sppsbl.model.types import PerSignal
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,13 +51,16 @@ class Approximation(Result):
         They follow each marginal's own shape, which for a doubtful coefficient is a spike at zero
         with a long tail. Complex ends bound the real and the imaginary part, each on its own.
         With `signal` they are of the signal, which sums many coefficients and is taken as normal.
+        If Phi and y are real the signal is taken to be real, even in a complex basis.
         """
-        if not 0 < (level := as_number(level, "level")) < 1:
-            raise ValueError(f"level is {level:g}; give a chance between 0 and 1, such as 0.9.")
+        level = as_level(level)
         if signal and self.problem.data.basis:
-            reach = normal_limit((1 - level) / 2) * self.signal_std / np.sqrt(2 * half(self.signal))
-            reach = reach * (1 + 1j if np.iscomplexobj(self.signal) else 1)
-            return self.signal - reach, self.signal + reach
+            centre, reach = self.signal, normal_limit((1 - level) / 2) * self.signal_std
+            if self.problem.data.has_real_signal:  # all of its error is then in the real part
+                centre = centre.real.astype(centre.dtype)
+            else:
+                reach = reach * (1 + 1j) / np.sqrt(2)
+            return centre - reach, centre + reach
         low, high = (self.marginals.quantile((1 + side * level) / 2) for side in (-1, 1))
         return low.reshape(self.mean.shape), high.reshape(self.mean.shape)
 
@@ -65,13 +72,43 @@ class Approximation(Result):
         level = level.reshape(-1, 1) if self.problem.data.layout == "image" else level
         return self.marginals.above(level).reshape(self.mean.shape)
 
+    def summary(self, level: float = 0.9) -> "pd.DataFrame":
+        """A table with a row for each coefficient, under its label.
+
+        Its columns are `mean`, `std`, the ends of `interval(level)` as `low_90` and `high_90`, and
+        `inclusion`. If y has several columns, there is a row for each coefficient in each of them.
+        """
+        return as_frame(self.problem.data, self.summary_columns(level))
+
+    def credible_sets(self, level: float = 0.95, *, column: int = 0) -> list[NDArray]:
+        """Small sets of like columns, each of which holds a real effect with probability `level`.
+
+        A real effect is one that adds more to y than the noise does. Where no column is like
+        another, each set is a single coefficient.
+
+        Args:
+            level: The probability, under the posterior.
+            column: Which of several separate signals. Joint snapshots share their sets.
+
+        Returns:
+            An array of indices into x for each set, strongest first. No index is in two sets.
+        """
+        if isinstance(self.marginals, Mixture):
+            return credible_sets.of_mixture(self.spread(), self.marginals, level, column)
+        return credible_sets.of_draws(self.spread(), self._draws(), level, column)
+
+    def summary_columns(self, level: float = 0.9) -> dict[str, NDArray]:
+        """Those of `summary`, each shaped like `mean`; for this package's own use."""
+        low, high = self.interval(level)
+        ends = {f"low_{100 * level:g}": low, f"high_{100 * level:g}": high}
+        return {"mean": self.mean, "std": self.std, **ends, "inclusion": self.inclusion}
+
     def spread(self) -> Spread:
-        """EP's Gaussian, for this package's own use. After Gibbs chains it has the fit's λ."""
-        precision = self.site_precision
-        precision = self.fit.spread().precision if precision is None else precision
-        return Spread(
-            self.problem, self.mean, precision, self.noise_std, self.fit.method, self.seed
-        )
+        """EP's Gaussian, or the draws of the Gibbs chains; for this package's own use."""
+        rest = self.noise_std, self.fit.method, self.seed
+        if self.site_precision is not None:
+            return Spread(self.problem, self.mean, self.site_precision, *rest)
+        return Spread(self.problem, self.mean, self.fit.spread().precision, *rest, self._draws())
 
     def description(self) -> tuple[str, words.Rows]:
         """The title and the rows of the printed result, for this package's own use."""
@@ -86,8 +123,11 @@ class Approximation(Result):
             *(("warning", sentence) for sentence in self.warnings + self.fit.warnings),
         ]
 
+    def _draws(self) -> NDArray:
+        assert isinstance(self.marginals, Sampled)
+        return np.moveaxis(self.marginals.draws, 2, 0).reshape(-1, *self.mean.shape)
+
     def _signal_std(self) -> NDArray:
         if not isinstance(self.marginals, Sampled):
             return super()._signal_std()
-        draws = np.moveaxis(self.marginals.draws, 2, 0).reshape(-1, *self.mean.shape)
-        return np.std([self.problem.data.synthesize(x) for x in draws], axis=0)
+        return np.std([self.problem.data.synthesize(x) for x in self._draws()], axis=0)

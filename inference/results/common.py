@@ -10,12 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sppsbl.inference.results.description import Rows, html_table, text_table
-from sppsbl.inference.results.prediction import effects_of
+from sppsbl.inference.results.prediction import effects_of, predict
 from sppsbl.inference.results.spread import Spread
+from sppsbl.model.data import Data
 from sppsbl.model.problem import Problem
-from sppsbl.model.types import PerSignal
+from sppsbl.model.types import MatrixLike, PerSignal
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -80,6 +82,24 @@ class Result(ABC):
         """Their standard deviations."""
         return self.effects[1][int(self.problem.data.intercept) :]
 
+    def predict(
+        self,
+        Phi_new: "MatrixLike | None" = None,
+        return_std: bool = False,
+        *,
+        covariates: ArrayLike | None = None,
+    ) -> NDArray | tuple[NDArray, NDArray]:
+        """The mean of y at new rows, (K,) or (K, L), and if asked its standard deviation.
+
+        Args:
+            Phi_new: (K, N), like Phi. By default Phi itself, with the rows that were left out.
+            return_std: It includes the noise. A new row has the mean variance of `noise_cov`, over
+                the rows that count. A fit's takes the prior variances as known, and is too narrow.
+            covariates: Those of the new rows, if the fit has any.
+        """
+        means = self.signal, self.effects[0]
+        return predict(self.spread(), *means, Phi_new, covariates, return_std)
+
     def plot(
         self, ax: "Axes | None" = None, *, truth: ArrayLike | None = None, column: int = 0
     ) -> "Figure":
@@ -99,3 +119,15 @@ class Result(ABC):
 
     def _repr_html_(self) -> str:
         return html_table(*self.description())
+
+
+def as_frame(data: Data, columns: dict[str, NDArray]) -> "pd.DataFrame":
+    """`columns` that are shaped like x, as a table under the user's labels and their names."""
+    import pandas as pd
+
+    indexes = [
+        pd.Index(data.labels.get(dim, np.arange(size)), name=data.names.get(dim, dim))
+        for dim, size in zip(("coefficient", "column"), columns["mean"].shape, strict=False)
+    ]
+    index = indexes[0] if len(indexes) == 1 else pd.MultiIndex.from_product(indexes)
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)

@@ -2,23 +2,26 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from sppsbl.inference.checks.residuals import listed
 from sppsbl.inference.choice.selection import Selection
 from sppsbl.inference.em.estimate import History
 from sppsbl.inference.linear.support import SUPPORT_Z, above_the_level_for_zero, standing_alone
 from sppsbl.inference.results import description as words
-from sppsbl.inference.results import prediction
-from sppsbl.inference.results.common import Result
+from sppsbl.inference.results.common import Result, as_frame
 from sppsbl.inference.results.spread import Spread
 from sppsbl.model.graph import Graph
 from sppsbl.model.prior import Prior
 from sppsbl.model.scalars import abs2
-from sppsbl.model.types import MatrixLike, PerSignal
+from sppsbl.model.types import PerSignal
 from sppsbl.model.weights import chance_bad
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -136,22 +139,16 @@ class Fit(Result):
         """y less `predict()`; NaN where y is missing."""
         return self.problem.data.y - self.predict()
 
-    def predict(
-        self,
-        Phi_new: "MatrixLike | None" = None,
-        return_std: bool = False,
-        *,
-        covariates: ArrayLike | None = None,
-    ) -> NDArray | tuple[NDArray, NDArray]:
-        """The mean of y at new rows, (K,) or (K, L), and if asked its standard deviation.
+    def summary(self) -> "pd.DataFrame":
+        """A table with a row for each coefficient, under its label: `mean`, `std` and `support`.
 
-        Args:
-            Phi_new: (K, N), like Phi. By default Phi itself, with the rows that were left out.
-            return_std: It includes the noise; for new rows, that of `noise_cov`'s mean variance.
-            covariates: Those of the new rows, if the fit has any.
+        If y has several columns, there is a row for each coefficient in each of them.
         """
-        means = self.signal, self.effects[0]
-        return prediction.predict(self.spread(), *means, Phi_new, covariates, return_std)
+        return as_frame(self.problem.data, self.summary_columns())
+
+    def summary_columns(self) -> dict[str, NDArray]:
+        """Those of `summary`, each shaped like `mean`; for this package's own use."""
+        return {"mean": self.mean, "std": self.std, "support": self.support}
 
     def covariance(self) -> NDArray:
         """Σ = (ΦᴴΦ/σ² + Λ)⁻¹, in units of x²: (N, N), or (N, N, L) if each column has its own.

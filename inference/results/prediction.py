@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from sppsbl.inference.results.spread import Spread
 from sppsbl.model.checks import as_array, is_sparse, require_memory
 from sppsbl.model.data import Data
-from sppsbl.model.labels import aligned, axis_labels
+from sppsbl.model.labels import Table, aligned, axis_labels
 from sppsbl.model.measurements import as_covariates
 from sppsbl.model.operators import Operator, as_operator, compose, to_dense
 from sppsbl.model.row_map import variances_in
@@ -35,7 +35,7 @@ def predict(
     covariates: ArrayLike | None,
     return_std: bool,
 ) -> NDArray | tuple[NDArray, NDArray]:
-    """`Fit.predict`, from the means of the `signal` and of the `effects`."""
+    """`Result.predict`, from the means of the `signal` and of the `effects`."""
     data, shape = spread.data, (-1, *signal.shape[1:])
     rows, nuisance = _rows_of(data, Phi, covariates)
     mean = rows.forward(_columns(signal))
@@ -46,8 +46,9 @@ def predict(
 
     require_memory(64.0 * rows.shape[0] * len(spread.mean), "The spread of so many predictions")
     variance = _variance(spread, to_dense(compose(rows, data.basis)), nuisance)
-    level: Any = np.ones(1) if data.noise_cov is None else variances_in(data.noise_cov)
-    level = level[:, None] if Phi is None else level.mean()
+    level: float | NDArray = spread.transform.usual_variance
+    if Phi is None and data.noise_cov is not None:
+        level = variances_in(data.noise_cov)[:, None]
     std = np.sqrt(np.broadcast_to(variance + level * spread.noise_std**2, mean.shape))
     return mean.reshape(shape), std.reshape(shape)
 
@@ -64,16 +65,23 @@ def new_rows(
 
     `sizes` and `labels` are those of the columns of the model's own Phi and covariates.
     """
-    last = max(getattr(Phi, "ndim", 2) - 1, 0)
-    given: Any = aligned(Phi, last, labels[0], "Phi_new", "the columns of Phi")
+    given: Any = in_columns_of(Phi, labels[0], sizes[0])
     if not (hasattr(given, "matvec") or is_sparse(given)):
         given = np.atleast_2d(as_array(given, "Phi_new"))
     rows = as_operator(given, "Phi_new", real)
     if rows.shape[1] != sizes[0]:
         raise ValueError(f"Phi_new has {rows.shape[1]} columns, but the fit's Phi had {sizes[0]}.")
     covariates = aligned(covariates, 0, axis_labels(Phi, 0), "covariates", "the rows of Phi_new")
-    covariates = aligned(covariates, 1, labels[1], "covariates", "the fit's covariates")
-    return rows, _nuisance(rows.shape[0], covariates, sizes[1], intercept)
+    return rows, _nuisance(rows.shape[0], covariates, sizes[1], labels[1], intercept)
+
+
+def in_columns_of(Phi: Table, labels: NDArray | None, count: int) -> Table:
+    """New rows, with their columns in the order of the model's `count`, which have `labels`."""
+    last, labels = (
+        max(getattr(Phi, "ndim", 2) - 1, 0),
+        np.arange(count) if labels is None else labels,
+    )
+    return aligned(Phi, last, labels, "Phi_new", "the columns of Phi")
 
 
 def _rows_of(
@@ -81,14 +89,21 @@ def _rows_of(
 ) -> tuple[Operator, NDArray]:
     count = 0 if data.covariates is None else data.covariates.shape[1]
     if Phi is None:
-        covariates = data.covariates if covariates is None else covariates
-        return data.Phi, _nuisance(len(data.y), covariates, count, data.intercept)
+        rows, given = len(data.y), data.covariates if covariates is None else covariates
+        labels = data.labels.get("measurement", np.arange(rows))
+        given = aligned(given, 0, labels, "covariates", "the rows of y")
+        return data.Phi, _nuisance(rows, given, count, data.labels.get("effect"), data.intercept)
     names = data.labels.get("position" if data.basis else "coefficient")
-    sizes, labels = (data.Phi.shape[1], count), (names, data.labels.get("effect"))
-    return new_rows(Phi, covariates, sizes, labels, data.intercept, data.real)
+    sizes, known = (data.Phi.shape[1], count), (names, data.labels.get("effect"))
+    return new_rows(Phi, covariates, sizes, known, data.intercept, data.real)
 
 
-def _nuisance(rows: int, covariates: ArrayLike | None, count: int, intercept: bool) -> NDArray:
+def _nuisance(
+    rows: int, covariates: ArrayLike | None, count: int, labels: NDArray | None, intercept: bool
+) -> NDArray:
+    """Their columns, with the `count` covariates in the order of the model's `labels`."""
+    labels = np.arange(count) if labels is None else labels
+    covariates = aligned(covariates, 1, labels, "covariates", "the fit's covariates")
     given = np.zeros((rows, 0)) if covariates is None else as_covariates(covariates, rows)
     if given.shape[1] != count:
         raise ValueError(

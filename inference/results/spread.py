@@ -20,6 +20,7 @@ class Spread:
 
     Attributes:
         blocks: The standard Gaussian of each group of y's columns that shares its λ.
+        draws: Of x, (S, N, ...). If there are any, `variance_of` comes from them.
     """
 
     def __init__(
@@ -30,10 +31,11 @@ class Spread:
         noise_std: PerSignal,
         method: str,
         seed: int,
+        draws: NDArray | None = None,
     ) -> None:
         self.data, self.transform, models = problem
         self.mean, self.precision, self.noise_std = mean, precision, noise_std
-        self.method, self.seed = method, seed
+        self.method, self.seed, self.draws = method, seed, draws
         n, blocks = len(mean), [y for model in models for y in model.blocks]
         means = np.hsplit(self.transform.to_standard(mean).reshape(n, -1), len(blocks))
         precisions = self.transform.to_standard(precision, -2).reshape(n, -1).T
@@ -64,6 +66,9 @@ class Spread:
 
         For an image, it is that of the columns of the image that A makes.
         """
+        if self.draws is not None:
+            columns = np.moveaxis(self.draws.reshape(*self.draws.shape[:2], -1), 2, 0)
+            return np.column_stack([(x @ A.T).var(axis=0) for x in columns])
         A = self.transform.to_standard(A, -1, axis=1)
         return self._by_column([block.variance_of(A) for block in self.blocks])
 

@@ -57,6 +57,7 @@ def fit_to_record(fit: Fit) -> tuple[Header, Arrays]:
         "notes": fit.notes,
         "selection": fit.selection and [candidate._asdict() for candidate in fit.selection],
         "labels": _store_labels(data.labels, "labels", values),
+        "names": data.names,
         "seed": fit.seed,
         "update": fit.update,
         "variances": fit.variances,
@@ -81,6 +82,7 @@ def fit_from_record(header: Header, arrays: Arrays) -> Fit:
         noise_std=None if given is None else given[()],
         basis=header["basis"] and _restore(header["basis"], "basis", arrays),
         labels=_restore_labels(header["labels"], "labels", arrays),
+        names=header.get("names", {}),
         **options,
     )
     transform = Transform(data, **{field: arrays.get(name) for name, field in TRANSFORM.items()})

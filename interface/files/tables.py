@@ -39,12 +39,8 @@ def write_table(result: Fit | Approximation | Report, path: PathLike) -> None:
 
 def _columns(result: Fit | Approximation | Report) -> dict[str, NDArray]:
     estimate = (result.approximation or result.fit) if isinstance(result, Report) else result
-    columns = {"mean": estimate.mean, "std": estimate.std}
-    if isinstance(estimate, Fit):
-        columns["support"] = estimate.support.astype(int)
-    else:
-        columns["low_90"], columns["high_90"] = estimate.interval(0.9)
-        columns["inclusion"] = estimate.inclusion
+    columns = estimate.summary_columns()
+    columns |= {"support": columns["support"].astype(int)} if "support" in columns else {}
     if isinstance(result, Report):
         from sppsbl.inference.draws.container import values_of
 

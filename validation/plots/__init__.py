@@ -8,12 +8,14 @@ from sppsbl.validation.plots.chains import energy, forest, rank, trace
 from sppsbl.validation.plots.estimates import agreement, coefficients, inclusion, overview, signal
 from sppsbl.validation.plots.hyperparameters import convergence, heatmaps
 from sppsbl.validation.plots.rows import predictive, residuals
+from sppsbl.validation.plots.sets import credible_sets
 from sppsbl.validation.plots.sums import sums
 
 __all__ = [
     "agreement",
     "coefficients",
     "convergence",
+    "credible_sets",
     "energy",
     "forest",
     "heatmaps",

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 from numpy.typing import NDArray
 
+from sppsbl.inference.results.fit import Fit
 from sppsbl.model.labels import as_text
 
 # Series differ in line and marker as well as in colour, so that greyscale loses nothing.
@@ -73,6 +74,11 @@ def places(ax: Axes, labels: NDArray | None, count: int) -> NDArray:
     slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if sum(map(len, names)) > 70 else {}
     ax.set_xticks(ticks, names, parse_math=False, **slant)
     return np.arange(count)
+
+
+def axis_name(fit: Fit, dim: str, otherwise: str | None = None) -> str:
+    """What the user calls this dimension, if anything."""
+    return fit.problem.data.names.get(dim, otherwise or dim)
 
 
 def png(figure: Figure) -> bytes:

@@ -17,6 +17,7 @@ from sppsbl.validation.plots.canvas import (
     EM,
     POSTERIOR,
     TRUTH,
+    axis_name,
     legend_above,
     one_panel,
     panels,
@@ -102,7 +103,8 @@ def inclusion(report: Report | Approximation, *, column: int = 0, ax: Axes | Non
     ax.fill_between(at, 0, chance, step="mid", fc=BAND, ec=POSTERIOR, lw=1, label="posterior")
     on = one.of(fit.support)
     ax.plot(at[on], np.full(on.sum(), 1.05), "v", color=EM, ms=4, label="EM's support")
-    ax.set(xlabel="coefficient", ylabel=r"P( $|x_i|\,\|\phi_i\| > \sigma$ )", ylim=(0, 1.1))
+    ax.set_xlabel(axis_name(fit, "coefficient"), parse_math=False)
+    ax.set(ylabel=r"P( $|x_i|\,\|\phi_i\| > \sigma$ )", ylim=(0, 1.1))
     ax.margins(x=0.005)
     legend_above(ax)
     return figure
@@ -143,7 +145,8 @@ def _band(ax: Axes, one: Selection, truth: ArrayLike | None, in_basis: bool, lab
             **style,
         )
     ax.plot(at, estimate, "-" if is_signal else ".", color=EM, lw=1, ms=size, label=one.name)
-    ax.set_xlabel(dim if dim in one.fit.coords or not is_signal else "sample")
+    plain = dim if dim in one.fit.coords or not is_signal else "sample"
+    ax.set_xlabel(axis_name(one.fit, dim, plain), parse_math=False)
     ax.set_ylabel(f"|{label}|" if np.iscomplexobj(whole) else label, parse_math=False)
     ax.margins(x=0 if is_signal else 0.005)
     legend_above(ax)
@@ -155,13 +158,15 @@ def _ends(one: Selection, is_signal: bool) -> list[NDArray]:
         return list(np.quantile(_real(one.draws("signal" if is_signal else "x")), TAILS, axis=0))
     result = one.estimate
     mean, std = (result.signal, result.signal_std) if is_signal else (result.mean, result.std)
+    is_complex = np.iscomplexobj(mean)
+    mean = mean.real if is_signal and one.fit.problem.data.has_real_signal else mean
     if isinstance(result, Approximation) and not is_signal:
         marginals = result.marginals
     else:
         marginals = Mixture(
             mean.reshape(-1, 1), std.reshape(-1, 1) ** 2, np.ones((mean.size, 1, 1))
         )
-    quantile = marginals.magnitude_quantile if np.iscomplexobj(mean) else marginals.quantile
+    quantile = marginals.magnitude_quantile if is_complex else marginals.quantile
     least = 0 if one.fit.problem.data.positive and not is_signal else -np.inf
     return [np.maximum(one.of(quantile(tail).reshape(mean.shape)), least) for tail in TAILS]
 
@@ -173,7 +178,8 @@ def _offsets(ax: Axes, one: Selection) -> None:
     at = places(ax, one.fit.coords.get("coefficient"), len(mean))
     ax.fill_between(at, low, high, step="mid", fc=BAND, ec=POSTERIOR, lw=0.4, label="posterior 90%")
     ax.plot(at, (estimate - mean) / std, ".", color=EM, ms=4, label=one.name)
-    ax.set(xlabel="coefficient", ylabel="from the posterior mean\n(posterior std)")
+    ax.set_xlabel(axis_name(one.fit, "coefficient"), parse_math=False)
+    ax.set(ylabel="from the posterior mean\n(posterior std)")
     ax.margins(x=0.005)
     legend_above(ax)
 

@@ -11,6 +11,7 @@ from sppsbl.validation.plots.chains import energy, forest, rank, trace
 from sppsbl.validation.plots.estimates import agreement, coefficients, inclusion, signal
 from sppsbl.validation.plots.hyperparameters import convergence, heatmaps
 from sppsbl.validation.plots.rows import residuals
+from sppsbl.validation.plots.sets import credible_sets
 from sppsbl.validation.plots.sums import sums
 
 if TYPE_CHECKING:
@@ -32,6 +33,12 @@ def gallery(report: Report, label: str) -> Iterator[tuple[str, str, Figure]]:
             "Each group's sum is at the left, and its strongest coefficient alone at the right. "
             "The verdict rests on the sums. One coefficient may well lie outside its interval.",
             sums(report),
+        )
+        yield (
+            f"Credible sets{first}",
+            "Coefficients with the same marker form a set, which holds a real effect with "
+            "probability 95%. The legend gives each set's size.",
+            credible_sets(report),
         )
     yield (
         "The estimate against the posterior",

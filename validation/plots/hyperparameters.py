@@ -10,6 +10,7 @@ from sppsbl.model.graph import collect, couple
 from sppsbl.model.labels import as_text
 from sppsbl.validation.plots.canvas import (
     EM,
+    axis_name,
     panels,
     places,
 )
@@ -61,7 +62,7 @@ def heatmaps(result: Result, *, column: int = 0) -> Figure:
     if flat:
         if (labels := fit.coords.get("coefficient")) is not None:
             places(axes[-1], np.array(as_text(labels)), graph.n)  # as text: the cells are even
-        axes[-1].set_xlabel("coefficient")
+        axes[-1].set_xlabel(axis_name(fit, "coefficient"), parse_math=False)
     return figure
 
 

@@ -12,7 +12,15 @@ from numpy.typing import NDArray
 from sppsbl.inference.linear.held_out import held_out
 from sppsbl.inference.results.fit import Fit
 from sppsbl.model.row_map import variances_in
-from sppsbl.validation.plots.canvas import BAND, EM, POSTERIOR, legend_above, one_panel, places
+from sppsbl.validation.plots.canvas import (
+    BAND,
+    EM,
+    POSTERIOR,
+    axis_name,
+    legend_above,
+    one_panel,
+    places,
+)
 from sppsbl.validation.plots.selection import Result, Selection
 
 if TYPE_CHECKING:
@@ -45,7 +53,8 @@ def residuals(result: Result, *, column: int = 0, ax: Axes | None = None) -> Fig
         ax.set_yscale("symlog", linthresh=LINEAR_UP_TO)
         ax.yaxis.set_major_formatter("{x:g}")
     name = "leave-one-out residual" if left_out else "residual"
-    ax.set(xlabel="row of y", ylabel=f"{name}\n(standard deviations)")
+    ax.set_xlabel(axis_name(fit, "measurement", "row of y"), parse_math=False)
+    ax.set(ylabel=f"{name}\n(standard deviations)")
     legend_above(ax)
     return figure
 
@@ -65,7 +74,8 @@ def predictive(report: Report, *, column: int = 0, ax: Axes | None = None) -> Fi
         at, *np.quantile(drawn, [0.05, 0.95], axis=(0, 1)), color=POSTERIOR, label="predicted, 90%"
     )
     ax.plot(at, one.of(data.y)[rows].real, ".", color=EM, ms=4, label="observed")
-    ax.set(xlabel="row of y", ylabel="Re y" if np.iscomplexobj(data.y) else "y")
+    ax.set_xlabel(axis_name(one.fit, "measurement", "row of y"), parse_math=False)
+    ax.set(ylabel="Re y" if np.iscomplexobj(data.y) else "y")
     legend_above(ax)
     return figure
 

@@ -1,0 +1,72 @@
+"""Credible sets: small sets of like columns, each of which holds a real effect.
+
+Where columns are alike no single coefficient may be certain, although "one of these five" is. A
+set counts as holding an effect when its coefficients together add more to y than the noise does,
+and do so in the direction that the posterior mean says. Without that direction, columns that the
+data say nothing of would pass whenever their prior is wide.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sppsbl.inference.ep.marginals import Mixture
+from sppsbl.inference.linear.support import overlaps
+from sppsbl.inference.results.spread import Spread
+from sppsbl.model.checks import as_count, as_level
+from sppsbl.model.scalars import abs2, half
+
+
+def of_draws(spread: Spread, x: NDArray, level: float, column: int) -> list[NDArray]:
+    """The sets, strongest first, from draws `x` (S, N, ...) in the user's units.
+
+    Each begins at the strongest coefficient that is in no set yet. Columns like its own join it,
+    in the order of their mean share, until the sum is an effect in a share `level` of the draws.
+    """
+    level, own, noise_std = _checked(spread, level, column)
+    Phi, power = spread.transform.design, spread.standard_power()
+    x = spread.transform.to_standard(x, axis=1).reshape(len(x), len(power), -1)[..., own]
+    mean, free, found = x.mean(axis=0), np.ones(len(power), bool), []
+    strength = abs2(mean).mean(axis=1) * power
+    possible = (abs2(x).mean(axis=(0, 2)) * power > noise_std**2) & (strength > 0)
+    for first in np.argsort(-strength, kind="stable"):
+        if not (free[first] and possible[first]):
+            continue
+        weights = overlaps(Phi, np.array([first]), power)[0] * free
+        members = np.flatnonzero(weights)
+        # What each member adds to y along the first one's column, and in its mean's direction.
+        direction = mean[first].conj() * power[first] / np.sqrt(strength[first]) / mean.shape[1]
+        shares = (x[:, members] @ direction * weights[members]).real
+        order = np.argsort(-shares.mean(axis=0), kind="stable")
+        chances = (shares[:, order].cumsum(axis=1) > noise_std).mean(axis=0)
+        if chances.max() >= level:
+            found.append(np.sort(members[order[: 1 + np.argmax(chances >= level)]]))
+            free[found[-1]] = False
+    return found
+
+
+def of_mixture(spread: Spread, marginals: Mixture, level: float, column: int) -> list[NDArray]:
+    """The same from EP, which serves where no columns are alike: so each set is one coefficient."""
+    level, own, noise_std = _checked(spread, level, column)
+    centre, norms = marginals.centre[:, own], spread.column_norms()
+    centre = np.maximum(centre, 0) if marginals.positive else centre
+    shared = slice(None) if marginals.tau.shape[1] == 1 else own
+    along = Mixture(
+        np.sqrt(abs2(centre).mean(axis=1, keepdims=True)),
+        marginals.tau[:, shared] / (2 * half(centre) * centre.shape[1]),
+        marginals.shrinkage[:, shared],
+        marginals.positive and centre.shape[1] == 1,
+    )
+    sure = np.flatnonzero(along.quantile(1 - level)[:, 0] * norms > noise_std)
+    strength = abs2(spread.mean.reshape(len(norms), -1)[:, own]).mean(axis=1) * norms**2
+    return list(sure[np.argsort(-strength[sure], kind="stable"), None])
+
+
+def _checked(spread: Spread, level: float, column: int) -> tuple[float, slice, float]:
+    """The level, the columns of y that share one answer, and their noise."""
+    data, columns = spread.data, spread.mean[0].size
+    if data.layout == "image":
+        raise ValueError("An image has no credible sets. Use `inclusion`.")
+    if as_count(column, "column", 0) >= columns:
+        raise ValueError(f"column is {column}, but they run from 0 to {columns - 1}.")
+    own = slice(column, column + 1) if data.separate else slice(None)
+    return as_level(level), own, np.broadcast_to(spread.noise_std, columns)[column]

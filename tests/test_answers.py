@@ -1,0 +1,211 @@
+"""The steps after a fit: sampling it, predicting, tables and credible sets."""
+
+import _thread
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from problems import blocks
+from variants import problem
+
+import sppsbl
+from sppsbl.cli import main
+from sppsbl.inference.draws.container import values_of
+from sppsbl.inference.mcmc.arviz_compat import groups_of
+from sppsbl.inference.mcmc.sampler import Sampler
+from sppsbl.inference.results import credible_sets
+
+SHORT = {"chains": 2, "warmup": 1, "draws": 4, "progress": False}
+
+
+@pytest.mark.parametrize("name", ["auto", "robust", "separate", "basis", "on rows", "positive"])
+def test_sampling_a_fit_gives_the_draws_of_the_long_call(name, tmp_path, monkeypatch):
+    given = problem(name)[0] | {"seed": 3}
+    expected, fit = groups_of(sppsbl.sample(**given, **SHORT)), sppsbl.fit(**given)
+    sppsbl.save(fit, tmp_path / "fit.npz")
+    monkeypatch.setattr("sppsbl.api.fit_quietly", None)  # nothing is fitted or chosen again
+    for result in (fit, sppsbl.load(tmp_path / "fit.npz")):
+        found = groups_of(sppsbl.sample(result, seed=3, **SHORT))
+        for group in expected:
+            xr.testing.assert_allclose(found[group], expected[group], rtol=1e-9)
+
+
+def test_validate_judges_the_result_that_it_is_given(base):
+    quick = sppsbl.approximate(fit := sppsbl.fit(base.Phi, base.y))
+    of_fit, of_quick = (sppsbl.validate(result, **SHORT) for result in (fit, quick))
+    assert (of_fit.fit, of_fit.approximation) == (fit, None)
+    assert (of_quick.fit, of_quick.approximation) == (fit, quick)
+    np.testing.assert_equal(of_fit.figures, sppsbl.validate(base.Phi, base.y, **SHORT).figures)
+
+
+def test_a_fit_takes_no_further_options_of_the_model(base):
+    fit = sppsbl.fit(base.Phi, base.y)
+    with pytest.raises(ValueError, match="leave out y, prior, robust"):
+        sppsbl.sample(fit, base.y, prior="auto", robust=True)
+    with pytest.raises(ValueError, match="leave out update"):
+        sppsbl.validate(fit, update="exact")
+    with pytest.raises(TypeError, match="y is missing"):
+        sppsbl.sample(base.Phi)
+    with pytest.raises(sppsbl.TooLargeError, match="An image is not sampled"):
+        sppsbl.sample(sppsbl.fit_image(np.eye(8), np.eye(8), 0.1, basis="haar"))
+
+
+def test_the_commands_take_a_saved_fit(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    sppsbl.save(fit := sppsbl.fit(**problem("auto")[0]), "fit.npz")
+
+    def run(line, code="0"):
+        with pytest.raises(SystemExit, match=code):
+            main(f"{line} -q -o out.npz".split())
+        return sppsbl.load("out.npz")
+
+    np.testing.assert_allclose(run("approximate fit.npz").mean, sppsbl.approximate(fit).mean)
+    assert repr(run("validate fit.npz --draws 4", "4").fit) == repr(fit)
+    assert run("approximate fit.npz --coupling sbl").fit.selection is None
+    assert "is fitted again" in capsys.readouterr().err
+
+
+@pytest.fixture
+def ctrl_c(monkeypatch):
+    """Press it once the chains have taken so many cycles in all."""
+
+    def after(count):
+        cycle, calls = Sampler.cycle, itertools.count()
+
+        def counted(*arguments):
+            if next(calls) == count:
+                _thread.interrupt_main()
+            return cycle(*arguments)
+
+        monkeypatch.setattr(Sampler, "cycle", counted)
+
+    return after
+
+
+def test_ctrl_c_stops_the_program_and_leaves_the_draws_so_far(base, ctrl_c):
+    options = {"warmup": 10, "progress": False}
+    expected = sppsbl.sample(base.Phi, base.y, draws=150, **options).posterior["x"]
+    ctrl_c(4 * 4 * 60)
+    with pytest.raises(KeyboardInterrupt, match=r"sys\.last_value\.draws") as stopped:
+        sppsbl.validate(base.Phi, base.y, draws=100_000, **options)
+    found = stopped.value.draws.posterior["x"]
+    assert found.sizes["chain"] == 4
+    assert found.sizes["draw"] >= 40
+    np.testing.assert_array_equal(found, expected[:, : found.sizes["draw"]])
+
+
+def test_ctrl_c_in_the_warm_up_says_that_there_are_none(base, ctrl_c):
+    ctrl_c(30)
+    with pytest.raises(KeyboardInterrupt, match="still warming up"):
+        sppsbl.sample(base.Phi, base.y, warmup=1000, progress=False)
+
+
+def test_the_command_saves_them_beside_its_output(base, ctrl_c, tmp_path):
+    np.savez(tmp_path / "p.npz", Phi=base.Phi, y=base.y)
+    ctrl_c(4 * 4 * 60)
+    with pytest.raises(SystemExit, match="130"):
+        main(f"validate {tmp_path}/p.npz --warmup 5 --draws 9999 -q -o {tmp_path}/r.html".split())
+    assert sppsbl.load(tmp_path / "r-interrupted.nc").posterior.sizes["draw"] >= 45
+
+
+@pytest.mark.parametrize("name", ["on rows", "basis", "separate", "like columns"])
+def test_predictions_of_the_fast_posterior_are_those_of_the_draws(name):
+    given, new = problem("robust" if name == "like columns" else name)
+    if name == "like columns":
+        given["Phi"][:, 15] = given["Phi"][:, 5] + 0.01 * given["Phi"][:, 15]
+        new["Phi_new"] = 10 * new["Phi_new"]
+    quick = sppsbl.approximate(sppsbl.fit(**given), progress=False)
+    draws = sppsbl.sample(quick, draws=200, progress=False)
+    drawn = sppsbl.predict(draws, **new).to_numpy()
+    drawn = drawn @ [1, 1j] if np.iscomplexobj(given["y"]) else drawn
+    mean, std = quick.predict(**new, return_std=True)
+    assert quick.method == ("gibbs" if name == "like columns" else "ep")
+    # With about 400 effective draws on each side, the std is good to 5% and the mean to 0.07 std.
+    np.testing.assert_allclose(std, drawn.std(axis=(0, 1)), rtol=0.2)
+    assert (abs(mean - drawn.mean(axis=(0, 1))) < 0.3 * std).all()
+    np.testing.assert_array_equal(quick.predict(**new), mean)
+
+
+def test_prediction_intervals_hold_new_values():
+    shares = []
+    for seed in range(25):
+        Phi, y, _, _ = blocks(seed, m=440, noise=0.03)
+        quick = sppsbl.approximate(sppsbl.fit(Phi[:40], y[:40]), progress=False)
+        mean, std = quick.predict(Phi[40:], return_std=True)
+        shares.append(np.mean(abs(y[40:] - mean) < 1.645 * std))
+    assert np.mean(shares) == pytest.approx(0.9, abs=3 * np.std(shares) / 5)
+
+
+def test_tables_and_axes_have_the_users_labels_and_their_name(base, tmp_path):
+    Phi = pd.DataFrame(base.Phi, columns=pd.Index(400 + 2 * np.arange(40), name="$nm$"))
+    Y = pd.DataFrame({"a": base.y, "b": -base.y}).rename_axis(index="sample", columns="sensor")
+    sppsbl.save(sppsbl.fit(Phi, Y["a"]), tmp_path / "fit.nc")
+    quick = sppsbl.approximate(fit := sppsbl.load(tmp_path / "fit.nc"))
+    expected = {"mean": fit.mean, "std": fit.std, "support": fit.support}
+    pd.testing.assert_frame_equal(fit.summary(), pd.DataFrame(expected, Phi.columns))
+    table = quick.summary(0.8)
+    assert list(table) == ["mean", "std", "low_80", "high_80", "inclusion"]
+    np.testing.assert_array_equal(table[["low_80", "high_80"]].T, quick.interval(0.8))
+    for plot in (sppsbl.plots.signal, sppsbl.plots.inclusion, sppsbl.plots.credible_sets):
+        assert plot(quick).axes[0].get_xlabel() == "$nm$"
+    assert sppsbl.plots.residuals(fit).axes[0].get_xlabel() == "sample"
+
+    both = sppsbl.fit(xr.DataArray(Phi), Y)
+    assert both.summary().index.names == ["$nm$", "sensor"]
+    assert both.summary().loc[(424, "b"), "mean"] == both.mean[12, 1]
+    assert sppsbl.fit(base.Phi, base.y).summary().index.name == "coefficient"
+
+
+def twins(seed, columns=()):
+    """Effects on 3, which is like no other column, and on 12, which is like 8, 20 and 25."""
+    rng = np.random.default_rng([42, seed])
+    Phi, x = rng.standard_normal((60, 30)), np.zeros((30, *columns))
+    Phi[:, [8, 20, 25]] = Phi[:, [12]] * [1, -1, 1] + 0.002 * Phi[:, [8, 20, 25]]
+    x[[3, 12]] = rng.choice([-1, 1], (2, *columns))
+    x[3] *= 2
+    return Phi, Phi @ x + 0.5 * rng.standard_normal((60, *columns))
+
+
+def test_a_set_is_the_fewest_like_columns_that_reach_the_level():
+    fit, x = sppsbl.fit(*twins(0)), np.zeros((100, 30))
+    x[:, 3], x[:60, 12], x[60:90, 20], x[90:96, 8], x[96:, 25] = 2, 1, -1, 1, 1
+    x[::2, 5], x[1::2, 5] = 1.1, -1  # always large, but of no certain sign
+    for level, expected in {0.5: [12], 0.85: [12, 20], 0.95: [8, 12, 20]}.items():
+        sets = credible_sets.of_draws(fit.spread(), x, level, 0)
+        assert [list(one) for one in sets if 5 not in one] == [[3], expected]
+        assert len(sets) == 2 + (level == 0.5)
+
+
+@pytest.mark.parametrize("options", [{}, {"joint": True}, {"standardize": True}], ids=str)
+def test_twin_columns_share_one_set(options):
+    Phi, y = twins(1, (3,) * ("joint" in options))
+    Phi = Phi * np.geomspace(1, 1e3 if "standardize" in options else 1, 30)
+    quick = sppsbl.approximate(sppsbl.fit(Phi, y, coupling="sbl", **options), progress=False)
+    assert [list(one) for one in quick.credible_sets(0.97)] == [[3], [8, 12, 20, 25]]
+
+
+def test_the_report_gives_its_sets_in_words_and_in_a_plot():
+    names = {"coefficient": [f"snp{i}" for i in range(30)]}
+    report = sppsbl.validate(*twins(1), coupling="sbl", coords=names, draws=150, progress=False)
+    assert [list(one) for one in report.credible_sets()] == [[3], [8, 12, 20, 25]]
+    assert "one or more of 4 snp8, snp12, snp20, snp25" in " ".join(repr(report).split())
+    lines = sppsbl.plots.credible_sets(report).axes[0].lines[1:]
+    assert [list(line.get_xdata()) for line in lines] == [[3], [8, 12, 20, 25]]
+    with pytest.raises(ValueError, match="need the posterior"):
+        sppsbl.plots.credible_sets(report.fit)
+    with pytest.raises(ValueError, match="level is 95"):
+        report.credible_sets(95)
+
+
+@pytest.mark.parametrize("name", ["complex", "separate", "joint", "positive"])
+def test_without_like_columns_ep_and_the_draws_give_the_same_single_coefficients(name):
+    quick = sppsbl.approximate(fit := sppsbl.fit(**problem(name)[0]))
+    x, column = (
+        values_of(sppsbl.sample(fit, draws=60, progress=False), "x"),
+        int(name == "separate"),
+    )
+    found = np.ravel(quick.credible_sets(column=column))
+    assert sorted(found) == [4, 5, 6, 7]
+    assert sorted(np.ravel(credible_sets.of_draws(fit.spread(), x, 0.95, column))) == sorted(found)
