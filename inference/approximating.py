@@ -14,7 +14,7 @@ from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.results.prediction import effects_of
 from sppsbl.inference.results.spread import Spread
 from sppsbl.inference.threads import one_blas_thread
-from sppsbl.model.checks import ConvergenceWarning, TooLargeError, warn
+from sppsbl.model.checks import ConvergenceWarning, TooLargeError, require_room_to_sample, warn
 from sppsbl.model.coupling import require_continuous
 from sppsbl.model.prior import each_prior, numbers
 from sppsbl.model.scalars import abs2
@@ -117,6 +117,7 @@ def _by_ep(fit: Fit, seed: int, rounds: int) -> tuple[Approximation, float]:
 
 def _by_gibbs(fit: Fit, seed: int, progress: bool) -> Approximation:
     """Raises `TooLargeError` if the problem cannot be sampled."""
+    require_room_to_sample("gibbs")
     from sppsbl.inference.draws.groups import Run, lean_posterior
     from sppsbl.inference.ep.short_chains import LIMIT, short_chains  # which imports numba
 

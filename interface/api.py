@@ -13,7 +13,7 @@ from sppsbl.inference.results.approximation import Approximation
 from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.workers import as_executor
 from sppsbl.model.arguments import ModelOptions, as_image_problem, as_problem
-from sppsbl.model.checks import as_count
+from sppsbl.model.checks import as_count, require_room_to_sample
 from sppsbl.model.prior import PriorLike, numbers
 from sppsbl.model.problem import Problem
 from sppsbl.model.types import MatrixLike
@@ -164,6 +164,7 @@ def sample(
     Warns:
         ConvergenceWarning: If `draws` is None and the thresholds are not reached.
     """
+    require_room_to_sample(sampler)
     from sppsbl.inference.draws.sample import draws_of, plan_for
 
     problem, fitted = _problem_of(Phi, y, noise_std, model, prior=prior)
@@ -262,6 +263,7 @@ def validate(
         model: See `ModelOptions`.
         sampler, chains, warmup, draws, max_draws, seed, progress: As in `sample`.
     """
+    require_room_to_sample(sampler)
     from sppsbl.inference.draws.sample import draws_of, interrupt_with, plan_for
 
     of_em: dict[str, object] = {"prior": prior, "max_iter": max_iter, "tol": tol, "start": start}

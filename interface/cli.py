@@ -5,19 +5,28 @@ import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 import sppsbl
-from sppsbl import options
+from sppsbl import inputs, options
+from sppsbl.files.problems import Reader
+from sppsbl.files.results import is_saved_result
 from sppsbl.validation.output import write_figure
 
 BAD_INPUT, INTERRUPTED = 2, 130
+# The options that a saved fit leaves open.
+OF_THE_RUN = ("seed", "sampler", "chains", "warmup", "draws", "max_draws")
 VERDICTS = {"agree": 0, "disagree": 3, "inconclusive": 4}
 FILES = """\b
-PROBLEM is one .npz, .mat, HDF5 or .xlsx file that holds Phi (or A) and y (or Y).
-PHI and Y may also be .npy, Matrix Market or delimited text. FILE:NAME picks an array."""
+PROBLEM is one .npz, .mat, HDF5, netCDF or .xlsx file that holds Phi (or A)
+and y (or Y); or one table, with --response; or, for approximate and validate,
+a saved fit. PHI and Y may also be .npy, Matrix Market or delimited text.
+FILE:NAME picks an array."""
 EXITS = """\b
 Exit codes: 0 done or "agree"; 2 bad input; 3 "disagree"; 4 "inconclusive"."""
 
@@ -28,7 +37,7 @@ def cli() -> None:
     """Bayesian recovery of a block-sparse x from y = Phi @ x + noise."""
 
 
-@cli.command(epilog=f"{FILES}\n\n{EXITS}")
+@cli.command(cls=options.GroupedHelp, epilog=f"{FILES}\n\n{EXITS}")
 @options.problem_options
 def fit(out: tuple[str, ...], plot: str | None, **given: Any) -> int:
     """Recover x by EM, and print a summary."""
@@ -38,14 +47,14 @@ def fit(out: tuple[str, ...], plot: str | None, **given: Any) -> int:
     return 0
 
 
-@cli.command(epilog=f"{FILES}\n\n{EXITS}")
+@cli.command(cls=options.GroupedHelp, epilog=f"{FILES}\n\n{EXITS}")
 @options.problem_options
 def approximate(out: tuple[str, ...], plot: str | None, **given: Any) -> int:
     """Fit by EM, then add honest error bars from the fast posterior."""
 
-    def both(**arguments: Any) -> sppsbl.Approximation:
-        fitted = sppsbl.fit(**arguments)
-        return sppsbl.approximate(fitted, seed=fitted.seed, progress=arguments["progress"])
+    def both(Phi: Any, **arguments: Any) -> sppsbl.Approximation:
+        fitted = sppsbl.fit(Phi, **arguments) if "y" in arguments else getattr(Phi, "fit", Phi)
+        return sppsbl.approximate(fitted, seed=arguments["seed"], progress=arguments["progress"])
 
     result = _run(both, "approximation", out, plot, given)
     if plot:
@@ -53,7 +62,7 @@ def approximate(out: tuple[str, ...], plot: str | None, **given: Any) -> int:
     return 0
 
 
-@cli.command(epilog=f"{FILES}\n\n{EXITS}")
+@cli.command(cls=options.GroupedHelp, epilog=f"{FILES}\n\n{EXITS}")
 @options.problem_options
 @click.option(
     "--sampler",
@@ -98,7 +107,7 @@ def demo(plot: str, seed: int, quiet: bool) -> int:
     from sppsbl.validation.metrics import nmse
     from sppsbl.validation.signals import ecg
 
-    options.check_picture(plot)
+    inputs.check_picture(plot)
     Phi, y, truth, noise_std = ecg(seed)
     click.echo(
         f"An ECG of {len(truth)} samples, seen through {len(y)} random measurements at 25 dB."
@@ -165,19 +174,54 @@ def reproduce(
 def _run(
     function: Any, kind: str, out: tuple[str, ...], plot: str | None, given: dict[str, Any]
 ) -> Any:
-    options.check_outputs(kind, out, plot, given)
-    arguments = options.as_arguments(given)
+    inputs.check_outputs(kind, out, plot, given)
+    reader = inputs.reader_for(given)
+    files = [given["first"], given["second"]]
+    arguments = (kind != "fit" and _from_saved(given, reader)) or inputs.as_arguments(given, reader)
+    # A person sees at once what was read. A script finds it after the summary.
+    said = sys.stderr.isatty()
+    if said:
+        click.echo("\n".join(reader.read), err=True)
     try:
         result = function(**arguments)
     except ValueError as error:
-        files = [given["first"], given["second"]] + [given["graph"]] * ("graph" in str(error))
-        raise ValueError(f"{', '.join(filter(None, files))}: {error}") from None
+        files += [given["graph"]] * ("graph" in str(error))
+        read = "" if said else f" ({'. '.join(reader.read)}.)"
+        raise ValueError(f"{', '.join(filter(None, files))}: {error}{read}") from None
+    except KeyboardInterrupt as interrupt:
+        if out and hasattr(interrupt, "draws"):
+            stem = f"{Path(out[0]).with_suffix('')}-interrupted"
+            names = (f"{stem}{number or ''}.nc" for number in count())
+            sppsbl.save(interrupt.draws, path := next(n for n in names if not Path(n).exists()))
+            click.echo(f"Saved the draws so far in {path}", err=True)
+        raise
     for path in out:
         sppsbl.save(result, path)
-    click.echo(result)
-    for path in out:
-        click.echo(f"Saved {path}")
+    click.echo("\n".join([str(result), *reader.read * (not said), *(f"Saved {p}" for p in out)]))
     return result
+
+
+def _from_saved(given: dict[str, Any], reader: Reader) -> dict[str, Any] | None:
+    """The arguments, if the one file is a saved result and no option asks for another model."""
+    if given["second"] or not is_saved_result(Path(given["first"])):
+        return None
+    source = click.get_current_context().get_parameter_source
+    model = given.keys() - {"first", "second", "quiet", *OF_THE_RUN}
+    if changed := sorted(name for name in model if source(name) != ParameterSource.DEFAULT):
+        reader.note(
+            f"{given['first']} is a saved result, but --{changed[0].replace('_', '-')} is given. "
+            "So only its Phi and y are used, and the model is fitted again."
+        )
+        return None
+    saved = sppsbl.load(given["first"])
+    saved = (saved.approximation or saved.fit) if isinstance(saved, sppsbl.Report) else saved
+    reader.read.append(f"Read a saved fit from {given['first']}, with its options and its prior")
+    own = {name: given[name] for name in OF_THE_RUN if name in given}
+    return own | {"Phi": saved, "progress": not given["quiet"]}
+
+
+for command in cli.commands.values():  # or else click would cut each summary to fit one line
+    command.short_help = command.help
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -203,7 +247,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 @contextmanager
 def _plain_output() -> Iterator[None]:
     for stream in (sys.stdout, sys.stderr):
-        if getattr(stream, "errors", None) == "strict" and hasattr(stream, "reconfigure"):
+        if hasattr(stream, "reconfigure") and stream.errors != "backslashreplace":
             stream.reconfigure(errors="replace")  # a legacy console has no β
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", str(message))

@@ -23,6 +23,7 @@ from sppsbl.model.measurements import as_covariates, as_measurements
 from sppsbl.model.operators import from_matrix
 from sppsbl.model.prior import PriorLike
 from sppsbl.model.rows import originals, row_marks
+from sppsbl.model.transform import NEGLIGIBLE
 from sppsbl.model.types import Sparse
 
 
@@ -95,7 +96,8 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
 
         Args:
             sample_weight: (n_samples,) factors on the precision of each sample's noise. A sample
-                that is repeated counts once, with the sum of its weights.
+                that is repeated counts once, with the sum of its weights. One with under 1e-4 of
+                the usual weight is left out.
             noise_cov, covariates: As in `sppsbl.fit`. Give `noise_cov` or `sample_weight`.
         """
         options: dict[str, Any] = self.get_params()
@@ -169,6 +171,8 @@ def _variances(
         weights = weights + np.zeros(len(y))
         if not weights.any():
             raise ValueError("sample_weight is all zero; give some sample a weight above zero.")
+        # Counted as a measurement, a sample of almost no weight would only lower the noise.
+        weights *= NEGLIGIBLE * weights > np.quantile(weights[weights > 0], 0.9, method="lower")
 
     y = y.reshape(len(y), -1)
     used, marks = np.flatnonzero((weights > 0) & ~np.isnan(y[:, 0])), row_marks(from_matrix(Phi))

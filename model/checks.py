@@ -10,11 +10,13 @@ from typing import TypeGuard, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.model.memory import available_bytes
+from sppsbl.model.memory import available_bytes, room_under_ulimit
 from sppsbl.model.types import Sparse
 
 # Variances are squares of ratios of y to Phi, and the updates multiply two of those.
 LARGEST, SMALLEST = 1e30, 1e-30
+# The library that each sampler loads, and the GiB that a small run maps on two cores, rounded up.
+TO_LOAD = {"gibbs": ("numba", 1.0), "nuts": ("jax", 2.5)}
 REPLACE = "Replace it, or drop that row from Phi and y."
 
 
@@ -165,6 +167,17 @@ def require_memory(size: float, what: str, remedy: str = "Use a smaller problem"
         raise TooLargeError(
             f"{what} needs about {size / 2**30:.3g} GiB of memory; the limit is "
             f"{limit / 2**30:.3g} GiB. {remedy}, or set SPPSBL_MAX_GIB."
+        )
+
+
+def require_room_to_sample(sampler: str) -> None:
+    """Refuse to load a sampler under a `ulimit` that it would run into, and abort the process."""
+    library, gib = TO_LOAD["nuts" if sampler == "nuts" else "gibbs"]
+    room = min(room_under_ulimit(), default=np.inf) / 2**30
+    if library not in sys.modules and room < gib:
+        raise TooLargeError(
+            f"Sampling reserves about {gib:g} GiB of address space for {library} and its threads, "
+            f"but ulimit -v or -d leaves {room:.2g} GiB. Raise that limit."
         )
 
 

@@ -40,7 +40,8 @@ def index_name(index: object) -> str | None:
     """What the user calls an index, a Series or a DataArray, such as "wavelength"."""
     names = getattr(index, "names", None) or [getattr(index, "name", None)]
     name = " ".join(str(name) for name in names if name is not None)
-    return None if re.fullmatch(r"(dim_\d+)?", name) else name  # xarray's default says nothing
+    # The defaults of xarray and of our reader of files say nothing.
+    return None if re.fullmatch(r"(dim_\d+|(rows|columns) of \w+)?", name) else name
 
 
 def as_labels(values: ArrayLike) -> NDArray:

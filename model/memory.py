@@ -11,7 +11,7 @@ UNKNOWN = 16 * 2**30  # on Windows, which has no sysconf
 
 def available_bytes() -> float:
     """The least of the three."""
-    return min([_installed(), *_room_under_ulimit()])
+    return min([_installed(), *room_under_ulimit()])
 
 
 @cache
@@ -36,7 +36,7 @@ def container_caps(root: Path) -> Iterator[int]:
                 yield int(Path(f"{root}/sys/fs/cgroup/{name}").read_text())
 
 
-def _room_under_ulimit() -> Iterator[int]:
+def room_under_ulimit() -> Iterator[int]:
     """`ulimit -v` and `-d` count what is mapped already, which can be gigabytes."""
     try:
         import resource

@@ -129,7 +129,9 @@ class Transform:
         if self.data.noise_cov is None:
             return 1.0
         variances = variances_in(self.data.noise_cov)[self.row_numbers]
-        return float(variances[variances < NEGLIGIBLE * np.quantile(variances, 0.1)].mean())
+        return float(
+            variances[variances < NEGLIGIBLE * np.quantile(variances, 0.1, method="higher")].mean()
+        )
 
     @property
     def residual_rows(self) -> RowMap:

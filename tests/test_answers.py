@@ -115,7 +115,7 @@ def test_predictions_of_the_fast_posterior_are_those_of_the_draws(name):
     given, new = problem("robust" if name == "like columns" else name)
     if name == "like columns":
         given["Phi"][:, 15] = given["Phi"][:, 5] + 0.01 * given["Phi"][:, 15]
-        new["Phi_new"] = 10 * new["Phi_new"]
+        new["Phi_new"][:, 15] = new["Phi_new"][:, 5]
     quick = sppsbl.approximate(sppsbl.fit(**given), progress=False)
     draws = sppsbl.sample(quick, draws=200, progress=False)
     drawn = sppsbl.predict(draws, **new).to_numpy()

@@ -19,11 +19,15 @@ def test_rows_of_no_weight_do_not_change_the_spread_of_predictions(weight, count
     given = sppsbl.SPPRegressor().fit(PHI, Y, weights)
     by_hand = sppsbl.SPPRegressor().fit(PHI[count:], Y[count:])
     found, expected = (model.predict(NEW, return_std=True)[1] for model in (given, by_hand))
-    # Rows of a tiny weight still count as M, and so lower a learned noise if there are many.
-    assert found == pytest.approx(expected, rel=0.02) or (weight and count > 1)
-    assert found.mean() == pytest.approx(expected.mean(), rel=0.5)
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+    found = sppsbl.approximate(given.fit_).predict(NEW, return_std=True)[1]
     draws = sppsbl.sample(given.fit_, chains=1, warmup=5, draws=50, progress=False)
     assert sppsbl.predict(draws, NEW).std("draw").mean() == pytest.approx(found.mean(), rel=0.2)
+
+
+def test_nor_does_a_row_of_huge_variance():
+    fits = sppsbl.fit(PHI, Y, noise_cov=np.r_[1e8, np.ones(199)]), sppsbl.fit(PHI[1:], Y[1:])
+    np.testing.assert_allclose(*(fit.predict(NEW, return_std=True)[1] for fit in fits), rtol=0.02)
 
 
 def test_repeated_rows_do_not_either():

@@ -3,6 +3,7 @@
 import codecs
 import io
 import math
+import re
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,9 +14,11 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.files import hdf5, matlab, octave
+from sppsbl.files import hdf5, matlab, netcdf, octave
 from sppsbl.files.entry import Entry, check_size, checked_sparse
 from sppsbl.files.packing import is_packed, opened_unpacked, unpacked
+
+BANNER = rb"(?i)\s*%+ *matrixmarket"
 
 
 def kind_of(path: Path) -> str:
@@ -34,6 +37,8 @@ def kind_of(path: Path) -> str:
         return kind
     if b"\x89HDF" in (start[:4], start[512:516]):
         return "hdf5"
+    if start.startswith((b"CDF\x01", b"CDF\x02")):
+        return "netcdf"
     if start[126:128] in (b"IM", b"MI") and 0 in start[124:126]:
         return "mat"
     if b"\x80\x02" <= start[:2] <= b"\x80\x05":
@@ -57,7 +62,7 @@ def _kind_of_zip(path: Path) -> str | None:
 def _kind_of_text(start: bytes, suffix: str) -> str:
     if start.startswith((b"# Created by Octave", b"# name: ")):
         return "octave"
-    if start.lower().startswith(b"%%matrixmarket"):
+    if re.match(BANNER, start):
         return "matrix market"
     if suffix == ".mat" and 0 in start[:4]:
         return "mat"  # version 4 has no signature
@@ -92,7 +97,7 @@ def entries(path: Path, kind: str) -> dict[str, Entry]:
     if kind == "npy":
         return {path.stem: _npy(lambda: path.open("rb"), path.stat().st_size, "the array")}
     readers = {"npz": _npz, "mat": matlab.entries, "hdf5": hdf5.entries, "octave": octave.entries}
-    return readers.get(kind, _matrix_market)(path)
+    return (readers | {"netcdf": netcdf.entries}).get(kind, _matrix_market)(path)
 
 
 def _npy(opened: Callable[[], IO[bytes]], stored: int, name: str) -> Entry:
@@ -146,7 +151,7 @@ def _npz(path: Path) -> dict[str, Entry]:
 def _matrix_market(path: Path) -> dict[str, Entry]:
     from scipy.io import mminfo, mmread
 
-    text = unpacked(path).removeprefix(codecs.BOM_UTF8)
+    text = re.sub(BANNER, b"%%MatrixMarket", unpacked(path).removeprefix(codecs.BOM_UTF8), count=1)
     rows, columns, count, form, *_ = mminfo(io.BytesIO(text))
 
     def read() -> Any:

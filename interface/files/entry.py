@@ -12,6 +12,7 @@ class Entry(NamedTuple):
 
     shape: tuple[int, ...]
     read: Callable[[], Any]
+    is_axis: bool = False  # whether it is a coordinate, which is read only if it is named
 
 
 def check_size(name: str, shape: tuple[int, ...], itemsize: int = 16) -> None:

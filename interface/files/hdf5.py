@@ -1,4 +1,4 @@
-"""HDF5 files: plain ones, MATLAB's version 7.3 and Octave's."""
+"""HDF5 files: plain ones, netCDF-4, MATLAB's version 7.3 and Octave's."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sppsbl.files import netcdf
 from sppsbl.files.entry import Entry, check_size, checked_sparse, not_numbers
 
 MATLAB_NUMBERS = {"double", "single", "logical"} | {
@@ -21,10 +22,23 @@ def entries(path: Path) -> dict[str, Entry]:
     import h5py
 
     with h5py.File(path, "r") as file:
+        nodes = dict(_arrays(file, "", DEEPEST))
         found = {
-            name: Entry(_shape(node), partial(_read, path, node.name, name))
-            for name, node in _arrays(file, "", DEEPEST)
+            name: Entry(_shape(n), partial(_read, path, n.name, name)) for name, n in nodes.items()
         }
+        if "_NCProperties" in file.attrs or any("_Netcdf4Dimid" in n.attrs for n in nodes.values()):
+            for name, node in nodes.items():
+                _require_inside(file, node, name)
+            groups = {
+                node.parent.name: name[: -len(node.name.rpartition("/")[2])]
+                for name, node in nodes.items()
+            }
+            found = {
+                prefix + name: entry
+                for group, prefix in groups.items()
+                for name, entry in netcdf.entries(path, "h5netcdf", group).items()
+                if prefix + name in nodes
+            }
     if not found:
         raise ValueError("this HDF5 file holds no arrays of its own. Save it as .npz or .mat.")
     return found
@@ -79,18 +93,21 @@ def _read(path: Path, place: str, name: str) -> Any:
         return checked_sparse(csc_array((data, rows.astype(int), starts.astype(int)), _shape(node)))
 
 
-def _values(file: Any, node: Any, name: str) -> NDArray:
+def _require_inside(file: Any, node: Any, name: str) -> None:
     if node.file != file or node.external or node.is_virtual:
         raise ValueError(f"{name} is stored in another file. Save it into this one.")
+
+
+def _values(file: Any, node: Any, name: str) -> NDArray:
+    _require_inside(file, node, name)
     check_size(name, _shape(node), node.dtype.itemsize)
     array = np.asarray(node[()])
     if array.dtype.names:
         if array.dtype.names != ("real", "imag"):
             not_numbers(name, "table of records")
         return array["real"] + 1j * array["imag"]
-    # By netCDF's conventions, these attributes change what the stored numbers mean.
-    for gap in {"_FillValue", "missing_value"} & node.attrs.keys():
-        array = np.where(np.isin(array, node.attrs[gap]), np.nan, array)
-    if {"scale_factor", "add_offset"} & node.attrs.keys():
-        array = array * node.attrs.get("scale_factor", 1.0) + node.attrs.get("add_offset", 0.0)
-    return array
+    return netcdf.by_conventions(array, dict(node.attrs)) if _has_conventions(node) else array
+
+
+def _has_conventions(node: Any) -> bool:
+    return bool({"_FillValue", "missing_value", "scale_factor", "add_offset"} & node.attrs.keys())

@@ -1,36 +1,20 @@
-"""From the bytes of a text file to rows of cells: its encoding, comments and delimiter."""
+"""From the bytes of a text file to rows of cells. We pick the encoding and the delimiter."""
 
 import codecs
 import csv
 import re
+from collections.abc import Iterator
 from typing import NamedTuple
 
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# Minus signs and spaces of typography; a stray byte-order mark; DOS's end of file.
-PLAIN = str.maketrans(
-    {
-        "−": "-",
-        "–": "-",
-        "\xa0": " ",
-        "\u202f": " ",
-        "\u2009": " ",
-        "\ufeff": "",
-        "\u200b": "",
-        "\x1a": "",
-    }
-)
-SPACED_COMPLEX = re.compile(r"(?<=[\d.]) ([+-]) (?=[\d.,]+(?:[eE][+-]?\d+)?[ij]\b)")
-JULIAS_UNIT = re.compile(r"([-+] ?[\d.]+(?:[eE][+-]?\d+)?)im\b")
-# A note after a number. A spreadsheet's #N/A is a cell, and a % with no word after it is a unit.
-TRAILING_NOTE = re.compile(
-    r"""(?:^|[\s,;|])"?[-+(]?[\d.][-+\d.eEdDij)]{0,60}"?"""
-    r"([\s,;|]{0,60}(?:#(?![A-Z/0]+[!?]|N/A|##)|%\s*[^\W\d]).*)$"
-)
+from sppsbl.files.cells import is_number
+
+MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
+DELIMITERS = ";\t,| "  # the first also stands for none, and the last for any run of white space
+SAMPLE = 30  # lines, and cells of each, by which the delimiter is chosen
+SPACED_COMPLEX = re.compile(r"(?<=[\d.]) ([+-]) (?=[\d.,]+(?:[eE][+-]?\d+)?(?:[ij]|im)\b)")
 
 
 class Row(NamedTuple):
@@ -40,96 +24,81 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def split_rows(data: bytes, decimal: str | None) -> list[Row]:
-    """The rows that hold something. `decimal` is the decimal mark, if the user stated it."""
-    lines, delimiter = _lines(_decode(data))
-    delimiter = delimiter or _delimiter(lines, decimal)
-    rows = [Row(number, _split(line, delimiter, number)) for number, line in lines]
-    # A line of bare delimiters is a spreadsheet's empty row; a lone "" is pandas' missing value.
-    return [row for row in rows if any(row.cells) or len(row.cells) == 1]
-
-
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in MARKS if data.startswith(mark)), None)
-    start = data[:2000]
+def decoded(data: bytes, encoding: str | None) -> tuple[str, bool]:
+    """The text, and whether its encoding had to be guessed."""
+    encoding = next((name for name, marks in MARKS.items() if data.startswith(marks)), encoding)
+    start, guessed = data[:2000], False
     if not encoding and start.count(0) > len(start) / 4:  # UTF-16 without its mark
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         if encoding:
-            raise ValueError(
-                f"byte {error.start} is not valid {encoding}. Save it again as UTF-8."
-            ) from None
+            raise ValueError(f"byte {error.start} is not {encoding}. Save it as UTF-8.") from None
         # Digits are the same in every code page; which one it is matters only to the labels.
-        text = data.decode("cp1252", errors="replace")
+        text, guessed = data.decode("cp1252", errors="replace"), True
     if re.search(r"[\x00-\x08]", text):
         raise ValueError("this is not text, nor another kind that is read. Save it as CSV or .npy.")
-    return text if text.isascii() and "\x1a" not in text else text.translate(PLAIN)
+    return re.sub("[\ufeff\u200b\x1a]", "", text), guessed  # invisible marks; DOS's end of file
 
 
-def _lines(text: str) -> tuple[list[tuple[int, str]], str | None]:
-    """Numbered lines without blanks and comments, and the delimiter if Excel's `sep=` states it."""
-    if "i" in text or "j" in text:
-        text = SPACED_COMPLEX.sub(r"\1", JULIAS_UNIT.sub(r"\1i", text))
-    lines, stated = [], None
-    for number, line in enumerate(re.split(r"\r*\n|\r", text), 1):
-        if declared := re.fullmatch(r'"?sep=(.)"?', line):
-            stated = declared[1]
-        elif line.strip() and not re.match(r"\s*(%|//|#(?![A-Z/0]+[!?]|N/A|##))", line):
-            lines.append((number, _without_note(line)))
-    return lines, stated
+def split_rows(text: str, decimal: str | None) -> list[Row]:
+    """The rows that hold something. `decimal` is the decimal mark, if the user stated it."""
+    lines = re.split(r"\r*\n|\r", text)
+    if stated := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # as Excel writes it
+        lines[0] = ""
+    # A line of bare delimiters is a spreadsheet's empty row; a lone "" is pandas' missing value.
+    rows = _split(lines, stated[1] if stated else _delimiter(lines, decimal))
+    return [r for r in rows if any(r.cells) or (len(r.cells) == 1 and lines[r.line - 1].strip())]
 
 
-def _without_note(line: str) -> str:
-    found = ("#" in line or "%" in line) and TRAILING_NOTE.search(line)
-    if not found or line[: found.start(1)].count('"') % 2:  # inside quotes it is a label's
-        return line
-    return line[: found.start(1)]
+def _split(lines: list[str], delimiter: str) -> Iterator[Row]:
+    if delimiter == " ":
+        lines = [SPACED_COMPLEX.sub(r"\1", line).strip() for line in lines]
+        lines = [s if '"' in s else s.replace("\t", " ") for s in lines]
+    # A quoted cell may run over several lines. A stray quote must not swallow the rest.
+    odd = [line for line in lines if line.count('"') % 2]
+    runs_on = len(odd) % 2 == 0 and not any(re.match(r"\s*[#%] ", line) for line in odd)
+    ends = (line + "\n" if runs_on else line + '"' * (line.count('"') % 2) for line in lines)
+    reader = csv.reader(ends, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            yield Row(reader.line_num, [cell.strip() for cell in cells])
+    except csv.Error as error:
+        raise ValueError(f"line {reader.line_num} cannot be split into cells ({error}).") from None
 
 
-def _delimiter(lines: list[tuple[int, str]], decimal: str | None) -> str:
-    """Tab, ";", "|", "," or " " for any run of white space."""
-    data = [
-        line.strip()
-        for _, line in lines
-        if not re.search(r"[^\W\deEdDijJ]", line) and re.search(r"\d", line)
-    ]
-    bare = [re.sub(r'"[^"]*"', "0.0", line) for line in data or [line for _, line in lines[-3:]]]
-    for mark in "\t;|":
-        if any(mark in line for line in bare):
-            return mark
-    if not any("," in line for line in bare):
-        # One column, perhaps with a delimiter after it, or several parted by spaces.
-        spaced = any(len(line.split()) > 1 for line in bare)
-        return " " if spaced else ";"
-    if any(re.search(r"[\dij)]\s+[-+(]?\d", line) for line in bare):
-        return " "
-    one_number = r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?([-+][\d,]+[ij])?"
-    if decimal == "." or not all(re.fullmatch(one_number, line) for line in bare):
-        return ","
+def _delimiter(lines: list[str], decimal: str | None) -> str:
+    """The one that puts the most characters into cells that are numbers."""
+    data = [line.strip() for line in lines if re.search(r"\d", line)]
+    data = [line for line in data if not line.startswith(("# ", "% ", "//"))] or data
+    sample = [line[:5000] for line in data[:: -(len(data) // SAMPLE + 1)]]
+
+    def covered(delimiter: str) -> int:
+        rows = [row.cells for line in sample for row in _split([line], delimiter)]
+        # Alone on their line, 1,234,567 and 1 234 are several numbers.
+        rows = [
+            cells for cells in rows if len(cells) > 1 or not re.search(r"\d( |,.*[,.])", cells[0])
+        ]
+        return sum(
+            len(cell) for cells in rows for cell in cells if len(cell) < 99 and is_number(cell)
+        )
+
+    scores = {delimiter: covered(delimiter) for delimiter in DELIMITERS}
+    scores[" "] *= scores["\t"] <= scores[";"]  # or it would win by a number inside a label
+    best = max(scores, key=scores.__getitem__)
+    whole = [line for line in data if re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", line)]
+    if not whole or best != ";" or any(";" in line for line in sample[:1]):
+        return best
 
     # One column with decimal commas, or two columns of whole numbers?
-    no_integer = any(re.search(r",0\d|^-0,|,\d+[eE]", line) for line in bare)
-    long_fractions = all(re.fullmatch(r"[-+]?\d{1,3}(,\d{10,})?", line) for line in bare)
-    if decimal == "," or no_integer or long_fractions:
+    no_integer = any(re.search(r",0\d|^-0,|,\d+[eE]", line) for line in whole)
+    long_fractions = all(re.fullmatch(r"[-+]?\d{1,3},\d{10,}", line) for line in whole)
+    if decimal == "," or (not decimal and (no_integer or long_fractions)):
         return ";"
-    if any(
-        re.fullmatch(r"[^\d\s,][^\s,]*, ?[^\s,]+", line) and line not in data for _, line in lines
-    ):
+    if decimal or any(re.fullmatch(r"[^\d\s,+-][^\s,]*, ?[^\s,]+", line) for line in lines):
         return ","  # a header names two columns
-    number, line = next(pair for pair in lines if pair[1].strip() in data and "," in pair[1])
     raise ValueError(
-        f"line {number}: {line.strip()!r} is one number with a decimal comma, or two whole "
-        "numbers. Say which, with --decimal , or --decimal ."
+        f"line {[line.strip() for line in lines].index(whole[0]) + 1}: {whole[0]!r} is one number "
+        "with a decimal comma, or two whole numbers. Say which, with --decimal , or --decimal ."
     )
-
-
-def _split(line: str, delimiter: str, number: int) -> list[str]:
-    if delimiter == " ":
-        line = line.replace("\t", " ").strip()
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    except csv.Error as error:
-        raise ValueError(f"line {number} cannot be split into cells ({error}).") from None
-    return [cell.strip() for cell in cells]

@@ -1,24 +1,36 @@
 """Finding Phi, y and the other inputs in the files that a command names."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from sppsbl.files import workbook
 from sppsbl.files.archives import entries, kind_of, naming
 from sppsbl.files.entry import Entry
-from sppsbl.files.lines import Row, split_rows
-from sppsbl.files.margins import Dialect
+from sppsbl.files.lines import Row, decoded, split_rows
+from sppsbl.files.margins import Dialect, without_notes
 from sppsbl.files.packing import unpacked
-from sppsbl.files.text import Table, read_table
+from sppsbl.files.text import Table, under_one_index
 from sppsbl.model.checks import as_array, is_sparse
 from sppsbl.model.labels import is_plain
 from sppsbl.model.operators import as_operator
 
 USUAL_NAMES = {"Phi": ("Phi", "A", "phi", "PHI"), "y": ("y", "Y")}
 NAMELESS = ("npy", "text", "matrix market")  # the kinds of file that hold one array
+ONE_TABLE = "If it is one table of both, name y's column with --response NAME."
+
+
+class Found(NamedTuple):
+    """An array as it stands in a file; a table is still rows of cells."""
+
+    path: Path
+    name: str  # empty if the file holds no other
+    value: Any
+    lines: frozenset[int]  # of a table: all that hold something
 
 
 def split_source(source: str) -> tuple[Path, str | None]:
@@ -31,52 +43,77 @@ def split_source(source: str) -> tuple[Path, str | None]:
 
 @dataclass
 class Reader:
-    """Reads arrays, and tells `note` of each choice that it made on the way."""
+    """Reads arrays. It tells `note` of each doubtful choice, and lists what it has `read`."""
 
     dialect: Dialect = field(default_factory=Dialect)
     note: Callable[[str], None] = lambda message: None
+    read: list[str] = field(default_factory=list)
     listed: dict[Path, dict[str, Entry]] = field(default_factory=dict)  # each file, listed once
 
     def problem(self, first: str, second: str | None = None, gaps: bool = False) -> tuple[Any, Any]:
         """Phi and y, from one file that holds both or from one source each. y may have `gaps`."""
-        if second is None:
-            path, name = split_source(first)
-            with naming(path):
-                kind = kind_of(path)
-                if name or kind in NAMELESS or len(self._entries(path, kind)) == 1:
-                    raise ValueError(
-                        "this gives one array, but both Phi and y are needed. Name two: PHI Y."
-                    )
-        Phi = self.array(first, "Phi")
-        of_y = replace(self, dialect=replace(self.dialect, gaps=gaps))
-        return Phi, of_y.array(second or first, "y", Phi.shape[0] if Phi.ndim else None)
+        of_Phi, of_y = self._found(first, "Phi"), self._found(second or first, "y")
+        if of_Phi.name == of_y.name and of_Phi.path.samefile(of_y.path):
+            raise ValueError(
+                f"{first}: this gives one array, but both Phi and y are needed. Name two: PHI Y. "
+                + ONE_TABLE
+            )
+        paired = (
+            of_Phi.lines and of_y.lines and under_one_index(of_Phi.value, of_y.value, self.dialect)
+        )
+        tables: Sequence[Table | None] = paired or (None, None)
+        Phi = self._checked(of_Phi, "Phi", replace(self.dialect, features=True), None, tables[0])
+        length = Phi.shape[0] if Phi.ndim else None
+        return Phi, self._checked(of_y, "y", replace(self.dialect, gaps=gaps), length, tables[1])
 
     def array(self, source: str, role: str, length: int | None = None) -> Any:
         """The checked array that plays `role`; `length` is its number of rows, if that is known.
 
         A table with labels comes back as xarray's, which carries them on.
         """
+        return self._checked(self._found(source, role), role, self.dialect, length)
+
+    def one_table(self, source: str, named: dict[str, Sequence[str]], gaps: bool) -> dict[str, Any]:
+        """The columns that are `named` for each role, and all the others as "Phi".
+
+        Those of the role "ignored" are not read, so they may hold anything.
+        """
+        found, every = self._found(source, "Phi"), [n for names in named.values() for n in names]
+        with naming(found.path):
+            if not found.lines:
+                raise ValueError("--response needs a table with a header, as text or as .xlsx.")
+            dialect = replace(self.dialect, features=True)
+            table = Table.of(found.value, dialect, self._noting(found), named=every)
+            for name in every:
+                if table.names.count(name) != 1 or every.count(name) != 1:
+                    there = ", ".join(table.names[:20]) + ", ..." * (len(table.names) > 20)
+                    raise ValueError(
+                        f"{name!r} must name one column, once. The header has {there or 'none'}."
+                    )
+        columns = {"Phi": [i for i, name in enumerate(table.names) if name not in every]}
+        columns |= {role: list(map(table.names.index, named[role])) for role in ("y", "covariates")}
+        dialects = {"y": replace(dialect, gaps=gaps)}
+        return {
+            role: self._checked(found, role, dialects.get(role, dialect), None, table, own)
+            for role, own in columns.items()
+            if own or role == "Phi"
+        }
+
+    def _found(self, source: str, role: str) -> Found:
         path, name = split_source(source)
         with naming(path):
             kind = kind_of(path)
             if name and kind == "text":
-                raise ValueError(f"a text file holds one table, with no name. Leave out ':{name}'.")
+                raise ValueError(f"a text file holds one table. Leave out ':{name}'. {ONE_TABLE}")
             found = self._entries(path, kind)
             name = name or _choose(found, role, path)
             key = name if name in found else name.strip("/").replace("/", ".")
             if key not in found:
                 raise ValueError(f"there is no array {name!r}. It holds {_listing(found)}.")
-            value, name = found[key].read(), role if kind in NAMELESS else name
-            if is_sparse(value):
-                return as_operator(value, name).source
-            if not isinstance(value, list):
-                return as_array(value, name, self.dialect.gaps)
-            table = read_table(
-                value, self.dialect, lambda text: self.note(f"{path}: {text}"), length
-            )
-            return _labelled(
-                table._replace(values=as_array(table.values, name, self.dialect.gaps)), role
-            )
+            value = found[key].read()
+            lines = frozenset(row.line for row in value) if isinstance(value, list) else frozenset()
+            value = without_notes(value) if kind == "text" else value
+            return Found(path, "" if kind in NAMELESS else key, value, lines)
 
     def _entries(self, path: Path, kind: str) -> dict[str, Entry]:
         """Those of a text file or a workbook read as rows of cells."""
@@ -90,30 +127,64 @@ class Reader:
         return self.listed[path]
 
     def _rows(self, path: Path) -> list[Row]:
-        return split_rows(unpacked(path), self.dialect.decimal)
+        text, guessed = decoded(unpacked(path), self.dialect.encoding)
+        if guessed:
+            self.note(
+                f"{path}: not UTF-8, so read as cp1252. If labels are garbled, pass --encoding."
+            )
+        return split_rows(text, self.dialect.decimal)
+
+    def _noting(self, found: Found) -> Callable[[str], None]:
+        return lambda text: self.note(f"{found.path}: {text}")
+
+    def _checked(
+        self,
+        found: Found,
+        role: str,
+        dialect: Dialect,
+        length: int | None,
+        table: Table | None = None,
+        columns: Sequence[int] | None = None,
+    ) -> Any:
+        value, name, margins = found.value, found.name or role, []
+        with naming(found.path):
+            if is_sparse(value):
+                value = as_operator(value, name).source
+            elif not isinstance(value, list):
+                value = as_array(value, name, dialect.gaps)
+            else:
+                table = table or Table.of(value, dialect, self._noting(found), length)
+                every = range(table.width - table.skip) if columns is None else columns
+                numbers, labels = table.read(dialect, every)
+                value = _labelled(as_array(numbers, name, dialect.gaps), labels, role)
+                margins = table.in_words(found.lines)
+        source = f"{found.path}:{found.name}" if found.name else found.path
+        shape = " x ".join(map(str, np.shape(value))) or "one number"
+        self.read.append("; ".join([f"Read {role} from {source}: {shape}", *margins]))
+        return value
 
 
-def _labelled(table: Table, role: str) -> Any:
-    dims = {f"rows of {role}": table.rows, f"columns of {role}": table.columns}
-    coords = {dim: labels for dim, labels in dims.items() if labels is not None}
-    if table.rows is None and (table.columns is None or is_plain(table.columns)):
-        return table.values
+def _labelled(values: np.ndarray, labels: list[np.ndarray | None], role: str) -> Any:
+    dims = [f"rows of {role}", f"columns of {role}"]
+    if labels[0] is None and (labels[1] is None or is_plain(labels[1])):
+        return values
     import xarray as xr
 
-    return xr.DataArray(table.values, coords, list(dims))
+    return xr.DataArray(
+        values, {d: v for d, v in zip(dims, labels, strict=True) if v is not None}, dims
+    )
 
 
 def _choose(found: dict[str, Entry], role: str, path: Path) -> str:
-    usual = USUAL_NAMES.get(role, (role,))
-    names = list(found) if len(found) == 1 else [name for name in usual if name in found]
-    names = names or [name for name in found if name.rpartition(".")[2] in usual]
+    usual, names = USUAL_NAMES.get(role, (role,)), [n for n in found if not found[n].is_axis]
+    if len(names) > 1:
+        names = [n for n in usual if n in names] or [
+            n for n in names if n.rpartition(".")[2] in usual
+        ]
     if len(names) == 1:
         return names[0]
-    trouble = (
-        f"{' and '.join(names)} could each be"
-        if names
-        else f"no array named {' or '.join(usual[:2])} gives"
-    )
+    trouble = f"no array named {' or '.join(usual[:2])} gives"
+    trouble = f"{' and '.join(names)} could each be" if names else trouble
     raise ValueError(f"{trouble} {role}. It holds {_listing(found)}. Pick with {path.name}:NAME.")
 
 

@@ -128,6 +128,16 @@ def load(path: PathLike) -> Any:
         return Report(verdict, tuple(reasons), figures, fit, draws, warnings, quick)
 
 
+def is_saved_result(path: Path) -> bool:
+    """Whether `save` wrote it, and it holds a fit."""
+    try:
+        kind = kind_of(path)
+        names = entries(path, kind) if kind in ("npz", "hdf5", "mat") else {}
+    except Exception:  # whoever reads it next will say what is wrong
+        return False
+    return bool(names.keys() & {"history_change", "fit.history_change"})
+
+
 def _upgraded(header: Header) -> Header:
     """`header` in today's format."""
     if header["format_version"] == 1:  # before fits and reports checked the model

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from sppsbl.files.lines import PLAIN, Row
+from sppsbl.files.lines import Row
 from sppsbl.files.packing import PER_CELL, PER_LINE
 from sppsbl.model.checks import require_memory
 
@@ -59,4 +59,4 @@ def _rows(sheet: Any, mark: str) -> Iterator[Row]:
 def _text(value: object, mark: str) -> str:
     if isinstance(value, float):
         return repr(value).replace(".", mark)
-    return "" if value is None else str(value).translate(PLAIN).strip()
+    return "" if value is None else str(value).strip()
