@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.choice.candidates import as_hypothesis, point_sources
+from sppsbl.inference.choice.candidates import as_hypothesis, point_source_a
 from sppsbl.inference.choice.contest import Entrant, priced_evidence, trial
 from sppsbl.inference.em.defaults import default_em, final_prior, flat_start
 from sppsbl.inference.em.estimate import Estimate
@@ -58,7 +58,9 @@ def uncoupled_variance(em: EM, state: State) -> float:
 def uncoupled_wins(model: LinearModel, estimate: Estimate, settings: Settings) -> bool:
     """Whether the candidate of "auto" for point sources beats `estimate`."""
     coupling = as_coupling("sbl")
-    return _wins(replace(model, coupling=coupling), point_sources(model), model, estimate, settings)
+    return _wins(
+        replace(model, coupling=coupling), Prior(a=point_source_a(model)), model, estimate, settings
+    )
 
 
 def equal_norms_win(

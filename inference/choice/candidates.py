@@ -66,9 +66,14 @@ def as_hypothesis(model: LinearModel, priors: list[Prior], reach: int = 1) -> Hy
     return Hypothesis(graph, coupling, priors, reach, float(beta), 1 + neighbours, price)
 
 
-def point_sources(model: LinearModel) -> Prior:
-    """The prior of the candidate that has no coupling."""
-    return Prior(a=default_a(model) * LADDER[0][2] / A_NOISE_LEARNED)
+def point_source_a(model: LinearModel) -> float:
+    """The `a` of the candidate that has no coupling.
+
+    It is higher than the default's, to guard against the false picks of one snapshot. With many
+    that is needless, and it would keep the sampler from switching a weak source on.
+    """
+    more = (LADDER[0][2] / A_NOISE_LEARNED - 1) / model.snapshots
+    return default_a(model) * (1 + more)
 
 
 def rivals(models: Sequence[LinearModel], column_power: NDArray) -> Iterator[Hypothesis]:
@@ -78,6 +83,7 @@ def rivals(models: Sequence[LinearModel], column_power: NDArray) -> Iterator[Hyp
     uncoupled = not len(model.graph.edges) or model.coupling.beta == 0
     for neighbours, beta, a in LADDER if model.positive else LADDER + FADING:
         a *= default_a(model) / A_NOISE_LEARNED * _relief(model, beta)
+        a = a if neighbours else point_source_a(model)
         reach, graph = (1, model.graph) if uncoupled else graphs.nearest(neighbours)
         coupling, c_d = _coupling(beta) if free and not uncoupled else (model.coupling, {})
         if (key := (reach, coupling, a)) not in seen:
