@@ -13,7 +13,10 @@ MARKS = {
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
 DELIMITERS = ";\t,| "  # the first also stands for none, and the last for any run of white space
-SAMPLE = 30  # lines, and cells of each, by which the delimiter is chosen
+SAMPLE = 30  # lines by which the delimiter is chosen
+SEVERAL = re.compile(r"[-+]?\d+( [\d ]+|(,\d+)+[,.]\d*)")  # alone on a line, as in 1,234,567
+ONE_NUMBER = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?([-+][\d,]+[ij])?")
+TRAILING = re.compile(r"(?<=\d)\s+#( .*|\w*)$")  # what is plainly a note
 SPACED_COMPLEX = re.compile(r"(?<=[\d.]) ([+-]) (?=[\d.,]+(?:[eE][+-]?\d+)?(?:[ij]|im)\b)")
 
 
@@ -70,35 +73,34 @@ def _split(lines: list[str], delimiter: str) -> Iterator[Row]:
 
 def _delimiter(lines: list[str], decimal: str | None) -> str:
     """The one that puts the most characters into cells that are numbers."""
-    data = [line.strip() for line in lines if re.search(r"\d", line)]
+    lines = [TRAILING.sub("", line).strip() if "#" in line else line.strip() for line in lines]
+    data = [line for line in lines if re.search(r"\d", line)]
     data = [line for line in data if not line.startswith(("# ", "% ", "//"))] or data
     sample = [line[:5000] for line in data[:: -(len(data) // SAMPLE + 1)]]
 
     def covered(delimiter: str) -> int:
-        rows = [row.cells for line in sample for row in _split([line], delimiter)]
-        # Alone on their line, 1,234,567 and 1 234 are several numbers.
-        rows = [
-            cells for cells in rows if len(cells) > 1 or not re.search(r"\d( |,.*[,.])", cells[0])
-        ]
-        return sum(
-            len(cell) for cells in rows for cell in cells if len(cell) < 99 and is_number(cell)
+        rows = (row.cells for line in sample for row in _split([line], delimiter))
+        cells = (
+            cell for own in rows for cell in own if len(own) > 1 or not SEVERAL.fullmatch(cell)
         )
+        return sum(len(cell) for cell in cells if len(cell) < 99 and is_number(cell))
 
     scores = {delimiter: covered(delimiter) for delimiter in DELIMITERS}
     scores[" "] *= scores["\t"] <= scores[";"]  # or it would win by a number inside a label
     best = max(scores, key=scores.__getitem__)
-    whole = [line for line in data if re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", line)]
-    if not whole or best != ";" or any(";" in line for line in sample[:1]):
+    wordless = [line for line in data if not re.search(r"[^\W\deEij]|[#%]", line)]
+    whole = [line for line in wordless if "," in line]
+    if not whole or not all(map(ONE_NUMBER.fullmatch, wordless)):
         return best
 
     # One column with decimal commas, or two columns of whole numbers?
-    no_integer = any(re.search(r",0\d|^-0,|,\d+[eE]", line) for line in whole)
+    no_integer = any(re.search(r",0\d|^-0,|,\d+[-+eE]", line) for line in whole)
     long_fractions = all(re.fullmatch(r"[-+]?\d{1,3},\d{10,}", line) for line in whole)
     if decimal == "," or (not decimal and (no_integer or long_fractions)):
         return ";"
     if decimal or any(re.fullmatch(r"[^\d\s,+-][^\s,]*, ?[^\s,]+", line) for line in lines):
         return ","  # a header names two columns
     raise ValueError(
-        f"line {[line.strip() for line in lines].index(whole[0]) + 1}: {whole[0]!r} is one number "
+        f"line {lines.index(whole[0]) + 1}: {whole[0]!r} is one number "
         "with a decimal comma, or two whole numbers. Say which, with --decimal , or --decimal ."
     )

@@ -46,17 +46,19 @@ def without_notes(rows: list[Row]) -> list[Row]:
     if not marked:
         return rows
     plain = [cells for line, cells in rows if line not in marked and any(map(is_number, cells))]
-    plain = plain if len(plain) > 1 else []  # one alone may be a header
+    plain = plain if len(plain) > 1 or len(marked) < 3 else []  # one among many may be a header
     width = min(multimode(map(len, plain or [row.cells for row in rows[len(rows) // 2 :]])))
     has_labels = not plain or not all(looks_like_data(c[0]) for c in plain if len(c) == width)
     kept: list[Row] = []
     for line, cells in rows:
         own = _before_a_note(cells) if line in marked else cells
-        if len(cells) == width > 1 and own != cells:
-            is_data = looks_like_data(cells[-1]) and (own or (has_labels and len(cells[0]) > 1))
-            # NumPy's savetxt puts "# " before a header, but so does any comment.
-            is_header = not (kept or cells[0].startswith("# ") or any(map(is_number, cells)))
-            own = cells if is_data or is_header else own
+        # A # that stands apart, at the start or after a number, always begins a note.
+        apart = re.search(r"(^|\d[\s,]+)#([\s,]|$)", " , ".join(cells)) and cells[0] != "#"
+        if own != cells and width > 1 and not apart:
+            is_data = len(cells) == width and looks_like_data(cells[-1])
+            is_data &= bool(own) or (has_labels and len(cells[0]) > 1)
+            is_header = not (kept or any(map(is_number, cells))) and len(cells) > 1
+            own = cells if is_data or (is_header and 0 <= width - len(cells) <= has_labels) else own
         if any(own) or own == cells:
             kept.append(Row(line, own))
     return kept

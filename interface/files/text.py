@@ -112,6 +112,8 @@ class Table(NamedTuple):
         """Its margins, and which of the file's `lines` are no part of it."""
         found = [f"header on line {self.header.line}"] if self.header else []
         found += [f"row labels in column {self.skip}"] if self.skip else []
+        if marked := [row.line for row in self.rows if row.cells[0].startswith(("#", "%"))]:
+            found.append(f"read {listed('line', np.array(marked))} as data and not as notes")
         if passed := sorted(lines - {row.line for row in [self.header, *self.rows] if row}):
             found.append(f"passed over {listed('line', np.array(passed))}")
         return found
