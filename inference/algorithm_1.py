@@ -36,6 +36,13 @@ def algorithm_1(
         noise_std: γ^(−½), in units of y. None learns it.
         prior: Numbers that it leaves out are the paper's.
         max_iter: The iterations to run; the paper states no rule for stopping.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> sppsbl.algorithm_1(Phi, y, noise_std=0.5).mean.shape
+        (40,)
     """
     Phi, y, noise_std, (a, b, c, d, g, h) = as_paper_problem(Phi, y, noise_std, prior, max_iter)
     (M, N), gram = Phi.shape, Phi.T @ Phi

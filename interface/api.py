@@ -77,6 +77,14 @@ def fit(
     Warns:
         ConvergenceWarning: If `max_iter` is reached.
         ModelWarning: If the fit is probably wrong; see `Fit.warnings`, and `Fit.notes` too.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> fit = sppsbl.fit(Phi, y, prior="auto")
+        >>> bool(abs(fit.mean - x).max() < 0.1 * abs(x).max())
+        True
     """
     problem = as_problem(Phi, y, noise_std, **model)
     settings = as_settings(problem.models[0], update, method, max_iter, tol, seed)
@@ -111,6 +119,13 @@ def fit_image(
     Returns:
         A `Fit` whose `signal` is the image and `signal_std` each pixel's standard deviation.
         `mean` and `std` (H, W) are of the coefficients.
+
+    Example:
+        >>> import numpy as np, pywt.data, sppsbl
+        >>> image = pywt.data.camera()[::16, ::16]
+        >>> Phi = np.random.default_rng(0).standard_normal((24, 32))
+        >>> sppsbl.fit_image(Phi, Phi @ image, noise_std=1).signal.shape
+        (32, 32)
     """
     problem = as_image_problem(Phi, Y, noise_std=noise_std, basis=basis)
     settings = as_settings(problem.models[0], "paper", "exact", max_iter, tol, seed)
@@ -163,6 +178,14 @@ def sample(
 
     Warns:
         ConvergenceWarning: If `draws` is None and the thresholds are not reached.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> draws = sppsbl.sample(sppsbl.fit(Phi, y), draws=50, progress=False)
+        >>> draws.posterior["x"].shape
+        (4, 50, 40)
     """
     require_room_to_sample(sampler)
     from sppsbl.inference.draws.sample import draws_of, plan_for
@@ -189,6 +212,14 @@ def approximate(fit: Fit, *, seed: int = 0, progress: bool = True) -> Approximat
     Warns:
         ConvergenceWarning: If neither EP nor short chains can be trusted, or the result explains
             y far worse than `fit` does.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> quick = sppsbl.approximate(sppsbl.fit(Phi, y), progress=False)
+        >>> list(quick.summary())
+        ['mean', 'std', 'low_90', 'high_90', 'inclusion']
     """
     from sppsbl.inference import approximating
 
@@ -213,6 +244,14 @@ def predict(
         covariates: Those of the new rows, if the model has any.
         noise: Whether to add it: that of a sound row, as in `Fit.predict`.
         seed: Of that noise.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> draws = sppsbl.sample(Phi[:18], y[:18], draws=50, progress=False)
+        >>> sppsbl.predict(draws, Phi[18:]).shape
+        (4, 50, 2)
     """
     from sppsbl.inference.draws import new_rows
 
@@ -227,6 +266,15 @@ def compare(fit: Fit | Approximation, draws: Any) -> Report:
 
     Raises:
         ValueError: If `fit` and `draws` are of different data, models or priors.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> fit = sppsbl.fit(Phi, y)
+        >>> too_few = sppsbl.sample(fit, draws=10, progress=False)
+        >>> sppsbl.compare(fit, too_few).verdict
+        'inconclusive'
     """
     from sppsbl.validation import comparison
 
@@ -262,6 +310,13 @@ def validate(
         y, noise_std, prior, update, method, max_iter, tol, start: As in `fit`.
         model: See `ModelOptions`.
         sampler, chains, warmup, draws, max_draws, seed, progress: As in `sample`.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> sppsbl.validate(Phi, y, progress=False).verdict
+        'agree'
     """
     require_room_to_sample(sampler)
     from sppsbl.inference.draws.sample import draws_of, interrupt_with, plan_for
@@ -299,6 +354,19 @@ def gibbs_kernel(
     Args:
         Phi, y, noise_std, prior: As in `fit`.
         model: See `ModelOptions`.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> import jax
+        >>> from numpyro.infer import MCMC
+        >>> kernel = sppsbl.gibbs_kernel(Phi, y)
+        >>> mcmc = MCMC(kernel, num_warmup=10, num_samples=20, progress_bar=False)
+        >>> with jax.enable_x64(True):
+        ...     mcmc.run(jax.random.key(0))
+        >>> mcmc.get_samples()["x"].shape
+        (20, 40, 1)
     """
     from sppsbl.inference.mcmc.gibbs import Gibbs
     from sppsbl.inference.mcmc.target import Target

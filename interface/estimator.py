@@ -46,6 +46,13 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
         noise_std_: In units of y, for a sample of weight 1.
         n_iter_: EM's iterations.
         fit_: The whole `Fit`.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> sppsbl.SPPRegressor().fit(Phi, y).score(Phi, y) > 0.99
+        True
     """
 
     def __init__(

@@ -112,6 +112,14 @@ def generative(
         snapshots: L, when simulating joint snapshots.
 
     If Phi or y is complex, the sites "x" and "y" have a last axis of real and imaginary parts.
+
+    Example:
+        >>> import numpy as np, numpyro, sppsbl
+        >>> prior = sppsbl.Prior(a=0.2, b=0.01, c=10, d=1, g=4, h=0.04)
+        >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+        ...     sppsbl.model.generative(np.eye(5), prior=prior)
+        >>> sites["y"]["value"].shape
+        (5,)
     """
     (matrix, atoms), observed = _matrices(Phi, y, basis), None if y is None else jnp.asarray(y)
     graph, is_complex = as_graph(graph, matrix.shape[1]), jnp.iscomplexobj(matrix)
@@ -152,6 +160,14 @@ def collapsed(
 
     A `positive` x cannot be integrated out, so it stays a site. NUTS then needs `around`, as in
     `space_power_prior`.
+
+    Example:
+        >>> import numpy as np, numpyro, sppsbl
+        >>> prior = sppsbl.Prior(a=0.2, b=0.01, c=10, d=1, g=4, h=0.04)
+        >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+        ...     sppsbl.model.collapsed(np.eye(5), np.ones(5), prior=prior)
+        >>> "alpha" in sites, "x" in sites
+        (True, False)
     """
     matrix, _ = _matrices(Phi, y, basis)
     graph, rows = as_graph(graph, matrix.shape[1]), rows or len(matrix)
@@ -200,6 +216,14 @@ def space_power_prior(
             changes the coordinates that are sampled, to "x_standard" and "alpha_standard", and not
             the model.
         positive: Whether x is half-normal, and so cannot be negative.
+
+    Example:
+        >>> import numpyro, sppsbl
+        >>> prior = sppsbl.Prior(a=0.2, b=0.01, c=10, d=1, g=4, h=0.04)
+        >>> with numpyro.handlers.seed(rng_seed=0):
+        ...     x = sppsbl.model.space_power_prior(5, prior, positive=True)
+        >>> bool((x >= 0).all())
+        True
     """
     x = _x(_precision(graph, prior, coupling, beta, around), columns, is_complex, positive, around)
     if basis is None:
@@ -211,12 +235,30 @@ def space_power_prior(
 def precision_prior(
     graph: GraphLike, prior: Prior | Hyper, coupling: str = "spp", beta: float | None = None
 ) -> Array:
-    """Sample α and β, and return λ = Tα, (N,)."""
+    """Sample α and β, and return λ = Tα, (N,).
+
+    Example:
+        >>> import numpyro, sppsbl
+        >>> prior = sppsbl.Prior(a=0.2, b=0.01, c=10, d=1, g=4, h=0.04)
+        >>> with numpyro.handlers.seed(rng_seed=0):
+        ...     precision = sppsbl.model.precision_prior(sppsbl.grid(2, 3), prior)
+        >>> precision.shape
+        (6,)
+    """
     return _precision(graph, prior, coupling, beta, None)
 
 
 def noise_prior(prior: Prior | Hyper, noise_std: ArrayLike | None = None) -> Array:
-    """σ: as given, or γ^(−½) with γ sampled."""
+    """σ: as given, or γ^(−½) with γ sampled.
+
+    Example:
+        >>> import numpyro, sppsbl
+        >>> prior = sppsbl.Prior(a=0.2, b=0.01, c=10, d=1, g=4, h=0.04)
+        >>> with numpyro.handlers.seed(rng_seed=0):
+        ...     noise_std = sppsbl.model.noise_prior(prior)
+        >>> bool(noise_std > 0)
+        True
+    """
     if noise_std is None:
         sites = _sites(_numbers(prior, "gh"), chain(1), as_coupling("sbl"))
         noise_std = sample("gamma", sites["gamma"]["fn"]) ** -0.5

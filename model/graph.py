@@ -65,6 +65,11 @@ def chain(n: int, reach: int = 1) -> Graph:
     """`n` coefficients in a row, each tied to those up to `reach` steps away.
 
     At a reach of 1 it is the paper's graph, and the default.
+
+    Example:
+        >>> import sppsbl
+        >>> sppsbl.chain(3).edges.tolist()
+        [[0, 1], [1, 2]]
     """
     return widened(Graph(n, _path(as_count(n, "The chain's n"))), reach)
 
@@ -73,7 +78,13 @@ _usual_chain = lru_cache(maxsize=1)(chain)  # building it is a thirtieth of a sm
 
 
 def ring(n: int, reach: int = 1) -> Graph:
-    """A chain of `n` whose ends are tied too, for angles and frequencies."""
+    """A chain of `n` whose ends are tied too, for angles and frequencies.
+
+    Example:
+        >>> import sppsbl
+        >>> len(sppsbl.ring(360).edges)
+        360
+    """
     path = _path(as_count(n, "The ring's n"))
     return widened(Graph(n, np.vstack([path, [n - 1, 0]]) if n > 2 else path), reach)
 
@@ -82,6 +93,11 @@ def grid(h: int, w: int, reach: int = 1) -> Graph:
     """An `h` by `w` lattice, numbered row by row; the edges along rows come first.
 
     `reach` counts steps along rows and columns, so a diagonal neighbour is two away.
+
+    Example:
+        >>> import sppsbl
+        >>> sppsbl.grid(2, 2).edges.tolist()
+        [[0, 1], [2, 3], [0, 2], [1, 3]]
     """
     index = np.arange(as_count(h, "The grid's h") * as_count(w, "The grid's w")).reshape(h, w)
     along = np.column_stack([index[:, :-1].ravel(), index[:, 1:].ravel()])
@@ -90,7 +106,13 @@ def grid(h: int, w: int, reach: int = 1) -> Graph:
 
 
 def groups(labels: ArrayLike) -> Graph:
-    """One coefficient for each of `labels`, tied to all others that have the same label."""
+    """One coefficient for each of `labels`, tied to all others that have the same label.
+
+    Example:
+        >>> import sppsbl
+        >>> sppsbl.groups(["soil", "leaf", "soil"]).edges.tolist()
+        [[0, 2]]
+    """
     names = np.asarray(labels, dtype=object)
     if names.ndim != 1 or not names.size:
         raise ValueError(f"labels has shape {names.shape}; give one label for each coefficient.")

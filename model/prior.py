@@ -29,12 +29,19 @@ class Prior:
     holds all six. When y holds L separate signals, a number may also be L numbers.
 
     Attributes:
-        a: Pressure toward zero. No units.
+        a: The shape of α's prior. The larger it is, the more coefficients are zero. No units.
         b: With `a`, the level that counts as zero. In units of x².
         c: Shape of the coupling. No units.
         d: Rate of the coupling; EM keeps β near c / d or below it. No units.
         g: Weight of the prior on the noise, worth 2g measurements. No units.
         h: With `g`, the noise variance expected, h / g. In units of y².
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> sppsbl.fit(Phi, y, prior=sppsbl.Prior(a=0.3)).prior.a
+        0.3
     """
 
     a: Value = None

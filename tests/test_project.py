@@ -1,12 +1,15 @@
+import doctest
+import inspect
 import re
 from pathlib import Path
 
 import pytest
 
 import sppsbl
+from sppsbl.validation import metrics, signals
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def examples(page):
@@ -35,3 +38,23 @@ def test_every_public_name_is_documented():
     for name in set(dir(sppsbl)) - {"__version__"}:
         assert getattr(sppsbl, name).__doc__
         assert re.search(rf"`(sppsbl\.)?{name}\b", page), name
+
+
+def public_functions():
+    for module in (sppsbl, sppsbl.model, sppsbl.plots, metrics, signals):
+        names = dir(module) if module is sppsbl else getattr(module, "__all__", dir(module))
+        for value in (getattr(module, name) for name in names if name[0] != "_"):
+            is_own = module not in (metrics, signals) or inspect.getmodule(value) is module
+            if is_own and (
+                inspect.isfunction(value) or value in (sppsbl.Prior, sppsbl.SPPRegressor)
+            ):
+                yield value
+
+
+@pytest.mark.parametrize("function", list(public_functions()), ids=lambda f: f.__name__)
+def test_every_public_function_has_an_example_that_runs(function, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(function.__doc__, {}, function.__name__, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted
+    assert not failed

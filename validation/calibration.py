@@ -132,6 +132,11 @@ def calibrate(
         executor: Where the replicates run; by default, in this process.
         journal: A file that keeps finished replicates, so that a rerun resumes.
         progress: Whether to show a progress bar.
+
+    Example:
+        >>> import sppsbl
+        >>> sppsbl.calibrate(replicates=2, progress=False).ranks["x[0]"].shape  # use 200 in earnest
+        (2,)
     """
     if any(None in asdict(given).values() for given in (prior, sampler_prior or prior)):
         raise ValueError("Calibration needs fixed priors: state all of a, b, c, d, g and h.")

@@ -20,7 +20,14 @@ class Example(NamedTuple):
 
 
 def measure(x: NDArray, m: int, snr: float, seed: Seed = None) -> Example:
-    """Measure `x` (N,) through an `m` x N Gaussian matrix with unit columns, at `snr` dB."""
+    """Measure `x` (N,) through an `m` x N Gaussian matrix with unit columns, at `snr` dB.
+
+    Example:
+        >>> import numpy as np
+        >>> from sppsbl.validation import signals
+        >>> signals.measure(np.ones(5), m=3, snr=20, seed=0).Phi.shape
+        (3, 5)
+    """
     rng = np.random.default_rng(seed)
     Phi = rng.standard_normal((m, len(x)))
     Phi /= np.linalg.norm(Phi, axis=0)
@@ -28,7 +35,14 @@ def measure(x: NDArray, m: int, snr: float, seed: Seed = None) -> Example:
 
 
 def add_noise(Phi: NDArray, x: NDArray, snr: float, seed: Seed = None) -> Example:
-    """Observe `Phi @ x` in white noise `snr` dB below it, circular if the data are complex."""
+    """Observe `Phi @ x` in white noise `snr` dB below it, circular if the data are complex.
+
+    Example:
+        >>> import numpy as np
+        >>> from sppsbl.validation import signals
+        >>> signals.add_noise(np.eye(5), np.ones(5), snr=20, seed=0).Phi.shape
+        (5, 5)
+    """
     rng = np.random.default_rng(seed)
     clean = Phi @ x
     noise_std = float(np.sqrt(np.mean(np.abs(clean) ** 2)) * 10 ** (-snr / 20))
@@ -45,7 +59,13 @@ def heteroscedastic(
     nonzeros: int = 40,
     blocks: int = 4,
 ) -> Example:
-    """`nonzeros` entries in `blocks` blocks of random sizes, places and variances; `snr` in dB."""
+    """`nonzeros` entries in `blocks` blocks of random sizes, places and variances; `snr` in dB.
+
+    Example:
+        >>> from sppsbl.validation import signals
+        >>> signals.heteroscedastic(seed=0).Phi.shape
+        (80, 162)
+    """
     if not 1 <= blocks <= nonzeros // 2:
         raise ValueError(f"{nonzeros} non-zeros cannot make {blocks} blocks of two or more.")
     rng = np.random.default_rng(seed)
@@ -54,7 +74,13 @@ def heteroscedastic(
 
 
 def multi_pattern(seed: Seed = None, *, m: int = 80, n: int = 162, snr: float = 15.0) -> Example:
-    """Blocks of 8, 4 and 13 entries, and five isolated N(0, 10²) entries; `snr` in dB."""
+    """Blocks of 8, 4 and 13 entries, and five isolated N(0, 10²) entries; `snr` in dB.
+
+    Example:
+        >>> from sppsbl.validation import signals
+        >>> signals.multi_pattern(seed=0).Phi.shape
+        (80, 162)
+    """
     rng = np.random.default_rng(seed)
     pieces = [_block(size, rng) for size in (8, 4, 13)] + list(rng.normal(0, 10, (5, 1)))
     return measure(_scatter(pieces, n, rng), m, snr, rng)
@@ -65,6 +91,11 @@ def markov_chain(seed: Seed = None, *, m: int = 130, n: int = 512, snr: float = 
 
     The support is drawn again until it holds 50 to 90 of every 512 entries. Unconditioned, it
     is often empty or larger than `m`, and no method can reach the paper's figures.
+
+    Example:
+        >>> from sppsbl.validation import signals
+        >>> signals.markov_chain(seed=0).Phi.shape
+        (130, 512)
     """
     if n < 16:
         raise ValueError(f"n is {n}; a Markov support needs 16 entries or more.")
@@ -83,6 +114,11 @@ def ecg(seed: Seed = None, *, m: int = 192, n: int = 384, snr: float = 25.0) -> 
     """The first `n` samples of the ECG that PyWavelets ships, in its own units; `snr` in dB.
 
     `x` is the signal itself, which is sparse in a wavelet basis: fit it with `basis="sym4"`.
+
+    Example:
+        >>> from sppsbl.validation import signals
+        >>> signals.ecg(seed=0).Phi.shape
+        (192, 384)
     """
     import pywt.data
 
@@ -96,6 +132,11 @@ def channel(seed: Seed = None, *, snapshots: int = 1, snr: float = 20.0) -> Exam
     """A wireless channel: 3 clusters of 6 complex taps in 128, seen at 56 rows of the DFT.
 
     With several `snapshots`, x is (128, L): the clusters stay, and the taps fade. `snr` is in dB.
+
+    Example:
+        >>> from sppsbl.validation import signals
+        >>> signals.channel(seed=0).Phi.shape
+        (56, 128)
     """
     rng = np.random.default_rng(seed)
     support = _scatter([np.ones(6)] * 3, 128, rng)
@@ -106,7 +147,13 @@ def channel(seed: Seed = None, *, snapshots: int = 1, snr: float = 20.0) -> Exam
 
 
 def subsampled_dct(seed: Seed = None, *, n: int = 2**16, noise_std: float = 0.01) -> Example:
-    """A quarter of the DCT of `n` entries, 6% of them N(0, 1) in blocks of 16, as an operator."""
+    """A quarter of the DCT of `n` entries, 6% of them N(0, 1) in blocks of 16, as an operator.
+
+    Example:
+        >>> from sppsbl.validation import signals
+        >>> signals.subsampled_dct(seed=0, n=1024).Phi.shape
+        (256, 1024)
+    """
     from scipy.fft import dct, idct
     from scipy.sparse.linalg import LinearOperator
 

@@ -80,7 +80,7 @@ def all_groups(run: Run, prior: Hyper, rng: Generator) -> dict[str, Group]:
         "log_likelihood_given_x": log_likelihood_given_x(run, fitted),
         "log_prior": log_prior(run.model, prior, run.draws),
         "prior": variables(before := run._replace(draws=draw_prior(run.model, prior, rng))),
-        "prior_predictive": prior_predictive(before, rng),
+        "prior_predictive": prior_predictive(before, effects.mean(axis=(0, 1)), rng),
     }
 
 
@@ -164,14 +164,16 @@ def log_likelihood_given_x(run: Run, fitted: NDArray) -> Group:
     return {"y": -half(run.model.y) * (energy / variance + columns * log_det)}
 
 
-def prior_predictive(run: Run, rng: Generator) -> Group:
-    """y under draws from the prior. Effects under a flat prior have no draws, and are left at 0."""
+def prior_predictive(run: Run, effects: NDArray, rng: Generator) -> Group:
+    """y under draws from the prior. A flat prior has none, so those `effects` are estimates."""
     transform, draws, rows = run.transform, run.draws, run.transform.rows
     (count, _, columns), kept = draws["x"].shape[1:], len(rows.numbers)
     noise = standard_normal(rng, (rows.white_rows, count * columns), run.model.is_complex)
     noise = rows.coloured(noise).reshape(kept, count, columns).swapaxes(0, 1)
     scale = draws["noise_std"][..., None] / np.sqrt(draws.get("weights", 1))
     fitted = transform.data.design.matrix[rows.numbers] @ transform.to_user(draws["x"], axis=2)
+    if transform.data.nuisance is not None:
+        fitted = fitted + transform.data.nuisance[rows.numbers] @ effects
     return {"y": _by_row(run, fitted + scale[..., None] * noise)}
 
 

@@ -42,6 +42,12 @@ def save(result: Any, path: PathLike) -> None:
 
     `load` opens .npz, .mat and .nc again, whole. A .csv is a table of the estimate, and .html a
     report's page. The write is atomic: a failure leaves an earlier file as it was.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> sppsbl.save(sppsbl.fit(Phi, y), "estimate.csv")
     """
     kind = next((name for cls, name in KINDS.items() if isinstance(result, cls)), "draws")
     if kind == "draws" and not hasattr(result, "posterior"):
@@ -102,6 +108,14 @@ def load(path: PathLike) -> Any:
 
     Raises:
         ValueError: If the file is not a saved result, is damaged, or is of a later format.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> sppsbl.save(sppsbl.fit(Phi, y), "fit.npz")
+        >>> sppsbl.load("fit.npz").mean.shape
+        (40,)
     """
     with naming(path):
         header, stored, groups = _read(Path(path))

@@ -74,6 +74,12 @@ def reproduce(
             trial, so that a rerun resumes.
         executor: Where the trials run; by default, in this process.
         progress: Whether to show a progress bar.
+
+    Example:
+        >>> import sppsbl
+        >>> outcome = sppsbl.reproduce("heteroscedastic", trials=2, slow_trials=0, progress=False)
+        >>> "SPP-SBL" in outcome.table
+        True
     """
     check_choice(name, "The experiment", EXPERIMENTS)
     experiment = EXPERIMENTS[name]

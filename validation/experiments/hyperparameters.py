@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from sppsbl.inference.em.step import EM, init, step
@@ -92,23 +92,26 @@ def boundary_table(rows: list[Row]) -> str:
 def boundary_figure(rows: list[Row]) -> Figure:
     """The first problem of each family, with the noise told."""
     figure, axes = panels(6, 3, height=0.95, sharex="col")
-    for stack, family in zip(axes.reshape(6, 3).T, FAMILIES, strict=True):
+    grid, betas = (
+        axes.reshape(6, 3),
+        np.concatenate([row["_beta"] for row in rows if "_beta" in row]),
+    )
+    # Each kind of map has one scale for all three families, and so one colour bar.
+    scales = Normalize(0, 1), *[LogNorm(1e-3, 1)] * len(MAPPED), Normalize(betas.min(), betas.max())
+    for stack, family in zip(grid.T, FAMILIES, strict=True):
         own = [row for row in where(rows, family=family) if "_x" in row]
-        top = max(max(row["_variance"]) for row in own)
-        maps: list[tuple] = [("|x|", np.abs(own[0]["_x"]), None)]
-        maps += [
-            (f"variance\n{row['method']}", row["_variance"], LogNorm(top / 1e3, top)) for row in own
-        ]
-        maps += [("β", beta, None) for beta in column(own, "_beta")]
-        for ax, (name, values, norm) in zip(stack, maps, strict=False):
-            figure.colorbar(
-                ax.imshow([values], aspect="auto", norm=norm, interpolation="nearest"),
-                ax=ax,
-                aspect=6,
-            )
+        size, top = np.abs(own[0]["_x"]), max(max(row["_variance"]) for row in own)
+        maps: list[tuple] = [("|x|", size / size.max())]
+        maps += [(row["method"], np.divide(row["_variance"], top)) for row in own]
+        maps += [("β", beta) for beta in column(own, "_beta")]
+        for ax, (name, values), norm in zip(stack, maps, scales, strict=False):
+            ax.imshow([values], aspect="auto", norm=norm, interpolation="nearest")
             ax.set(yticks=[], ylabel=name if family == "heteroscedastic" else "")
         stack[0].set_title(family)
         stack[-1].set_xlabel("coefficient")
+    bars = {"|x| / largest": grid[:1], "variance / largest": grid[1:-1], "β": grid[-1:]}
+    for label, part in bars.items():
+        figure.colorbar(part[0, 0].images[0], ax=part[:, -1], label=label, aspect=5 * len(part))
     return figure
 
 

@@ -211,20 +211,23 @@ def success_table(rows: list[Row]) -> str:
 
 
 def success_figure(rows: list[Row]) -> Figure:
-    """The success rate against M/N."""
+    """The success rate against M/N. At each ratio the methods stand side by side, as many tie."""
     figure, axes = panels(2, 2, sharex=True, sharey=True)
-    ratios = levels(rows, "ratio")
+    ratios, names = levels(rows, "ratio"), levels(rows, "method")
+    gap = np.diff(ratios).min()
     for ax, (threshold, condition) in zip(
         axes, [(t, c) for t in THRESHOLDS for c in CONDITIONS], strict=True
     ):
-        for index, name in enumerate(levels(rows, "method")):
+        for index, name in enumerate(names):
             shares = [
                 mean_and_error(
                     _successes(rows, threshold, noise=condition, ratio=ratio, method=name)
                 )[0]
                 for ratio in ratios
             ]
-            ax.plot(ratios, shares, label=name, **line_style(index))
+            beside = np.add(ratios, 0.7 * gap * ((index + 0.5) / len(names) - 0.5))
+            ax.plot(beside, shares, label=name, **line_style(index) | {"lw": 0.5})
+        ax.set_xticks(ratios)
         ax.set(
             title=f"NMSE ≤ {threshold:g}, noise {condition}", xlabel="M/N", ylabel="success rate"
         )

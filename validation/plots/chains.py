@@ -34,31 +34,43 @@ class Scalar(NamedTuple):
 def forest(
     report: Report, indices: Sequence[int] | None = None, *, column: int = 0, ax: Axes | None = None
 ) -> Figure:
-    """The 50% and 90% intervals of some coefficients, each about its own posterior median.
+    """The 50% and 90% intervals of some coefficients.
 
-    The medians are written beside them: on one scale, the intervals would be too short to see.
+    The ends of each 90% interval are written beside it, for it may be too short to see.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> report = sppsbl.validate(Phi, y, draws=10, progress=False)
+        >>> sppsbl.plots.forest(report).savefig("forest.png")
     """
     one = Selection(report, column)
     shown = _scalars(one, indices, 12, with_noise=False)
     figure, ax = one_panel(ax, 1.2 + 0.28 * len(shown))
-    ends = np.array([np.quantile(each.draws, [0.05, 0.25, 0.5, 0.75, 0.95]) for each in shown]).T
-    medians, heights = ends[2], -np.arange(len(shown))
+    ends = np.array([np.quantile(each.draws, [0.05, 0.95, 0.25, 0.75]) for each in shown]).T
+    heights = -np.arange(len(shown))
     ax.axvline(0, color="0.6", lw=0.6)
-    ax.hlines(heights, *(ends[[0, 4]] - medians), color=POSTERIOR, lw=1.5, label="90%")
-    ax.hlines(heights, *(ends[[1, 3]] - medians), color=POSTERIOR, lw=6, label="50%")
-    offsets = np.array([each.estimate for each in shown]) - medians
-    ax.plot(offsets, heights + 0.28, "v", color=EM, ms=5, label=one.name)
-    names = [f"{each.name}  {median:.4g}" for each, median in zip(shown, medians, strict=True)]
+    ax.hlines(heights, *ends[:2], color=POSTERIOR, lw=1.5, label="90%")
+    ax.hlines(heights, *ends[2:], color=POSTERIOR, lw=6, label="50%")
+    ax.plot([each.estimate for each in shown], heights + 0.35, "v", color=EM, ms=4, label=one.name)
+    names = [f"{s.name}  {a:.4g} to {b:.4g}" for s, a, b in zip(shown, *ends[:2], strict=True)]
     ax.set_yticks(heights, names, parse_math=False)
-    ax.set(
-        xlabel="from the posterior median, which stands at the left", ylim=(0.4 - len(shown), 0.7)
-    )
+    ax.set(xlabel="value of the coefficient", ylim=(0.4 - len(shown), 0.7))
     legend_above(ax)
     return figure
 
 
 def trace(report: Report, indices: Sequence[int] | None = None, *, column: int = 0) -> Figure:
-    """Each chain's path, for some coefficients and the noise."""
+    """Each chain's path, for some coefficients and the noise.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> report = sppsbl.validate(Phi, y, draws=10, progress=False)
+        >>> sppsbl.plots.trace(report).savefig("trace.png")
+    """
     one = Selection(report, column)
     shown = _scalars(one, indices, 3)
     figure, axes = panels(len(shown), height=1.2 + 0.5 / len(shown), sharex=True)
@@ -77,6 +89,13 @@ def rank(report: Report, indices: Sequence[int] | None = None, *, column: int = 
     """Each chain's share of the lowest tenth of all draws, of the next, and so on.
 
     The shares are level when the chains have mixed (Vehtari et al. 2021).
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> report = sppsbl.validate(Phi, y, draws=10, progress=False)
+        >>> sppsbl.plots.rank(report).savefig("rank.png")
     """
     shown = _scalars(Selection(report, column), indices, 3)
     figure, axes = panels(1, len(shown), height=2.8, sharey=True)
@@ -99,7 +118,16 @@ def rank(report: Report, indices: Sequence[int] | None = None, *, column: int = 
 
 
 def energy(report: Report, *, ax: Axes | None = None) -> Figure:
-    """Whether NUTS's momentum draws span the energies that the posterior holds."""
+    """Whether NUTS's momentum draws span the energies that the posterior holds.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> options = {"sampler": "nuts", "chains": 1, "warmup": 20, "draws": 20}
+        >>> report = sppsbl.validate(Phi, y, progress=False, **options)
+        >>> sppsbl.plots.energy(report).savefig("energy.png")
+    """
     statistics = Selection(report, 0).posterior.sample_stats
     if "energy" not in statistics:
         raise ValueError("Gibbs draws have no Hamiltonian energy; sample with sampler='nuts'.")

@@ -42,13 +42,25 @@ def signal(
 ) -> Figure:
     """The signal with its 90% band: that of the draws for a `Report`, and otherwise its own.
 
-    A result of `fit_image` is drawn as the image beside each pixel's standard deviation; in `ax`,
-    as the image alone.
+    Under a fast posterior, a second panel shows the band less the estimate, since at the signal's
+    own scale a narrow band is lost. A result of `fit_image` is drawn as the image beside each
+    pixel's standard deviation; in `ax`, as the image alone.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> fit = sppsbl.fit(Phi, y)
+        >>> sppsbl.plots.signal(fit).savefig("signal.png")
     """
     one = Selection(result, column)
     if one.fit.problem.data.layout == "image":
         return _image(one, truth, ax)
-    figure, ax = one_panel(ax, 3.4)
+    if ax is None and isinstance(result, Approximation):
+        figure, (ax, below) = panels(2, height=2.5, height_ratios=[2, 1])
+        _band(below, one, truth, in_basis=False, label=label, centred=True)
+    else:
+        figure, ax = one_panel(ax, 3.4)
     _band(ax, one, truth, in_basis=False, label=label)
     return figure
 
@@ -56,14 +68,30 @@ def signal(
 def coefficients(
     result: Result, truth: ArrayLike | None = None, *, column: int = 0, ax: Axes | None = None
 ) -> Figure:
-    """As `signal`, for the coefficients x."""
+    """As `signal`, for the coefficients x.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> fit = sppsbl.fit(Phi, y)
+        >>> sppsbl.plots.coefficients(fit).savefig("coefficients.png")
+    """
     figure, ax = one_panel(ax, 3.4)
     _band(ax, Selection(result, column), truth, in_basis=True, label="x")
     return figure
 
 
 def agreement(report: Report, *, column: int = 0) -> Figure:
-    """The estimate against the draws, coefficient by coefficient: its place, and its error bars."""
+    """The estimate against the draws, coefficient by coefficient: its place, and its error bars.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> report = sppsbl.validate(Phi, y, draws=10, progress=False)
+        >>> sppsbl.plots.agreement(report).savefig("agreement.png")
+    """
     one = Selection(report, column)
     figure, (left, right) = panels(1, 2, height=3.6, width_ratios=[2, 1])
     _offsets(left, one)
@@ -79,7 +107,15 @@ def agreement(report: Report, *, column: int = 0) -> Figure:
 
 
 def overview(report: Report, truth: ArrayLike | None = None, *, column: int = 0) -> Figure:
-    """`signal`, and under it how far each coefficient is from the posterior mean."""
+    """`signal`, and under it how far each coefficient is from the posterior mean.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> report = sppsbl.validate(Phi, y, draws=10, progress=False)
+        >>> sppsbl.plots.overview(report).savefig("overview.png")
+    """
     one = Selection(report, column)
     figure, (top, bottom) = panels(2, height=2.9, height_ratios=[3, 2])
     _band(top, one, truth, in_basis=False, label="signal")
@@ -90,7 +126,15 @@ def overview(report: Report, truth: ArrayLike | None = None, *, column: int = 0)
 
 
 def inclusion(report: Report | Approximation, *, column: int = 0, ax: Axes | None = None) -> Figure:
-    """The probability that each coefficient matters: that it adds more to y than the noise does."""
+    """The probability that each coefficient matters: that it adds more to y than the noise does.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> quick = sppsbl.approximate(sppsbl.fit(Phi, y), progress=False)
+        >>> sppsbl.plots.inclusion(quick).savefig("inclusion.png")
+    """
     one = Selection(report, column)
     fit = one.fit
     if isinstance(report, Approximation):
@@ -110,7 +154,14 @@ def inclusion(report: Report | Approximation, *, column: int = 0, ax: Axes | Non
     return figure
 
 
-def _band(ax: Axes, one: Selection, truth: ArrayLike | None, in_basis: bool, label: str) -> None:
+def _band(
+    ax: Axes,
+    one: Selection,
+    truth: ArrayLike | None,
+    in_basis: bool,
+    label: str,
+    centred: bool = False,
+) -> None:
     """A signal is drawn as a curve. Coefficients are points: lines would hide their band."""
     is_signal = not in_basis and one.fit.problem.data.basis is not None
     whole, dim = (
@@ -118,7 +169,8 @@ def _band(ax: Axes, one: Selection, truth: ArrayLike | None, in_basis: bool, lab
     )
     estimate = _real(one.of(whole))
     at = places(ax, one.fit.coords.get(dim), len(estimate))
-    low, high = _ends(one, is_signal)
+    origin = estimate if centred else 0
+    low, high = (end - origin for end in _ends(one, is_signal))
     name = "EM's 90% (too narrow)" if one.name == "EM" else "90%"
     ax.fill_between(
         at,
@@ -137,19 +189,22 @@ def _band(ax: Axes, one: Selection, truth: ArrayLike | None, in_basis: bool, lab
         )
         ax.plot(
             at,
-            _real(one.of(_like(truth, whole))),
+            _real(one.of(_like(truth, whole))) - origin,
             color=TRUTH,
             mew=0.7,
             label="truth",
             zorder=3,
             **style,
         )
-    ax.plot(at, estimate, "-" if is_signal else ".", color=EM, lw=1, ms=size, label=one.name)
+    style = {"ls": "-"} if is_signal or centred else {"ls": "", "marker": "_", "ms": size}
+    ax.plot(at, estimate - origin, color=EM, lw=1, label=one.name, **style)
     plain = dim if dim in one.fit.coords or not is_signal else "sample"
     ax.set_xlabel(axis_name(one.fit, dim, plain), parse_math=False)
-    ax.set_ylabel(f"|{label}|" if np.iscomplexobj(whole) else label, parse_math=False)
+    label = f"|{label}|" if np.iscomplexobj(whole) else label
+    ax.set_ylabel("less the estimate" if centred else label, parse_math=False)
     ax.margins(x=0 if is_signal else 0.005)
-    legend_above(ax)
+    if not centred:
+        legend_above(ax)
 
 
 def _ends(one: Selection, is_signal: bool) -> list[NDArray]:

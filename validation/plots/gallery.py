@@ -63,7 +63,8 @@ def gallery(report: Report, label: str) -> Iterator[tuple[str, str, Figure]]:
     )
     yield (
         "EM's convergence",
-        "The change should fall and the noise level off; a late jump is the final b setting in.",
+        "The change should fall and the noise level off. A jump near the end is expected: the "
+        "prior's scale b is fixed there.",
         convergence(report),
     )
     yield (

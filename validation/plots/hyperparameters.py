@@ -21,6 +21,13 @@ def heatmaps(result: Result, *, column: int = 0) -> Figure:
     """The variance of x and the coupling β, by EM and, for a `Report`, by the posterior.
 
     β is averaged over each coefficient's edges. It is left out where it is not learned.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> fit = sppsbl.fit(Phi, y)
+        >>> sppsbl.plots.heatmaps(fit).savefig("heatmaps.png")
     """
     one = Selection(result, column)
     fit, graph = one.fit, one.fit.graph
@@ -67,7 +74,15 @@ def heatmaps(result: Result, *, column: int = 0) -> Figure:
 
 
 def convergence(result: Result) -> Figure:
-    """The size of each EM step, the noise estimate and, for `update="exact"`, the objective."""
+    """The size of each EM step, the noise estimate and, for `update="exact"`, the objective.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> fit = sppsbl.fit(Phi, y)
+        >>> sppsbl.plots.convergence(fit).savefig("convergence.png")
+    """
     history = Selection(result, 0).fit.history
     series = {"change (what tol bounds)": history.change, "noise std": history.noise_std}
     if history.objective is not None:

@@ -35,6 +35,13 @@ def residuals(result: Result, *, column: int = 0, ax: Axes | None = None) -> Fig
 
     The unit is the standard deviation that a sound row would have. Real and imaginary parts are
     points of their own. For an image, or on the matrix-free route, they are plain residuals.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> fit = sppsbl.fit(Phi, y)
+        >>> sppsbl.plots.residuals(fit).savefig("residuals.png")
     """
     fit = Selection(result, column).fit
     left_out = fit.method == "exact" and fit.problem.data.layout != "image"
@@ -50,7 +57,13 @@ def residuals(result: Result, *, column: int = 0, ax: Axes | None = None) -> Fig
     if doubtful.any():
         ax.plot(at[doubtful], z[doubtful], "x", color=EM, ms=8, mew=2, label="doubtful")
     if np.abs(z).max() > 2 * LINEAR_UP_TO:
-        ax.set_yscale("symlog", linthresh=LINEAR_UP_TO)
+        ax.set_yscale("symlog", linthresh=LINEAR_UP_TO, linscale=1 + np.log10(np.abs(z).max()) / 3)
+        decades = np.log10(np.abs(z).max() / LINEAR_UP_TO)
+        ticks = LINEAR_UP_TO * 10.0 ** np.arange(0, decades + 0.1, 1 + decades // 3)
+        ticks = np.r_[-ticks, 0, ticks]
+        ax.set_yticks(
+            ticks[(ticks >= min(z.min(), -LINEAR_UP_TO)) & (ticks <= max(z.max(), LINEAR_UP_TO))]
+        )
         ax.yaxis.set_major_formatter("{x:g}")
     name = "leave-one-out residual" if left_out else "residual"
     ax.set_xlabel(axis_name(fit, "measurement", "row of y"), parse_math=False)
@@ -60,7 +73,15 @@ def residuals(result: Result, *, column: int = 0, ax: Axes | None = None) -> Fig
 
 
 def predictive(report: Report, *, column: int = 0, ax: Axes | None = None) -> Figure:
-    """Each y in the central 90% of its draws in `posterior_predictive`; real parts, if complex."""
+    """Each y in the central 90% of its draws in `posterior_predictive`; real parts, if complex.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> report = sppsbl.validate(Phi, y, draws=10, progress=False)
+        >>> sppsbl.plots.predictive(report).savefig("predictive.png")
+    """
     one = Selection(report, column)
     if not hasattr(one.posterior, "posterior_predictive"):
         raise ValueError("These draws are of too large a problem to predict y; use `residuals`.")

@@ -21,7 +21,15 @@ NAMED = 8  # sets that get a marker of their own
 def credible_sets(
     result: Approximation | Report, level: float = 0.95, *, column: int = 0, ax: Axes | None = None
 ) -> Figure:
-    """The posterior mean of x, with the coefficients of each credible set marked alike."""
+    """The posterior mean of x, with the coefficients of each credible set marked alike.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> quick = sppsbl.approximate(sppsbl.fit(Phi, y), progress=False)
+        >>> sppsbl.plots.credible_sets(quick).savefig("credible_sets.png")
+    """
     one = Selection(result, column)
     if result is one.fit:
         raise ValueError("Credible sets need the posterior: pass approximate(fit), or a Report.")

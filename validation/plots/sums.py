@@ -18,7 +18,16 @@ SHOWN = 10
 
 
 def sums(report: Report, *, column: int = 0) -> Figure:
-    """The strongest groups of like columns: each one's sum, beside its strongest coefficient."""
+    """The strongest groups of like columns: each one's sum, beside its strongest coefficient.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> Phi[:, 0] = Phi[:, abs(x).argmax()]  # a twin of the strongest column
+        >>> report = sppsbl.validate(Phi, y, draws=10, progress=False)
+        >>> sppsbl.plots.sums(report).savefig("sums.png")
+    """
     from sppsbl.inference.draws.container import values_of
 
     one = Selection(report, column)
