@@ -23,7 +23,6 @@ from sppsbl.inference.choice.candidates import Hypothesis, as_hypothesis, rivals
 from sppsbl.inference.choice.folds import folds_of, held_out_error
 from sppsbl.inference.choice.selection import Candidate, Selection
 from sppsbl.inference.em.estimate import Estimate
-from sppsbl.inference.em.noise import HIGH_NOISE, first_noise
 from sppsbl.inference.em.solve import Settings, solve
 from sppsbl.inference.linear.gaussian import column_power
 from sppsbl.inference.workers import Workers
@@ -132,7 +131,7 @@ def priced_evidence(entrant: Entrant, worth: float = 1.0) -> float:
 
 def trial(settings: Settings, model: LinearModel, prior: Prior, first: Estimate) -> Estimate:
     """A rival's quick fit. A robust model keeps the weights of the `first`."""
-    settings = settings._replace(trial_noise=first_noise(model, HIGH_NOISE))
+    settings = settings._replace(quick=True)
     return solve(model, prior, settings).estimate._replace(weights=first.weights)
 
 

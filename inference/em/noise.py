@@ -54,17 +54,34 @@ def find_noise(
             break
         best = trial
 
-    # An end that is no better than calling all of y noise has gone wrong in one of two ways. While
-    # `a` was still small, x may have taken up noise: so start high under the full `a`. Or the high
-    # noise may have kept blocks from forming: so start low.
-    if score(model, best.run.state) < score_of_noise_alone(model):
-        others = ((HIGH_NOISE * model.power, SUDDEN), (first_noise(model), SCHEDULE))
-        paths = [
-            iterate(em, start(flat_start(em, noise)), tol, max_iter, pace, listener)
-            for noise, pace in others
-        ]
-        best = max([*paths, best], key=lambda path: score(model, path.run.state))
-    return best
+    # While `a` was still small, x may have taken up noise: so start high under the full `a`. Or
+    # the high noise may have kept blocks from forming: so start low.
+    others = [(HIGH_NOISE * model.power, SUDDEN), (first_noise(model), SCHEDULE)]
+    return _or_again(em, best, others, tol, max_iter, listener)
+
+
+def quick_search(em: EM, tol: float, max_iter: int) -> Path:
+    """For a rough fit: a run from a high noise and, if that finds nothing, one from a low."""
+    high = iterate(em, start(flat_start(em, first_noise(em.model, HIGH_NOISE))), tol, max_iter)
+    return _or_again(em, high, [(first_noise(em.model), SCHEDULE)], tol, max_iter)
+
+
+def _or_again(
+    em: EM,
+    path: Path,
+    starts: list[tuple[float, Schedule]],
+    tol: float,
+    max_iter: int,
+    listener: Listener | None = None,
+) -> Path:
+    """`path`; or, if it ends no better than noise alone, the best of it and runs from `starts`."""
+    if score(em.model, path.run.state) >= score_of_noise_alone(em.model):
+        return path
+    paths = [
+        iterate(em, start(flat_start(em, noise)), tol, max_iter, schedule, listener)
+        for noise, schedule in starts
+    ]
+    return max([*paths, path], key=lambda one: score(em.model, one.run.state))
 
 
 def score(model: LinearModel, state: State, margin: float | None = None) -> float:

@@ -13,7 +13,7 @@ from sppsbl.inference.em.defaults import (
 )
 from sppsbl.inference.em.estimate import Estimate, History, Start
 from sppsbl.inference.em.loop import Listener, Path, iterate, start
-from sppsbl.inference.em.noise import find_noise, first_noise
+from sppsbl.inference.em.noise import find_noise, first_noise, quick_search
 from sppsbl.inference.em.outliers import robust_start
 from sppsbl.inference.em.schedule import SCHEDULE, SUDDEN, Schedule
 from sppsbl.inference.em.step import EM, init
@@ -49,8 +49,7 @@ class Settings(NamedTuple):
     tol: float
     seed: int
     start: Start | None = None
-    # For a quick trial: one run from this σ², within `max_iter`, in place of the search for it.
-    trial_noise: float | None = None
+    quick: bool = False  # whether a run or two within `max_iter` replace the search for the noise
     variances: str | None = None  # how the matrix-free route is to estimate them, if that is known
 
     def usual(self) -> "Settings":
@@ -123,7 +122,7 @@ def _cheap_steps_first(
         return None
     if model.robust or model.image or model.has_faint_directions or model.rows > model.shape[1]:
         return None
-    usual = settings.usual() if settings.trial_noise is None else settings
+    usual = settings if settings.quick else settings.usual()
     try:
         rough = _in_stages(cheap := rough_e_step(model), model, prior, usual, listener).estimate
     except ShortcutFailed:
@@ -191,9 +190,9 @@ def _search(
     em: EM, first: Path | None, schedule: Schedule, settings: Settings, listener: Listener | None
 ) -> Path:
     """A run that ends at the noise. It ignores the limits, which must not sway the prior."""
-    if settings.trial_noise is None:
-        return find_noise(em, first, schedule, TOLERANCES["paper"], MAX_ITER["paper"], listener)
-    return iterate(em, start(flat_start(em, settings.trial_noise)), settings.tol, settings.max_iter)
+    if settings.quick:
+        return quick_search(em, settings.tol, settings.max_iter)
+    return find_noise(em, first, schedule, TOLERANCES["paper"], MAX_ITER["paper"], listener)
 
 
 def _under_the_final_b(search: Path, em: EM, final: EM) -> Path:
