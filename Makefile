@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint notebooks
+.PHONY: demo test test-slow lint notebooks docs
 
 demo: $(VENV)/has-core
 	$(BIN)/sppsbl demo
@@ -26,6 +26,10 @@ lint: $(VENV)/has-dev
 notebooks: $(VENV)/has-dev
 	$(BIN)/python notebooks/execute.py $(NOTEBOOK_FLAGS)
 
+docs: $(VENV)/has-docs
+	rm -rf site
+	$(BIN)/sphinx-build -q -W --keep-going -c docs -d site/.doctrees . site
+
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "sppsbl needs Python 3.11 or later: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
@@ -34,6 +38,6 @@ $(VENV)/has-core: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q --no-compile -e .
 	@touch $@
 
-$(VENV)/has-test $(VENV)/has-dev: $(VENV)/has-%: pyproject.toml | $(BIN)/python
+$(VENV)/has-test $(VENV)/has-dev $(VENV)/has-docs: $(VENV)/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e ".[$*]"
 	@touch $@

@@ -1,11 +1,11 @@
 """Sampling and the fast posterior on problems from real fields, beside an earlier release.
 
-python benchmarks/coherent.py FOLDER [verdicts] [efficiency] [--index 1] [--only NAME ...]
+python benchmarks/coherent.py FOLDER [verdicts] [efficiency] [--index 1] [--only NAME ...] [--alone]
 
 FOLDER holds the data, which are not ours to ship, and a `score.py` whose `instance(name, index)`
 gives (Phi, y, options). Each measurement is made in a fresh process, after the imports, so JAX
 compiles in it; numba's code is compiled beforehand, as it is from a user's second run on. Run it
-on an idle machine.
+on an idle machine. With --alone the verdicts leave out the earlier release, and count CPU seconds.
 """
 
 import argparse
@@ -68,8 +68,9 @@ def problem(folder, name, index):
 
 
 def timed(function, *arguments, **options):
-    start = time.perf_counter()
-    return function(*arguments, **options), time.perf_counter() - start
+    clock = time.process_time if "--alone" in sys.argv else time.perf_counter
+    start = clock()
+    return function(*arguments, **options), clock() - start
 
 
 def validated(Phi, y, options):
@@ -106,7 +107,7 @@ def apart(function, name, options, environment=None):
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "result")
         command = [sys.executable, "-B", __file__, options.folder, "--index", str(options.index)]
-        command += ["--measure", function.__name__, name, str(path)]
+        command += ["--measure", function.__name__, name, str(path)] + ["--alone"] * options.alone
         subprocess.run(command, env=environment, check=True)
         return pickle.loads(path.read_bytes())
 
@@ -116,7 +117,12 @@ def verdicts(options, earlier):
     body, times = [], []
     for name in options.only or SETS:
         run = apart(validated, name, options)
-        then, now = (apart(approximated, name, options, each) for each in (earlier, None))
+        now = apart(approximated, name, options)
+        then = (
+            {"seconds": np.nan, "warnings": ()}
+            if options.alone
+            else apart(approximated, name, options, earlier)
+        )
         radius = np.linalg.norm(run["std"])
         off = [f"{np.linalg.norm(now[part] - run[part]) / radius:.2f}" for part in ("mean", "std")]
         times.append([now["seconds"], then["seconds"]])
@@ -149,6 +155,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", default=["verdicts", "efficiency"])
     parser.add_argument("--index", type=int, default=1, help="constants were tuned on 0 and 2")
     parser.add_argument("--only", nargs="+", help="the names of some sets")
+    parser.add_argument("--alone", action="store_true")
     parser.add_argument("--measure", nargs=3, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.measure:

@@ -2,7 +2,7 @@
 
 python benchmarks/constants.py [PART ...] [--only NAME]
 
-The parts are search, checks, auto, noise, images, gibbs and fast.
+The parts are search, checks, auto, noise, images, positive, gibbs and fast.
 `--stream 7`, the default, is for tuning.
 `benchmarks/schedule.py` does the same for EM's accelerations.
 """
@@ -16,6 +16,7 @@ from itertools import islice
 from unittest.mock import patch
 
 import numpy as np
+import positive
 import pywt.data
 import sweep
 
@@ -129,6 +130,18 @@ def mixing(stream, trial):
     return found
 
 
+def constrained(stream, trial):
+    """The error and the iterations under positive=True, through a Gaussian Φ and through a blur."""
+    found, rng = {}, np.random.default_rng((stream, trial))
+    cases = {"Gaussian": (example := positive.problem(signals.heteroscedastic, 0.4, rng))}
+    blur = np.exp(-0.5 * (np.subtract.outer(*[np.arange(162)] * 2) / 3) ** 2)
+    cases["blur"] = signals.add_noise(blur, example.x, 30, rng)
+    for name, (Phi, y, x, _) in cases.items():
+        fit = sppsbl.fit(Phi, y, positive=True, progress=False)
+        found |= {f"{name}: NMSE": nmse(fit.mean, x), f"{name}: iterations": fit.n_iter}
+    return found
+
+
 def photographs(stream, trial):
     """The error of `fit_image`, and its noise over the truth."""
     found, rng = {}, np.random.default_rng((stream, trial))
@@ -199,6 +212,7 @@ PARTS = {
             "em.defaults.IMAGE_NOISE_LEARNED": (0.15, 0.3),
         },
     ),
+    "positive": (constrained, 20, {"linear.positive.DAMPING": (0.3, 0.7, 1.0)}),
     "gibbs": (
         mixing,
         6,

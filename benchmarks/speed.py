@@ -1,6 +1,6 @@
 """The speed figures of docs/performance.md. Run it on an idle machine.
 
-python benchmarks/speed.py [--audio WAV] [--plot FILE] [PART ...]
+python benchmarks/speed.py [--audio WAV] [PART ...]
 """
 
 import argparse
@@ -31,7 +31,6 @@ from sppsbl.validation.experiments.audio import audio_example, read_audio
 from sppsbl.validation.experiments.base import Setup
 from sppsbl.validation.experiments.tables import markdown
 from sppsbl.validation.metrics import nmse
-from sppsbl.validation.plots.canvas import line_style, panels, plain_log_ticks
 
 SEED = 42
 SIZES = {
@@ -72,7 +71,7 @@ def spin_down():
 
 def side_by_side(options):
     """Medians of time, means of NMSE, and the peak of Python's and NumPy's allocations."""
-    found, body = {name: [] for name in SOLVERS}, []
+    body = []
     for solver in SOLVERS.values():
         solver(signals.heteroscedastic(0))  # imports, and skglm's compilation
     for (m, n), (make, count) in SIZES.items():
@@ -91,7 +90,6 @@ def side_by_side(options):
             error = np.mean(
                 [nmse(mean, problem.x) for mean, problem in zip(means, problems, strict=True)]
             )
-            found[name].append((n, np.median(seconds), error))
             rows.append((name, np.median(seconds), peak, error))
         for name, seconds, peak, error in rows:
             ratios = (f"{seconds / ours[1]:.1f}" for ours in rows[:2])
@@ -106,16 +104,6 @@ def side_by_side(options):
                 ]
             )
 
-    figure, (left, right) = panels(1, 2, height=4.2)
-    for index, (name, points) in enumerate(found.items()):
-        sizes, seconds, errors = np.transpose(points)
-        left.loglog(sizes, seconds, label=name, **line_style(index))
-        right.loglog(seconds[0], errors[0], **line_style(index) | {"ms": 8})
-    left.set(xlabel="N", ylabel="seconds")
-    right.set(xlabel="seconds at 80 × 162", ylabel="NMSE")
-    plain_log_ticks(left.xaxis, right.yaxis)
-    figure.legend(loc="outside lower center", ncols=4)
-    figure.savefig(options.plot, dpi=90)
     return markdown(
         ["size", "solver", "ms", "÷ ours, given", "÷ ours, learned", "peak MiB", "NMSE"], body
     )
@@ -277,7 +265,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS), help=", ".join(PARTS))
     parser.add_argument("--audio", help="a WAV file of 9,600 samples or more")
-    parser.add_argument("--plot", default="speed.png")
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", module="sklearn")
     for part in arguments.parts:

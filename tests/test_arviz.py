@@ -2,6 +2,7 @@
 
 import warnings
 from itertools import islice
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -104,6 +105,20 @@ def test_the_prior_groups_follow_the_numpyro_model(base):
     for name, values in ours.items():
         first = [np.reshape(v, (len(v), -1))[:, 0] for v in (values.values[0], sites[name])]
         assert stats.ks_2samp(*first).pvalue > 0.001, name
+
+
+def test_the_prior_predictive_is_centred_on_the_intercept(base):
+    draws = sppsbl.sample(base.Phi, base.y + 49, intercept=True, draws=5, progress=False)
+    assert float(draws.prior_predictive["y"].median()) == pytest.approx(49, abs=0.5)
+
+
+@pytest.mark.skipif(LEGACY, reason="ArviZ 0.23 needs neither line")
+@pytest.mark.filterwarnings("ignore:Estimated shape")
+def test_the_lines_for_several_columns_under_arviz_1(base):
+    draws = sppsbl.sample(base.Phi, np.c_[base.y, -base.y], draws=60, chains=2, progress=False)
+    page = (Path(__file__).parent.parent / "docs/arviz.md").read_text(encoding="utf-8")
+    exec(page.split("```py\n")[1].split("```")[0], names := {"az": az, "draws": draws})
+    assert 0 < names["rmse"].mean < base.y.std()
 
 
 def test_predictive_takes_the_noise_from_the_draws(base, report):

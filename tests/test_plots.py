@@ -84,11 +84,10 @@ def test_convergence_draws_the_history(report):
 
 def test_the_forest_and_the_traces_mark_ems_values(report):
     ax, x = plots.forest(report, [3, 12]).axes[0], values_of(report.posterior, "x")[:, [3, 12]]
-    median = np.median(x, axis=0)
-    np.testing.assert_allclose(ax.lines[-1].get_xdata(), report.fit.mean[[3, 12]] - median)
+    np.testing.assert_allclose(ax.lines[-1].get_xdata(), report.fit.mean[[3, 12]])
     for bars, tails in zip(ax.collections, ([5, 95], [25, 75]), strict=True):
         ends = np.array(bars.get_segments())[..., 0].T
-        np.testing.assert_allclose(ends, np.percentile(x, tails, axis=0) - median)
+        np.testing.assert_allclose(ends, np.percentile(x, tails, axis=0))
     lines = [line for ax in plots.trace(report, [12]).axes for line in ax.lines]
     marks = [line.get_ydata()[0] for line in lines if line.get_label() == "EM"]
     assert marks == [report.fit.mean[12], report.fit.noise_std]
@@ -125,6 +124,7 @@ def test_a_complex_band_holds_90_percent_of_the_magnitude(base):
 def test_the_fast_posterior_is_drawn_in_its_own_interval(report):
     quick = sppsbl.approximate(report.fit)
     np.testing.assert_allclose(band(quick.plot().axes[0], 40), quick.interval(0.9))
+    np.testing.assert_allclose(band(quick.plot().axes[1], 40), quick.interval(0.9) - quick.mean)
     np.testing.assert_allclose(band(plots.inclusion(quick).axes[0], 40)[1], quick.inclusion)
 
 

@@ -305,6 +305,7 @@ def test_it_is_saved_and_loaded(suffix, tmp_path):
     fit = sppsbl.fit(*problem(0)[:2], positive=True, intercept=True, standardize=True)
     sppsbl.save(quick := sppsbl.approximate(fit), tmp_path / f"quick{suffix}")
     opened = sppsbl.load(tmp_path / f"quick{suffix}")
+    assert suffix != ".npz" or np.load(tmp_path / "quick.npz")["format_version"] == 3
     assert repr(opened.fit) == repr(fit)
     np.testing.assert_allclose(opened.fit.covariance(), fit.covariance())
     np.testing.assert_allclose(opened.interval(), quick.interval())

@@ -32,7 +32,7 @@ def test_a_saved_fit_is_what_it_was(folder, kind, suffix, tmp_path):
 
 
 @pytest.mark.parametrize("suffix", FORMATS)
-@pytest.mark.parametrize("folder", FOLDERS)
+@pytest.mark.parametrize("folder", ["format-1", "format-2"])
 def test_saved_complex_draws_are_what_they_were(folder, suffix):
     draws = sppsbl.load(DATA / folder / f"draws-complex{suffix}")
     for key, value in expected(folder, "draws").items():
@@ -68,6 +68,12 @@ def test_a_fast_posterior_labels_and_a_choice_of_format_2_open(suffix):
     assert "".join(fit.coords["coefficient"]) == "abcdefgβ"
     assert str(fit.coords["measurement"][5]).startswith("1970-01-06")
     assert fit.selection.winner.a == pytest.approx(fit.prior.a)
+
+
+def test_a_positive_fast_posterior_of_format_3_opens():
+    quick = sppsbl.load(DATA / "format-3" / "fast.npz")
+    assert quick.problem.data.positive
+    np.testing.assert_allclose(quick.interval(0.8), expected("format-3", "fast")["interval"])
 
 
 def test_a_report_of_format_2_says_what_it_said():

@@ -1,6 +1,6 @@
 """Write one small result of every kind, to pin a format version. See README.md here.
 
-python tests/data/write_results.py FOLDER
+python tests/data/write_results.py VERSION FOLDER
 """
 
 import sys
@@ -48,13 +48,18 @@ def fits():
     }, sppsbl.sample(turned, Y @ [1, 1j], chains=2, draws=4, progress=False)
 
 
-if __name__ == "__main__":
-    folder, expected = Path(sys.argv[1]), {}
-    results, draws = fits()
+def values_of(results):
+    expected = {}
     for kind, fit in results.items():
         expected |= {f"{kind} {name}": getattr(fit, name) for name in FIELDS.split()}
         expected[f"{kind} prior"] = np.hstack(list(vars(fit.prior).values()))
         expected[f"{kind} covariance"] = fit.covariance()
+    return expected
+
+
+def write_version_2(folder):
+    results, draws = fits()
+    expected = values_of(results)
     for group in ("posterior", "sample_stats", "observed_data", "log_likelihood"):
         expected |= {f"draws {group} {name}": v.values for name, v in draws[group].items()}
     quick = sppsbl.approximate(results["options"], progress=False)
@@ -69,3 +74,18 @@ if __name__ == "__main__":
         sppsbl.save(quick, folder / f"fast{suffix}")
     sppsbl.save(report, folder / "report.npz")
     np.savez_compressed(folder / "expected.npz", **expected)
+
+
+def write_version_3(folder):
+    """Only a positive fit is written in it."""
+    problem = fits()[0]["repeated-rows"].problem.data
+    fit = sppsbl.fit(problem.Phi.source, problem.y, 0.05, positive=True, standardize=True)
+    quick, expected = sppsbl.approximate(fit, progress=False), values_of({"positive": fit})
+    for suffix in (".npz", ".mat", ".nc"):
+        sppsbl.save(fit, folder / f"fit-positive{suffix}")
+    sppsbl.save(quick, folder / "fast.npz")
+    np.savez(folder / "expected.npz", **expected, **{"fast interval": quick.interval(0.8)})
+
+
+if __name__ == "__main__":
+    {"2": write_version_2, "3": write_version_3}[sys.argv[1]](Path(sys.argv[2]))
