@@ -42,6 +42,9 @@ def _own_rows(transform: Transform) -> NDArray | None:
     data, numbers = transform.data, transform.rows.numbers
     Phi = data.design.mapped(RowMap(len(data.columns), transform.kept))
     nuisance = None if data.nuisance is None else data.nuisance[numbers]
+    if nuisance is not None and data.real and not data.y.imag.any():
+        # Real data that are typed as complex: the effects have no imaginary part to measure.
+        nuisance = nuisance[:, : nuisance.shape[1] // 2]
     own = own_rows(Phi.operator, data.columns[numbers], nuisance)
     return numbers[own] if len(own) < len(numbers) else None
 
