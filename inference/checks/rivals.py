@@ -6,9 +6,9 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.choice.candidates import as_hypothesis, point_source_a
+from sppsbl.inference.choice.candidates import POINT_SOURCE_FACTOR, as_hypothesis
 from sppsbl.inference.choice.contest import Entrant, priced_evidence, trial
-from sppsbl.inference.em.defaults import default_em, final_prior, flat_start
+from sppsbl.inference.em.defaults import default_a, default_em, final_prior, flat_start
 from sppsbl.inference.em.estimate import Estimate
 from sppsbl.inference.em.schedule import SCHEDULE
 from sppsbl.inference.em.solve import Settings
@@ -56,11 +56,9 @@ def uncoupled_variance(em: EM, state: State) -> float:
 
 
 def uncoupled_wins(model: LinearModel, estimate: Estimate, settings: Settings) -> bool:
-    """Whether the candidate of "auto" for point sources beats `estimate`."""
-    coupling = as_coupling("sbl")
-    return _wins(
-        replace(model, coupling=coupling), Prior(a=point_source_a(model)), model, estimate, settings
-    )
+    """Whether a prior for point sources, with no coupling and a high `a`, beats `estimate`."""
+    prior = Prior(a=POINT_SOURCE_FACTOR * default_a(model))
+    return _wins(replace(model, coupling=as_coupling("sbl")), prior, model, estimate, settings)
 
 
 def equal_norms_win(

@@ -34,6 +34,7 @@ LADDER = (
 # Signals that fade and are never zero, as in a basis. A positive x is not offered these, for one
 # that is nowhere zero can stand in for any baseline.
 FADING = ((10, 1.0, 0.01), (32, 1.0, 0.01))
+POINT_SOURCE_FACTOR = LADDER[0][2] / A_NOISE_LEARNED  # its `a` over the default's, at one snapshot
 # Nats for each free variance, at the default `a`; and the share more for each
 # factor of e by which `a` is lower, since the prior then spreads over more orders of magnitude.
 PRICE, PRICE_OF_SPREAD = 2.5, 0.3
@@ -72,8 +73,7 @@ def point_source_a(model: LinearModel) -> float:
     It is higher than the default's, to guard against the false picks of one snapshot. With many
     that is needless, and it would keep the sampler from switching a weak source on.
     """
-    more = (LADDER[0][2] / A_NOISE_LEARNED - 1) / model.snapshots
-    return default_a(model) * (1 + more)
+    return default_a(model) * (1 + (POINT_SOURCE_FACTOR - 1) / model.snapshots)
 
 
 def rivals(models: Sequence[LinearModel], column_power: NDArray) -> Iterator[Hypothesis]:
