@@ -2,6 +2,7 @@
 
 import _thread
 import itertools
+import signal
 
 import numpy as np
 import pandas as pd
@@ -81,7 +82,10 @@ def ctrl_c(monkeypatch):
 
         monkeypatch.setattr(Sampler, "cycle", counted)
 
-    return after
+    # A job that a shell starts in the background ignores Ctrl-C.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield after
+    signal.signal(signal.SIGINT, inherited)
 
 
 def test_ctrl_c_stops_the_program_and_leaves_the_draws_so_far(base, ctrl_c):
@@ -89,7 +93,7 @@ def test_ctrl_c_stops_the_program_and_leaves_the_draws_so_far(base, ctrl_c):
     expected = sppsbl.sample(base.Phi, base.y, draws=150, **options).posterior["x"]
     ctrl_c(4 * 4 * 60)
     with pytest.raises(KeyboardInterrupt, match=r"sys\.last_value\.draws") as stopped:
-        sppsbl.validate(base.Phi, base.y, draws=100_000, **options)
+        sppsbl.validate(base.Phi, base.y, draws=9999, **options)
     found = stopped.value.draws.posterior["x"]
     assert found.sizes["chain"] == 4
     assert found.sizes["draw"] >= 40

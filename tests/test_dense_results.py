@@ -51,7 +51,10 @@ def test_a_fit_and_its_predictions(name):
 
     variances = covariance_of(given, len(given["y"])).diagonal().real
     at_new = given | {"Phi": new["Phi_new"], "y": np.zeros(4)} | new
-    for rows, arguments, level in ((given, {}, variances), (at_new, new, variances.mean())):
+    for rows, arguments, level in (
+        (given, {}, variances),
+        (at_new, new, cov.diagonal().real.mean()),
+    ):
         A = np.hstack([rows["Phi"] @ given.get("basis", np.eye(20)), nuisance_of(rows)])
         variance = np.einsum("ij,jk,ik->i", A, Sigma, A.conj()).real + level * fit.noise_std**2
         found = [part.reshape(len(A), -1) for part in fit.predict(**arguments, return_std=True)]

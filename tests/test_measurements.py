@@ -152,7 +152,7 @@ def test_all_options_at_once_equal_a_dense_calculation(is_complex, snapshots, mo
 
     predicted, spread = fit.predict(Phi[:4], True, covariates=Z[:4])
     np.testing.assert_allclose(predicted, A[:4] @ mean, rtol=1e-6)
-    level = fit.noise_std**2 * np.mean(options["noise_cov"] if "robust" in more else 1)
+    level = fit.noise_std**2 * np.mean(options["noise_cov"][seen] if "robust" in more else 1)
     variance = (A[:4] @ Sigma @ A[:4].conj().T).diagonal().real + level
     np.testing.assert_allclose(spread.reshape(4, -1)[:, 0] ** 2, variance, rtol=1e-5)
     np.testing.assert_allclose(fit.residuals, y - A @ mean, atol=1e-6)

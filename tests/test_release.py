@@ -1,5 +1,6 @@
 """Programs keep working: what they saw of a release they still see. Additions pass."""
 
+import inspect
 import json
 
 import jax
@@ -27,6 +28,9 @@ def test_a_program_sees_what_it_saw(name):
     now = programs.outlines(name)
     then = [(key, value) for record in RECORDS for key, value in record.get(name, {}).items()]
     assert then
+    if name == "signatures":  # a required argument may gain a default
+        required = repr(inspect.Parameter.empty)
+        now |= {key: [now[key][0], required] for key, value in then if value[1] == required}
     assert [(key, now.get(key, "gone")) for key, _ in then] == then
 
 

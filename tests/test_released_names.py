@@ -74,7 +74,7 @@ def test_arguments_keep_their_names_places_and_defaults(name):
     released = inspect.signature(eval(f"lambda {SIGNATURES[name]}: None")).parameters
     now = inspect.signature(attrgetter(name)(sppsbl)).parameters
     for place, (argument, then) in enumerate(released.items()):
-        assert now[argument].default == then.default, argument
+        assert then.default in (then.empty, now[argument].default), argument
         if then.kind is then.POSITIONAL_OR_KEYWORD:
             assert (list(now)[place], now[argument].kind) == (argument, then.kind)
     assert all(
