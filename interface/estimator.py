@@ -36,8 +36,8 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
     Args:
         fit_intercept: Whether to add an intercept, under a flat prior.
         joint: Whether several targets share one support and one noise.
-        noise_std, prior, graph, coupling, beta, positive, robust, missing, standardize, update,
-            max_iter, tol, seed: As in `sppsbl.fit`.
+        noise_std, prior, graph, coupling, beta, positive: As in `sppsbl.fit`.
+        robust, missing, standardize, update, max_iter, tol, seed: Likewise.
 
     Attributes:
         coef_: (n_features,), in units of y over X.

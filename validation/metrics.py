@@ -45,7 +45,7 @@ def srr(support: ArrayLike, truth: ArrayLike) -> float:
 
 
 def above_noise(x: ArrayLike, Phi: ArrayLike, noise_std: ArrayLike) -> NDArray:
-    """Which entries of `x` (N,) matter: |x_i| ‖φ_i‖ > σ, for `Phi` (M, N) and σ in units of y.
+    """Which entries of `x` (N,) matter: `|x_i| ‖φ_i‖ > σ`, for `Phi` (M, N) and σ in units of y.
 
     Example:
         >>> from sppsbl.validation import metrics

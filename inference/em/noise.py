@@ -143,7 +143,7 @@ def leftover_is_noise(model: LinearModel, state: State) -> bool:
     """
     cavity = state.sites.cavity(state.moments) if state.sites else Cavity.of(state)
     k, n, off = model.k, model.graph.n, state.determined < 0.5
-    z, count = off * cavity.q2 / np.maximum(cavity.s, 1e-300), max(off.sum(), 1)
+    z, count = off * cavity.q2 / np.maximum(cavity.s, 1e-300), max(int(off.sum()), 1)
     excess = count * (z @ z) / max(z.sum() ** 2, 1e-300) / (1 + 1 / k) - 1
     error = np.sqrt(2 / (k * (k + 1) * count))
     return model.rows < n and max(excess, 0) + 3 * error < model.rows / (2 * n)
