@@ -259,8 +259,8 @@ def test_calibration_passes_on_like_columns_and_catches_a_wrong_acceptance_ratio
     right = sppsbl.calibrate(replicates=40, **options)
     assert right.passed, right
 
-    def without_the_determinant(Sq, members, route, state, moves, rng):
-        return metropolis.move_windows(Sq, members, route, state, moves._replace(k=0.0), rng)
+    def without_the_determinant(Sq, members, route, x, state, moves, rng):
+        return metropolis.move_windows(Sq, members, route, x, state, moves._replace(k=0.0), rng)
 
     monkeypatch.setattr(window_pass, "move_windows", without_the_determinant)
     assert "mean log λ" in sppsbl.calibrate(replicates=20, **options).outside
