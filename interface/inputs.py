@@ -60,6 +60,8 @@ def as_arguments(options: dict[str, Any], reader: Reader) -> dict[str, Any]:
     options, prior = dict(options), _prior(options["prior"])
     arrays = _problem(options, reader)
     Phi = arrays["Phi"]
+    if _ends_in_totals(Phi):
+        reader.note("Phi's last row is the sum of the others. If it holds totals, delete it.")
     basis = options["basis"]
     if basis and (split_source(basis)[0].is_file() or not re.fullmatch(r"\w+(\.\d)?", basis)):
         basis = reader.array(basis, "basis")
@@ -101,6 +103,16 @@ def _problem(options: dict[str, Any], reader: Reader) -> dict[str, Any]:
             "Give covariates as columns (--covariate) or as a file (--covariates), not both."
         )
     return reader.one_table(first, named, gaps)
+
+
+def _ends_in_totals(Phi: Any) -> bool:
+    """Whether the last row is the sum of three or more others, to a spreadsheet's rounding."""
+    if is_sparse(Phi) or np.ndim(Phi) != 2 or len(Phi) < 4:
+        return False
+    rows = np.asarray(Phi)
+    if rows.dtype.kind not in "iuf" or not np.isfinite(rows).all():
+        return False
+    return bool(np.linalg.norm(rows[:-1].sum(axis=0) - rows[-1]) < 1e-3 * np.linalg.norm(rows[-1]))
 
 
 def _noise(text: str | None, reader: Reader) -> Any:

@@ -244,3 +244,14 @@ def test_the_help_has_headings_and_whole_summaries(capsys):
     assert all(command.help in shown for command in cli.commands.values())
     for start in ("Output: -o, --out", "Sampling: --sampler", "Reading tables: --decimal"):
         assert start in shown
+
+
+@pytest.mark.parametrize("totals", [False, True])
+def test_a_row_of_totals_gets_a_note(totals, tmp_path, capsys):
+    table = pd.DataFrame(PHI, list("abcdefghijkl"), list("uvwxyz")).assign(sugar=Y)
+    if totals:
+        table.loc["Total"] = table.sum()
+    table.to_csv(tmp_path / "t.csv")
+    with pytest.raises(SystemExit):
+        main(["fit", str(tmp_path / "t.csv"), "--response", "sugar"])
+    assert ("If it holds totals" in capsys.readouterr().err) == totals
