@@ -77,7 +77,7 @@ FAULTS = {
         "test_dense_results.py -k cross_validation",
         [("moments.dof, 1e-9) ** 2", "moments.dof, 1e-9) / model.rows")],
     ),
-    "inference/choice/contest.py": (
+    "inference/choice/choosing.py": (
         "test_auto.py -k score_is_made",
         [("weight = models[0].k *", "weight = 0.5 *")],
     ),

@@ -24,7 +24,7 @@ CHANGES = {
     "full depth at once": {"growth": 16},
     "no backoff": {"backoff": 1},
     "one update of the noise": {"noise_updates": 1},
-    "full pressure at once": {"onset": 0},
+    "the full a at once": {"onset": 0},
     "no cap on the onset": {"longest_onset": np.inf},
     "β does not wait": {"beta_waits": False},
     "stop on one small step": {},

@@ -118,7 +118,7 @@ def _by_ep(fit: Fit, seed: int, rounds: int) -> tuple[Approximation, float]:
 def _by_gibbs(fit: Fit, seed: int, progress: bool) -> Approximation:
     """Raises `TooLargeError` if the problem cannot be sampled."""
     require_room_to_sample("gibbs")
-    from sppsbl.inference.draws.groups import Run, lean_posterior
+    from sppsbl.inference.draws.groups import Run, posterior_alone
     from sppsbl.inference.ep.short_chains import LIMIT, short_chains  # which imports numba
 
     (data, transform, models), rng = fit.problem.weighted(None), np.random.default_rng(seed)
@@ -129,7 +129,7 @@ def _by_gibbs(fit: Fit, seed: int, progress: bool) -> Approximation:
     draws, error = short_chains(models, priors, units, rng, progress)
     with one_blas_thread():
         runs = zip(models, data.each_block(data.columns), draws, strict=True)
-        found = [lean_posterior(Run(transform, *run), rng) for run in runs]
+        found = [posterior_alone(Run(transform, *run), rng) for run in runs]
 
     def pooled(name: str) -> NDArray:
         return data.stack([np.concatenate(posterior[name]) for posterior in found])

@@ -14,7 +14,7 @@ from sppsbl.inference.checks.advice import Findings, advice
 from sppsbl.inference.checks.left_out import left_out
 from sppsbl.inference.checks.replicates import replicates
 from sppsbl.inference.checks.review import review
-from sppsbl.inference.choice.contest import Outcome, contest
+from sppsbl.inference.choice.choosing import Outcome, choose_prior
 from sppsbl.inference.em.estimate import Estimate, History, Start
 from sppsbl.inference.em.loop import Listener
 from sppsbl.inference.em.solve import MAX_ITER, Settings, solve
@@ -82,7 +82,7 @@ def choose(
     priors, usual = each_prior(prior, problem.data.signals), settings.usual()
     firsts = workers.map("evidence", partial(_estimate, usual), problem.models, priors)
     models = [model.weighted(firsts[0].weights) for model in problem.models]
-    return contest(models, priors, firsts, usual, workers, doubt)
+    return choose_prior(models, priors, firsts, usual, workers, doubt)
 
 
 def raise_warnings(fit: Fit, tol: float | None = None) -> None:

@@ -55,7 +55,7 @@ def _remaining_directions(transform: Transform) -> NDArray | None:
     rows = RowMap(len(data.columns), transform.kept, None if cov is None else variances_in(cov))
     is_plain = cov is None and data.nuisance is None  # then the fit will use the same factors
     Phi, y = transform.design if is_plain else data.design.mapped(rows), rows.applied(data.columns)
-    if not Phi.has_faint_directions(y):
+    if not Phi.has_dependent_rows(y):
         return None
     if transform.nuisance is not None:
         more = rows.applied(transform.nuisance)

@@ -180,15 +180,15 @@ def collapsed(
     sigma = noise_prior(prior, noise_std)
     row_weights = weight_prior(len(matrix)) if robust else None
 
-    matrix, observed, spent, log_jacobian = whiten(matrix, observed, row_weights, nuisance)
+    matrix, observed, removed, log_jacobian = whiten(matrix, observed, row_weights, nuisance)
     if positive:
         x = _x(precision, jnp.shape(y)[1:], jnp.iscomplexobj(matrix), positive, around)
         misfit = jnp.sum((observed - matrix @ x.reshape(len(x), -1)) ** 2) / sigma**2
-        count = (rows - spent) * observed.shape[1]
+        count = (rows - removed) * observed.shape[1]
         evidence = -(misfit + count * jnp.log(2 * jnp.pi * sigma**2)) / 2
     else:
-        matrix, observed = compress(matrix, observed, empty=spent)
-        evidence = log_evidence(matrix, observed, 1 / precision, sigma**2, rows - spent)
+        matrix, observed = compress(matrix, observed, empty=removed)
+        evidence = log_evidence(matrix, observed, 1 / precision, sigma**2, rows - removed)
     numpyro.factor("y", evidence + log_jacobian)
 
 

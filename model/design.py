@@ -66,8 +66,8 @@ class Design:
         """Whether `directions` are cheap to have, beside measurements like `y`."""
         return self.can_factor and self.exact_bytes(y[:, :1]) <= memory_limit()
 
-    def has_faint_directions(self, y: NDArray) -> bool:
-        """Whether they are, and Φ is tall or has some tiny singular values."""
+    def has_dependent_rows(self, y: NDArray) -> bool:
+        """Whether Φ is tall or has some small singular values. False unless `has_spectrum`."""
         return self.has_spectrum(y) and self.light_ridge_root is None
 
     @cached_property

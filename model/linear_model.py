@@ -108,9 +108,9 @@ class LinearModel:
         return Spectrum.of(*self.Phi.directions, self.y)
 
     @property
-    def has_faint_directions(self) -> bool:
+    def has_dependent_rows(self) -> bool:
         """Whether `spectrum` is cheap to have, and Φ is tall or has some tiny singular values."""
-        return self.Phi.has_faint_directions(self.y)
+        return self.Phi.has_dependent_rows(self.y)
 
     def mapped(self, rows: RowMap) -> "LinearModel":
         """The model of `rows` applied to this one's rows; if it is robust, to its `RobustRows`."""

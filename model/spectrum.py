@@ -1,4 +1,4 @@
-"""The singular directions of Φ: how strongly it sees each direction of y."""
+"""The singular values of Φ, and how much of y lies along each left singular vector."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from scipy.linalg import eigh, get_blas_funcs, get_lapack_funcs
 
 from sppsbl.model.scalars import abs2
 
-FAINT = 0.01  # Φ barely sees a direction whose gain is under this share of the mean gain
+SMALL_GAIN = 0.01  # a squared singular value is small if it is under this share of their mean
 
 
 class Spectrum(NamedTuple):
@@ -28,9 +28,9 @@ class Spectrum(NamedTuple):
         return cls(U, gain, abs2(along), outside)
 
     @property
-    def faint(self) -> NDArray:
-        """Whether Φ barely sees each direction, (R,)."""
-        return self.gain < FAINT * self.gain.mean()
+    def small(self) -> NDArray:
+        """Whether each singular value is small, (R,)."""
+        return self.gain < SMALL_GAIN * self.gain.mean()
 
 
 def singular_directions(Q: NDArray | None, R: NDArray) -> tuple[NDArray, NDArray]:
@@ -40,15 +40,15 @@ def singular_directions(Q: NDArray | None, R: NDArray) -> tuple[NDArray, NDArray
 
 
 def light_ridge_root(Phi: NDArray) -> NDArray | None:
-    """L⁻¹, where LLᴴ = ΦΦᴴ plus a light penalty; or None if Φ is tall or has a faint direction.
+    """L⁻¹, where LLᴴ = ΦΦᴴ plus a light penalty; or None if ΦΦᴴ is ill-conditioned.
 
-    Most wide Φ have none. A Cholesky factor shows that in a tenth of the time that the spectrum
-    takes, which then has nothing more to tell.
+    Most wide Φ have no small singular value. A Cholesky factor shows that in a tenth of the time
+    that the spectrum takes, which then has nothing more to tell.
     """
     if len(Phi) > Phi.shape[1]:
         return None
     gram, (potrf, trtri) = _gram(Phi), get_lapack_funcs(("potrf", "trtri"), (Phi,))
-    shift = np.diag(np.full(len(gram), FAINT * gram.diagonal().real.mean()))
+    shift = np.diag(np.full(len(gram), SMALL_GAIN * gram.diagonal().real.mean()))
     if potrf(gram - shift, lower=1, overwrite_a=1)[1]:
         return None
     return trtri(potrf(gram + shift, lower=1, overwrite_a=1)[0], lower=1, overwrite_c=1)[0]

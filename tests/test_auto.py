@@ -11,7 +11,7 @@ from scipy.sparse import coo_array, csgraph
 from scipy.sparse.linalg import aslinearoperator
 
 import sppsbl
-from sppsbl.inference.choice import contest
+from sppsbl.inference.choice import choosing
 from sppsbl.inference.choice.candidates import rivals
 from sppsbl.inference.choice.folds import folds_of, held_out_error
 from sppsbl.inference.em.solve import as_settings, solve
@@ -70,7 +70,7 @@ def test_a_drift_counts_as_few_rows_and_white_noise_as_all():
     for y in (white, lfilter([1], [1, -0.8], white)):
         (model,) = as_problem(rng.standard_normal((4000, 2)), y).models
         estimate = solve(model, None, as_settings(model)).estimate
-        found.append(contest.worth_of_a_row(contest.Entrant(None, [model], [estimate])))
+        found.append(choosing.worth_of_a_row(choosing.Fitted(None, [model], [estimate])))
     assert found == [1, pytest.approx(0.2 / 1.8, abs=0.02)]
 
 
@@ -201,7 +201,7 @@ def test_a_noise_that_phi_shows_needs_less_pressure():
 
 @pytest.mark.parametrize("gains", [[1], [1j], [1, -2]], ids=["real", "complex", "joint"])
 def test_a_score_is_made_as_the_manual_says(gains, monkeypatch):
-    monkeypatch.setattr(contest, "DOUBT", np.inf)  # so that every row is held out
+    monkeypatch.setattr(choosing, "DOUBT", np.inf)  # so that every row is held out
     Phi, y, _, _ = fading(0)
     Y = y[:, None] * gains
     selection = sppsbl.fit(Phi, Y, joint=True, prior="auto").selection
@@ -219,7 +219,7 @@ def test_rows_are_held_out_only_until_the_choice_is_settled(monkeypatch):
         calls.append(1)
         return held_out_error(*arguments)
 
-    monkeypatch.setattr(contest, "held_out_error", counted)
+    monkeypatch.setattr(choosing, "held_out_error", counted)
     fit = sppsbl.fit(*line_array(0, 200, 3)[:2], joint=True, prior="auto")
     assert (fit.coupling, len(calls)) == ("sbl", 2)  # one fold, for the default and the winner
     assert fit.selection.winner.held_out_error > 0

@@ -13,7 +13,7 @@ from sppsbl.inference.chance import variance_limit
 from sppsbl.inference.checks.residuals import FALSE_ALARM, unlike_noise
 from sppsbl.inference.linear.ridge import light_ridge_error, tuned_ridge
 from sppsbl.model.arguments import as_problem
-from sppsbl.model.spectrum import FAINT, light_ridge_root
+from sppsbl.model.spectrum import SMALL_GAIN, light_ridge_root
 from sppsbl.validation import signals
 from sppsbl.validation.metrics import nmse
 
@@ -212,7 +212,9 @@ def test_limits_of_chance_are_the_quantiles_of_chi_squared_and_f(dof, tail):
 def test_ridges_error_equals_a_dense_one(is_complex):
     Phi, y, _, _ = blocks(0, is_complex=is_complex)
     gram = Phi @ Phi.conj().T
-    left = np.eye(50) - gram @ np.linalg.inv(gram + FAINT * np.trace(gram).real / 50 * np.eye(50))
+    left = np.eye(50) - gram @ np.linalg.inv(
+        gram + SMALL_GAIN * np.trace(gram).real / 50 * np.eye(50)
+    )
     expected = 50 * np.sum(abs(left @ y) ** 2) / np.trace(left).real ** 2
     assert light_ridge_error(as_problem(Phi, y).models[0]) == pytest.approx(expected)
     assert light_ridge_root(np.vstack([Phi, Phi[:1]])) is None

@@ -210,7 +210,7 @@ def _hyperparameters(fit: Fit, result: Fit | Approximation, draws: Draws) -> dic
         "noise_high": high,
         "high_noise_share": float(np.max(np.mean(noise_std > 2 * fit.noise_std, axis=0))),
     }
-    if "precision" not in draws.posterior:  # lean draws
+    if "precision" not in draws.posterior:  # reduced draws
         return figures
     beta, precision = values_of(draws, "beta"), values_of(draws, "precision")
     return figures | {

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from sppsbl.inference.checks.advice import advice
 from sppsbl.inference.checks.residuals import unlike_noise
-from sppsbl.inference.choice.contest import FEWEST_ROWS
+from sppsbl.inference.choice.choosing import FEWEST_ROWS
 from sppsbl.inference.choice.folds import folds_of, held_out_error
 from sppsbl.inference.draws.container import values_of
 from sppsbl.inference.em.solve import as_settings, solve
@@ -40,7 +40,7 @@ class ModelCheck(NamedTuple):
 def check_model(fit: Fit, draws: Draws) -> ModelCheck:
     """The fit's own warnings, the posterior's leave-one-out residuals, and rival priors."""
     sentences = list(fit.warnings)
-    if "precision" not in draws.posterior:  # lean draws, of a problem too large to factor
+    if "precision" not in draws.posterior:  # reduced draws, of a problem too large to factor
         return ModelCheck(tuple(sentences), {})
     figures = _predictions(fit, draws)
     (data, transform, _), findings, largest = fit.problem, [], 0.0

@@ -1,7 +1,7 @@
 """The ways in which residuals can be unlike white noise.
 
 Each test takes standard residuals `z` (M, L), and `free`, the measurements in each column that
-were not spent on x. It returns a sentence if the residuals fail.
+x has not used. It returns a sentence if the residuals fail.
 """
 
 import math

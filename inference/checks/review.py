@@ -15,7 +15,7 @@ from sppsbl.inference.checks.residuals import coloured, unlike_noise
 from sppsbl.inference.em.defaults import default_a
 from sppsbl.inference.em.noise import ROOM, score, score_of_noise_alone
 from sppsbl.inference.em.solve import Settings, Solution
-from sppsbl.inference.em.stopping import SPENT
+from sppsbl.inference.em.stopping import MOST_IN_USE
 from sppsbl.inference.linear.e_step import blas_threads
 from sppsbl.inference.linear.gaussian import Gaussian
 from sppsbl.inference.linear.held_out import held_out
@@ -119,7 +119,7 @@ def _of_the_estimate(solution: Solution, support: NDArray) -> Findings:
         "empty": not count,
         "chance": count and learned and score(model, state, 0) < score_of_noise_alone(model),
         "dense" if model.rows > n else "not sparse": dense,
-        "collapsed" if learned else "too few": share > SPENT and not dense,
+        "collapsed" if learned else "too few": share > MOST_IN_USE and not dense,
         "ridge": behind_ridge > RIDGE_AHEAD,
         "isolated": count and n >= FEWEST and state.beta.any() and not has_runs,
     }
@@ -159,7 +159,7 @@ def _of_the_noise(solution: Solution, rows: RowMap, row_numbers: NDArray) -> Fin
         return found  # what is left is rounding
     # The spectrum costs several iterations, so it is found only if x may have taken up noise.
     crowded = state.moments.dof > ROOM * model.graph.n and model.Phi.has_spectrum(model.y)
-    testable = model.noise_std is None and (model.has_faint_directions or crowded)
+    testable = model.noise_std is None and (model.has_dependent_rows or crowded)
     if testable and (sentence := coloured(model.spectrum, noise_variance)):
         found["coloured"] = sentence
     z = _standard_residuals(solution, rows)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.choice.candidates import POINT_SOURCE_FACTOR, as_hypothesis
-from sppsbl.inference.choice.contest import Entrant, priced_evidence, trial
+from sppsbl.inference.choice.choosing import Fitted, priced_evidence, trial
 from sppsbl.inference.em.defaults import default_a, default_em, final_prior, flat_start
 from sppsbl.inference.em.estimate import Estimate
 from sppsbl.inference.em.schedule import SCHEDULE
@@ -38,7 +38,7 @@ def ridge_error(em: EM, state: State) -> float:
     model = em.model
     if not model.Phi.has_spectrum(model.y):
         return prediction_error(model, flat_start(em, state.noise_variance).moments)
-    return tuned_ridge(model).error if model.has_faint_directions else light_ridge_error(model)
+    return tuned_ridge(model).error if model.has_dependent_rows else light_ridge_error(model)
 
 
 def uncoupled_variance(em: EM, state: State) -> float:
@@ -87,7 +87,7 @@ def _wins(
     """
     found = trial(settings.usual().for_trials(estimate.variances), rival, prior, estimate)
     ours, theirs = (
-        priced_evidence(Entrant(as_hypothesis(m, [Prior(*e.prior)]), [m], [e]))
+        priced_evidence(Fitted(as_hypothesis(m, [Prior(*e.prior)]), [m], [e]))
         for m, e in ((model, estimate), (rival, found))
     )
     mean, _, variance, *_ = found.state.moments

@@ -22,7 +22,7 @@ from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Prior
 
 # The neighbours that a coefficient is tied to, the level of β, and `a` for one real signal whose
-# noise is learned. The more neighbours share a variance, the less pressure each can bear.
+# noise is learned. The more neighbours share a variance, the lower `a` must be.
 LADDER = (
     (0, 0.0, 0.5),  # point sources
     (2, 0.1, 0.22),  # points and short runs
@@ -101,9 +101,9 @@ def _relief(model: LinearModel, beta: float) -> float:
 
     Only a fixed β of 1 gets it. Lone coefficients need the whole of `a` against false picks.
     """
-    if beta != 1 or model.noise_std is not None or not model.has_faint_directions:
+    if beta != 1 or model.noise_std is not None or not model.has_dependent_rows:
         return 1.0
-    shown = np.sum(~model.spectrum.faint) <= SEEN * model.shape[0]
+    shown = np.sum(~model.spectrum.small) <= SEEN * model.shape[0]
     return A_NOISE_GIVEN / A_NOISE_LEARNED if shown else 1.0
 
 

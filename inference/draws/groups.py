@@ -59,11 +59,11 @@ class Run(NamedTuple):
 
 
 def all_groups(run: Run, prior: Hyper, rng: Generator) -> dict[str, Group]:
-    """Every group that the draws allow. Lean ones, which have no α, allow just two."""
+    """Every group that the draws allow. Reduced draws, which have no α, allow just two."""
     data, rows = run.transform.data, run.transform.rows
     statistics = {name: run.draws[name] for name in STATISTICS if name in run.draws}
     if "alpha" not in run.draws:
-        return {"posterior": lean_posterior(run, rng), "sample_stats": statistics}
+        return {"posterior": posterior_alone(run, rng), "sample_stats": statistics}
 
     noise = run.noise(_effect_count(run) + rows.white_rows, rng)
     of_effects, of_y = np.split(noise, [_effect_count(run)], axis=2)
@@ -114,7 +114,7 @@ def posterior(run: Run, effects: NDArray) -> Group:
     return found
 
 
-def lean_posterior(run: Run, rng: Generator) -> Group:
+def posterior_alone(run: Run, rng: Generator) -> Group:
     """`posterior`, where no other group is to be made."""
     return posterior(run, _effects(run, run.noise(_effect_count(run), rng)))
 

@@ -13,7 +13,7 @@ from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Hyper, Prior
 from sppsbl.model.scalars import half
 
-# a for a single real signal. Learning the noise takes more pressure, or x soaks the noise up.
+# a for a single real signal. A learned noise needs a larger one, or x is fitted to the noise.
 A_NOISE_GIVEN, A_NOISE_LEARNED = 0.1, 0.22
 # The shares of those for photographs, whose coefficients fade but are never zero. With more, a
 # learned noise creeps up over their texture.
@@ -34,7 +34,7 @@ def stated_numbers(prior: Prior | None) -> dict[str, Any]:
 
 
 def default_a(model: LinearModel) -> float:
-    """The pressure toward zero."""
+    """The shape of the prior on α. The larger it is, the more coefficients are zero."""
     # By chance, the power of L snapshots strays by √L of its unit; that is what `a` must resist.
     a = A_NOISE_LEARNED if model.noise_std is None else A_NOISE_GIVEN
     a *= 2 * half(model.y) * np.sqrt(model.snapshots)
@@ -61,11 +61,11 @@ def default_em(model: LinearModel, e_step: EStep, stated: dict[str, float]) -> E
         b_per_noise=0.0 if "b" in stated else prior.a * gain * zero_variance,
         h_per_noise=0.0 if "h" in stated else prior.g,
         even_noise=even_noise if model.noise_std is None else None,
-        crowding=1.0 if "b" in stated else _crowding(model),
+        excess_overlap=1.0 if "b" in stated else _excess_overlap(model),
     )
 
 
-def _crowding(model: LinearModel) -> float:
+def _excess_overlap(model: LinearModel) -> float:
     """How many times more the other columns put along one than independent columns would.
 
     Coefficients that count as zero add up along columns that are alike. Their level must be lower

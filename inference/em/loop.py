@@ -19,7 +19,7 @@ class Run(NamedTuple):
     state: State
     memory: Memory
     n_iter: int = 0
-    change: float = np.inf  # the distance left, which `tol` bounds; never small under part pressure
+    change: float = np.inf  # the distance left, which `tol` bounds; never small while `a` is rising
 
 
 class Path(NamedTuple):
@@ -68,7 +68,7 @@ def advance(em: EM, run: Run, schedule: Schedule) -> Run:
     memory = accelerations.remember(schedule, run.memory, move, refused)
 
     change = distance_left(model, old, new, move, run.memory.move)
-    return Run(new, memory, run.n_iter + 1, max(change, 1 - pace.pressure))
+    return Run(new, memory, run.n_iter + 1, max(change, 1 - pace.a_share))
 
 
 def objective(em: EM, state: State) -> float:

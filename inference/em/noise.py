@@ -115,14 +115,14 @@ def first_noise(model: LinearModel, share: float = LOW_NOISE) -> float:
     For a tall Φ that bound is the residual of least squares.
     """
     level = share * model.power
-    if not model.has_faint_directions:
+    if not model.has_dependent_rows:
         return level
     U, _, inside, outside = model.spectrum
-    faint = model.spectrum.faint
-    count = len(U) - np.sum(~faint)
+    small = model.spectrum.small
+    count = len(U) - np.sum(~small)
     if not count:
         return level
-    bound = (inside[faint].sum(axis=0) + outside) / count
+    bound = (inside[small].sum(axis=0) + outside) / count
     return max(min(level, bound.mean()), model.least_noise)
 
 

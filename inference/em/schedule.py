@@ -17,14 +17,15 @@ class Schedule(NamedTuple):
 
     Attributes:
         depth: The most updates of α for each E-step. They cost O(N), and save E-steps.
-        growth: Depth is gained at this rate for each step. Full depth at once would silence
-            blocks that are still forming.
+        growth: Depth is gained at this rate for each step. Full depth at once would set to
+            zero blocks that are still forming.
         backoff: Depth is divided by this when a step undoes the last. On coherent columns the
             cavities overlap, so deep steps overshoot.
         noise_updates: Updates of the noise for each E-step. One alone creeps when most of the
-            measurements are spent on x.
+            measurements are used up by x.
         onset: `a` rises to its full value over this many steps for each unit of N/M, since a wide
-            Φ learns less in a step. Full pressure at once silences blocks before they form.
+            Φ learns less in a step. With the full `a` at once, blocks are set to zero before
+            they have formed.
         longest_onset: A cap on that number of steps, for a very wide Φ.
         beta_waits: Whether a learned β keeps its prior mean until `a` has its full value. It ends
             near that mean, and its cubic is a sixth of a small step.
@@ -58,9 +59,9 @@ def begin(schedule: Schedule, state: State) -> Memory:
 
 def pace(schedule: Schedule, model: LinearModel, depth: int, n_iter: int) -> Pace:
     """The pace of the step that follows `n_iter` others."""
-    pressure = min((n_iter + 1) / onset_steps(schedule, model), 1) ** 3
-    waits = schedule.beta_waits and model.coupling.learns_beta and pressure < 1
-    return Pace(depth, schedule.noise_updates, pressure, not waits)
+    a_share = min((n_iter + 1) / onset_steps(schedule, model), 1) ** 3
+    waits = schedule.beta_waits and model.coupling.learns_beta and a_share < 1
+    return Pace(depth, schedule.noise_updates, a_share, not waits)
 
 
 def onset_steps(schedule: Schedule, model: LinearModel) -> float:

@@ -120,7 +120,7 @@ def _cheap_steps_first(
     """
     if model.Phi.work / model.snapshots < CHEAP_STEPS_FROM or settings.start:
         return None
-    if model.robust or model.image or model.has_faint_directions or model.rows > model.shape[1]:
+    if model.robust or model.image or model.has_dependent_rows or model.rows > model.shape[1]:
         return None
     usual = settings if settings.quick else settings.usual()
     try:

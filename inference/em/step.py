@@ -36,26 +36,26 @@ class EM(NamedTuple):
     b_per_noise: float = 0.0
     h_per_noise: float = 0.0
     even_noise: float | None = None  # the σ² at which `tilt` is 1; None if the noise is given
-    crowding: float = 1.0  # the default b is lower by this factor where columns are alike
+    excess_overlap: float = 1.0  # the default b is lower by this factor where columns are alike
     searching: bool = True  # b is then not lowered, for EM cannot reopen what a low b has closed
 
     def tilt(self, noise_variance: float) -> float:
         """The factor on the default b. If the noise is learned, it falls as the SNR rises.
 
-        Two errors pull the posterior of the noise apart. Coefficients that count as zero soak
-        noise up, the more the larger b is; and weak signal is called noise, the more the lower the
-        SNR is. This factor keeps the two about level.
+        Two errors bias the posterior of the noise. Coefficients that count as zero absorb noise,
+        and more so if b is large. Weak signal is taken for noise, and more so if the SNR is low.
+        This factor makes the two roughly cancel.
         """
         factor = 1.0 if self.even_noise is None else (noise_variance / self.even_noise) ** TILT
         factor = min(max(factor, TILT_LIMITS[0]), TILT_LIMITS[1])
-        return max(factor, 1.0) if self.searching else factor / self.crowding
+        return max(factor, 1.0) if self.searching else factor / self.excess_overlap
 
-    def prior_at(self, noise_variance: float, pressure: float = 1.0) -> Hyper:
-        """The six numbers at this σ², with `pressure` times a."""
+    def prior_at(self, noise_variance: float, a_share: float = 1.0) -> Hyper:
+        """The six numbers at this σ², with `a_share` times a."""
         a, b, c, d, g, h = self.prior
         b = b + self.b_per_noise * noise_variance * self.tilt(noise_variance)
         h = h + self.h_per_noise * noise_variance
-        return Hyper(a * pressure, b, c, d, g, h)
+        return Hyper(a * a_share, b, c, d, g, h)
 
 
 class State(NamedTuple):
@@ -85,7 +85,7 @@ class Pace(NamedTuple):
 
     alpha_updates: int = 1
     noise_updates: int = 1
-    pressure: float = 1.0  # the share of a that is in force
+    a_share: float = 1.0  # the share of a that is in force
     updates_beta: bool = True
 
 
@@ -121,7 +121,7 @@ def step(em: EM, state: State, pace: Pace = PLAIN) -> State:
     model, rule = em.model, em.rule
     graph, k = model.graph, model.k
     alpha, beta, noise_variance, precision, moments, rows, sites = state
-    prior = em.prior_at(noise_variance, pace.pressure)
+    prior = em.prior_at(noise_variance, pace.a_share)
 
     cavity = sites.cavity(moments) if sites else Cavity.of(state)
     m = cavity.second_moment(precision) if sites else moments.power + moments.variance  # (35)
@@ -141,7 +141,7 @@ def step(em: EM, state: State, pace: Pace = PLAIN) -> State:
 
     weights = None
     if rows:
-        weights = weight_update(k, state.noise_variance, rows, pace.alpha_updates, pace.pressure)
+        weights = weight_update(k, state.noise_variance, rows, pace.alpha_updates, pace.a_share)
     return init(em, alpha, beta, noise_variance, weights, state)
 
 

@@ -12,7 +12,7 @@ from sppsbl.model.scalars import abs2
 # of rounding error can end a run.
 USUAL, SLOWEST = 0.65, 0.97
 TRIAL_TOL, TRIAL_STEPS = 0.2, 60  # the limits of a rough fit, which is only to be compared
-SPENT = 0.85  # past this share of the measurements, x leaves too few to measure the noise
+MOST_IN_USE = 0.85  # past this share of the measurements, x leaves too few to measure the noise
 
 
 def distance_left(
@@ -26,7 +26,7 @@ def distance_left(
     """
     rate = move @ last_move / (last_move @ last_move + 1e-300)
     # With too few measurements left to measure it, the noise drifts for ever, and x stays put.
-    drifts = model.noise_std is None and new.moments.dof >= SPENT * model.rows
+    drifts = model.noise_std is None and new.moments.dof >= MOST_IN_USE * model.rows
     rate = USUAL if drifts else min(max(rate, USUAL), SLOWEST)
     return step_size(old, new) * (rate / (1 - rate) * (1 - USUAL) / USUAL)
 

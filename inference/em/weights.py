@@ -8,7 +8,7 @@ from sppsbl.model.weights import RATES, SHAPES, chance_bad, log_density
 
 
 def weight_update(
-    k: float, noise_variance: float, rows: Rows, count: int, pressure: float
+    k: float, noise_variance: float, rows: Rows, count: int, a_share: float
 ) -> NDArray:
     """w = (shape + k)/(rate + k E|y_m − φ_m x|²/σ²), `count` times over with the cavities held.
 
@@ -17,11 +17,11 @@ def weight_update(
     """
     missed, spread = rows.missed / noise_variance, rows.spread / noise_variance
     weights = rows.weights[None]
-    if count > 1 and pressure == 1:
+    if count > 1 and a_share == 1:
         weights = np.array([rows.weights, 1 / np.maximum(missed - spread, 1), np.ones(len(missed))])
     for _ in range(count):
         own, bad = 1 / (1 + spread * weights), chance_bad(weights)  # the noise's share of the miss
-        shape, rate = (pressure * (part[0] + bad * (part[1] - part[0])) for part in (SHAPES, RATES))
+        shape, rate = (a_share * (part[0] + bad * (part[1] - part[0])) for part in (SHAPES, RATES))
         weights = (shape + k) / (rate + k * own * (own * missed + spread))
     total = spread + 1 / weights
     height = log_density(weights) - k * (np.log(total) + missed / total)

@@ -25,7 +25,7 @@ SWEEPS, LAST_SWEEPS = 3, 12  # of the chains on α: in each round, and at the en
 # leave 0.13 radii of Monte Carlo error. Beyond that, memory limits them.
 CHAINS = ((2**12, 24), (2**19, 8), (2**20, 6), (np.inf, 2))
 WIDEST = 30  # a site's variance over its cavity's; wider ones change little and can be negative
-LEAN = 1.6  # of `_noise_scales`; `benchmarks/constants.py` varies it
+NOISE_SHIFT = 1.6  # of `_noise_scales`; `benchmarks/constants.py` varies it
 COMPONENTS = 32  # that are kept of each marginal
 
 
@@ -128,9 +128,9 @@ def e_step_for(model: LinearModel, variances: str, seed: int) -> EStep:
 def _noise_scales(count: int, free: float) -> NDArray:
     """Each chain's factor on τ, so that together they span the doubt about a learned noise.
 
-    log σ² has the variance 1/`free`, as under a Gamma of that shape. Its posterior also leans
+    log σ² has the variance 1/`free`, as under a Gamma of that shape. Its posterior is also shifted
     upward, for the higher the noise is the fewer coefficients it leaves on.
     """
     free = max(free, 1.0)
     z = np.array([normal_limit((chain + 0.5) / count) for chain in range(count)])
-    return np.exp(z / np.sqrt(free) + LEAN / free).astype(np.float32)
+    return np.exp(z / np.sqrt(free) + NOISE_SHIFT / free).astype(np.float32)

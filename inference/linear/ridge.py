@@ -36,7 +36,7 @@ def tuned_ridge(model: LinearModel) -> Ridge:
 
 
 def light_ridge_error(model: LinearModel) -> float:
-    """`Ridge.error` at one light penalty, for a Φ that has no faint direction."""
+    """`Ridge.error` at one light penalty, for a Φ that has no small singular value."""
     root = model.Phi.light_ridge_root
     assert root is not None
     gemm = get_blas_funcs("gemm", (root,))

@@ -51,8 +51,8 @@ def begin(
         from sppsbl.inference.mcmc.nuts import nuts_chain  # which imports JAX
 
         sources = [nuts_chain(target, *pair, plan.warmup_for(0)) for pair in pairs]
-    lean = model.Phi.work > MAX_WORK
-    return [Chain(map(_lean, source) if lean else source, []) for source in sources]
+    reduced = model.Phi.work > MAX_WORK
+    return [Chain(map(_reduced, source) if reduced else source, []) for source in sources]
 
 
 def starts(model: LinearModel, prior: Prior, rngs: list[np.random.Generator]) -> list[Draw]:
@@ -106,6 +106,6 @@ def stack(chains: list[Chain], name: str, warmup: int) -> NDArray:
     return np.array([[draw[name] for draw in chain.draws[warmup:]] for chain in chains])
 
 
-def _lean(draw: Draw) -> Draw:
+def _reduced(draw: Draw) -> Draw:
     x = draw["x"].astype(np.complex64 if draw["x"].dtype.kind == "c" else np.float32)
     return {name: value for name, value in draw.items() if not value.ndim} | {"x": x}

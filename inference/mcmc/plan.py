@@ -20,9 +20,9 @@ FIRST_ROUND = 250  # draws in each chain before the first check
 WARMUP = {"gibbs": 50, "nuts": 300}
 BUDGET = {"gibbs": 5000, "nuts": 2000}
 USUAL_WORK = 4000 * 32  # the operations of a usual run, over min(M, N)² N
-# Past `MAX_WORK` only orthonormal rows are sampled, and the draws are *lean*: x in single
-# precision, and the noise. By default such a run keeps no more than this, or its first round.
-LEAN_BYTES = 2**30
+# Past `MAX_WORK` only orthonormal rows are sampled, and the draws are reduced to the noise and x
+# in single precision. By default such a run keeps no more than this, or its first round.
+REDUCED_BYTES = 2**30
 OBJECT_BYTES = 3000
 
 
@@ -70,8 +70,8 @@ def as_plan(
             "chains is 1, but R-hat needs two to know when to stop. Fix draws, or use more."
         )
     (m, n), columns = model.shape, len(models) * model.y.shape[1]
-    lean = (work := model.Phi.work) > MAX_WORK
-    if lean and not (sampler == "gibbs" and factor_free_gain(model)):
+    reduced = (work := model.Phi.work) > MAX_WORK
+    if reduced and not (sampler == "gibbs" and factor_free_gain(model)):
         hours = USUAL_WORK * work / 30e9 / 3600
         raise TooLargeError(
             f"Sampling at {m} x {n} would take about {hours:.2g} core-hours at 30 GFLOP/s: "
@@ -80,13 +80,13 @@ def as_plan(
         )
     # Each draw is held three times at the peak, and its small arrays cost some kB as objects.
     numbers_kept = 4 * n + len(model.graph.edges) + 4 * m + (besides or n)
-    numbers_kept = (n + besides) // 2 if lean else numbers_kept
+    numbers_kept = (n + besides) // 2 if reduced else numbers_kept
     size = chains * columns * (3 * model.y.itemsize * numbers_kept + OBJECT_BYTES)
-    if lean and not (draws or max_draws):
-        budget = min(budget, max(3 * LEAN_BYTES // size, FIRST_ROUND))
+    if reduced and not (draws or max_draws):
+        budget = min(budget, max(3 * REDUCED_BYTES // size, FIRST_ROUND))
     plan = Plan(sampler, chains, warmup, draws, budget, seed)
     first = draws or min(FIRST_ROUND, budget)
-    unkept = plan.warmup_for(first) + (0 if lean else prior_draws.COUNT / chains)
+    unkept = plan.warmup_for(first) + (0 if reduced else prior_draws.COUNT / chains)
     what = f"Keeping {chains} x {first} draws, and {plan.warmup_for(first)} each of warm-up,"
     require_memory(size * (first + unkept), what, "Ask for fewer draws")
     room = memory_limit() // size - unkept  # a longer run has a longer warm-up, by an eighth

@@ -35,8 +35,8 @@ def heatmaps(result: Result, *, column: int = 0) -> Figure:
     maps = {"variance of x": {"EM": variance}}
     if one.sampled:
         maps["variance of x"]["posterior"] = one.draws("x").var(axis=0)
-    is_lean = one.sampled and "beta" not in one.posterior.posterior
-    if fit.problem.models[0].coupling.learns_beta and fit.beta.size and not is_lean:
+    is_reduced = one.sampled and "beta" not in one.posterior.posterior
+    if fit.problem.models[0].coupling.learns_beta and fit.beta.size and not is_reduced:
         betas = {"EM": one.of(fit.beta)}
         betas |= {"posterior": one.draws("beta").mean(axis=0)} if one.sampled else {}
         degree = couple(graph, np.ones(graph.n), 1.0) - 1

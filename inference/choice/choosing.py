@@ -1,4 +1,4 @@
-"""The contest between one prior and its rivals: a shortlist, a cross-validation and one score.
+"""Choosing among priors: a shortlist, a cross-validation and one score.
 
 The evidence alone flatters flexible models, and held-out error alone is noisy when there are few
 rows. So the score of a candidate is
@@ -43,7 +43,7 @@ class Outcome(NamedTuple):
     selection: Selection
 
 
-class Entrant(NamedTuple):
+class Fitted(NamedTuple):
     """A candidate, with each signal's model under it and a quick fit of that."""
 
     hypothesis: Hypothesis
@@ -51,7 +51,7 @@ class Entrant(NamedTuple):
     estimates: list[Estimate]
 
 
-def contest(
+def choose_prior(
     models: Sequence[LinearModel],
     priors: list[Prior],
     firsts: list[Estimate],
@@ -65,24 +65,24 @@ def contest(
     whole shortlist through every fold.
     """
     model, settings = models[0], settings.for_trials(firsts[0].variances)
-    field = [Entrant(as_hypothesis(model, priors), list(models), firsts)]
+    tried = [Fitted(as_hypothesis(model, priors), list(models), firsts)]
     if len(model.y) >= FEWEST_ROWS:
         for rival in rivals(models, column_power(model.Phi, settings.method, settings.seed)):
             own = [replace(one, graph=rival.graph, coupling=rival.coupling) for one in models]
             found = workers.map("evidence", partial(trial, settings), own, rival.priors, firsts)
-            field.append(Entrant(rival, own, found))
+            tried.append(Fitted(rival, own, found))
 
-    worth = worth_of_a_row(max(field, key=priced_evidence))
-    evidence = np.array([priced_evidence(entrant, worth) for entrant in field])
+    worth = worth_of_a_row(max(tried, key=priced_evidence))
+    evidence = np.array([priced_evidence(candidate, worth) for candidate in tried])
     evidence -= evidence[0]
     doubt = DOUBT if doubt is None else doubt
     leaders = (1 + np.argsort(-evidence[1:])[:SHORTLIST]).tolist()
     close = EVIDENCE_WEIGHT * (evidence.max() - evidence) <= doubt
     errors: dict[int, float] = {}
     scores = {0: 0.0}
-    if len(field) > 1:
-        entrants = {0: field[0]} | {index: field[index] for index in leaders if close[index]}
-        errors, scores = _cross_validate(entrants, evidence, settings, workers, doubt, worth)
+    if len(tried) > 1:
+        shortlist = {0: tried[0]} | {index: tried[index] for index in leaders if close[index]}
+        errors, scores = _cross_validate(shortlist, evidence, settings, workers, doubt, worth)
 
     best = max(scores, key=scores.__getitem__)
     table = (
@@ -96,18 +96,18 @@ def contest(
             scores.get(index),
             index == best,
         )
-        for index, (hypothesis, _, estimates) in enumerate(field)
+        for index, (hypothesis, _, estimates) in enumerate(tried)
     )
-    return Outcome(field[best].hypothesis, field[best].estimates, Selection(table))
+    return Outcome(tried[best].hypothesis, tried[best].estimates, Selection(table))
 
 
-def worth_of_a_row(entrant: Entrant) -> float:
+def worth_of_a_row(candidate: Fitted) -> float:
     """In independent rows: (1 − ρ)/(1 + ρ), if neighbouring residuals have the correlation ρ.
 
     A drift or a misfit that runs through many rows is one error and not many. Counted in each row,
     it would decide for whichever candidate is best at absorbing it.
     """
-    pairs = zip(entrant.models, entrant.estimates, strict=True)
+    pairs = zip(candidate.models, candidate.estimates, strict=True)
     z = np.hstack([m.less(e.state.moments.mean.reshape(m.shape[1], -1)).y for m, e in pairs])
     z = z / np.maximum(np.linalg.norm(z, axis=0), np.finfo(float).tiny)
     correlation = np.vdot(z[:-1], z[1:]).real / z.shape[1]
@@ -115,17 +115,18 @@ def worth_of_a_row(entrant: Entrant) -> float:
     return (1 - correlation) / (1 + correlation) if correlation > by_chance else 1.0
 
 
-def priced_evidence(entrant: Entrant, worth: float = 1.0) -> float:
+def priced_evidence(candidate: Fitted, worth: float = 1.0) -> float:
     """The log evidence, less the price of the free variances; every prior has at least one.
 
     For one snapshot the data determine the variances of as many coefficients as the fit has dof.
-    That can never pass M, but L snapshots show a variance that is √L times fainter.
+    That can never pass M, but L snapshots show a variance that is √L times smaller.
     """
-    total, gain = 0.0, np.sqrt(entrant.models[0].snapshots)
-    for model, (state, *_) in zip(entrant.models, entrant.estimates, strict=True):
+    total, gain = 0.0, np.sqrt(candidate.models[0].snapshots)
+    for model, (state, *_) in zip(candidate.models, candidate.estimates, strict=True):
         on = state.determined
-        variances = np.sum(gain * on / (1 + (gain - 1) * on)) / entrant.hypothesis.pooled
-        total -= worth * model.k * state.moments.cost + entrant.hypothesis.price * max(variances, 1)
+        variances = np.sum(gain * on / (1 + (gain - 1) * on)) / candidate.hypothesis.pooled
+        price = candidate.hypothesis.price * max(variances, 1)
+        total -= worth * model.k * state.moments.cost + price
     return total
 
 
@@ -136,33 +137,33 @@ def trial(settings: Settings, model: LinearModel, prior: Prior, first: Estimate)
 
 
 def _cross_validate(
-    entrants: dict[int, Entrant],
+    shortlist: dict[int, Fitted],
     evidence: NDArray,
     settings: Settings,
     workers: Workers,
     doubt: float,
     worth: float,
 ) -> tuple[dict[int, float], dict[int, float]]:
-    """Each entrant's held-out error, over y's power; and its score, less the first's.
+    """Each candidate's held-out error, over y's power; and its score, less the first's.
 
     All take the first fold. One that drops out later is set against the winner on the folds that
     both took.
     """
-    models = entrants[0].models
+    models = shortlist[0].models
     folds = folds_of(models[0], settings.seed)
     rows = np.cumsum([len(fold) for fold in folds])
-    squares: dict[int, list[NDArray]] = {index: [] for index in entrants}  # by fold and signal
+    squares: dict[int, list[NDArray]] = {index: [] for index in shortlist}  # by fold and signal
 
     def score(index: int, count: int) -> float:
         weight = worth * models[0].k * models[0].rows * rows[count - 1] / len(models[0].y)
         errors = np.sum(squares[index][:count], axis=0)
         return float(EVIDENCE_WEIGHT * evidence[index] - weight * np.log(errors).sum())
 
-    live = list(entrants)
+    live = list(shortlist)
     for count, held in enumerate(folds, 1):
         for index in live:
             found = workers.map(
-                "folds", partial(held_out_error, held, settings), *entrants[index][1:]
+                "folds", partial(held_out_error, held, settings), *shortlist[index][1:]
             )
             squares[index].append(len(held) * np.array(found))
         live.sort(key=lambda index: -score(index, count))
