@@ -21,6 +21,7 @@ from sppsbl.model.scalars import abs2
 
 MAX_GAP = 0.35  # posterior radii between the two means that EP should have brought together
 MUCH_WORSE = 2.0  # what a fast posterior leaves of y, over what its fit leaves or calls noise
+MOST_KEPT = 1000  # draws of the short chains that a result keeps, for its intervals and predictions
 
 
 def approximate(fit: Fit, seed: int, progress: bool) -> Approximation:
@@ -139,6 +140,9 @@ def _by_gibbs(fit: Fit, seed: int, progress: bool) -> Approximation:
     parts += [pooled("intercept")[:, None]] if data.intercept else []
     parts += [] if data.covariates is None else [pooled("covariate")]
     effects = np.concatenate(parts, axis=1)
+    # The moments use every draw, since the error was measured on those. Where rare states carry
+    # much of the variance, thinning would add to it.
+    kept = x[:: -(-len(x) // MOST_KEPT)]
     sentence = (
         "EP could not be trusted, and the short Gibbs chains in its place have not mixed: the "
         f"means and the error bars are uncertain by {error:.0%} of the error bars' size. "
@@ -148,7 +152,7 @@ def _by_gibbs(fit: Fit, seed: int, progress: bool) -> Approximation:
         *(x.mean(axis=0), x.std(axis=0), np.median(pooled("noise_std"), axis=0), "gibbs"),
         *(() if error <= LIMIT else (sentence,), seed, fit),
         problem=fit.problem,
-        marginals=Sampled(np.moveaxis(x.reshape(len(x), len(fit.mean), -1), 0, 2)),
+        marginals=Sampled(np.moveaxis(kept.reshape(len(kept), len(fit.mean), -1), 0, 2).copy()),
         site_precision=None,
         effects=(effects.mean(axis=0), effects.std(axis=0)),
     )

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import sppsbl
 from sppsbl.cli import main
+from sppsbl.inference import approximating
 from sppsbl.inference import approximating as fast
 from sppsbl.inference.draws.container import values_of
 from sppsbl.inference.ep import short_chains
@@ -192,6 +193,16 @@ def test_short_chains_go_on_while_they_disagree_and_then_warn(coherent, monkeypa
     with pytest.warns(sppsbl.ConvergenceWarning, match="uncertain by 30%"):
         sppsbl.approximate(coherent, progress=False)
     assert lengths == [40, 60, 70]
+
+
+def test_the_moments_are_of_the_draws_whose_error_was_measured(coherent, monkeypatch):
+    measured = []
+    monkeypatch.setattr(short_chains, "monte_carlo_error", lambda x: measured.append(x) or 0.0)
+    monkeypatch.setattr(approximating, "MOST_KEPT", 50)
+    quick = sppsbl.approximate(coherent, progress=False)
+    assert quick.marginals.draws.shape[2] == 40
+    np.testing.assert_allclose(quick.mean, measured[-1].mean(axis=(0, 1))[:, 0], atol=1e-12)
+    np.testing.assert_allclose(quick.std, measured[-1].std(axis=(0, 1))[:, 0])
 
 
 @pytest.mark.parametrize("layout", [{}, {"joint": True, "robust": True}], ids=str)

@@ -20,7 +20,6 @@ from sppsbl.model.scalars import abs2
 CHAINS = 4
 FIRST, GROWTH, BUDGET = 40, 1.5, 1000  # draws in each chain: at first, between checks, and at most
 WARMUP_SHARE = 0.25  # of the draws kept, which are discarded before them
-MOST_KEPT = 250  # draws of each chain in the result; longer chains are thinned
 # Monte Carlo errors in posterior radii: the one that is aimed at, and the one past which to warn.
 AIM, LIMIT = 0.11, 0.175
 
@@ -52,11 +51,8 @@ def short_chains(
             if error <= AIM or count == plan.budget:
                 break
             count = min(int(GROWTH * count), plan.budget)
-    names, step = (
-        groups[0][0].draws[0].keys() & {"x", "noise_std", "weights"},
-        -(-count // MOST_KEPT),
-    )
-    return [{name: stack(one, name, warmup)[:, ::step] for name in names} for one in groups], error
+    names = groups[0][0].draws[0].keys() & {"x", "noise_std", "weights"}
+    return [{name: stack(one, name, warmup) for name in names} for one in groups], error
 
 
 def monte_carlo_error(x: NDArray) -> float:
