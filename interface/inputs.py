@@ -18,6 +18,7 @@ from sppsbl.model.prior import Hyper, Prior, PriorLike
 from sppsbl.validation.output import check_writable
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg")
+ROUNDING = 1e-3  # the relative error of a total whose terms were saved with three or four digits
 
 
 def check_picture(path: str) -> None:
@@ -112,7 +113,8 @@ def _ends_in_totals(Phi: Any) -> bool:
     rows = np.asarray(Phi)
     if rows.dtype.kind not in "iuf" or not np.isfinite(rows).all():
         return False
-    return bool(np.linalg.norm(rows[:-1].sum(axis=0) - rows[-1]) < 1e-3 * np.linalg.norm(rows[-1]))
+    total = rows[:-1].sum(axis=0)
+    return bool(np.linalg.norm(total - rows[-1]) < ROUNDING * np.linalg.norm(rows[-1]))
 
 
 def _noise(text: str | None, reader: Reader) -> Any:

@@ -121,6 +121,17 @@ def test_a_gap_in_the_first_rows_of_y_is_a_gap(run, gap, count):
     assert "a value is missing" in run("Phi.csv y.csv")[1]
 
 
+@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize("cell", ["about 3", "n.d.", "１２．５"])
+def test_a_bad_cell_in_the_first_row_of_y_is_not_taken_for_a_header(run, cell, header):
+    index = pd.Index([f"s{i}" for i in range(12)], name="sample")
+    pd.DataFrame(PHI, index, list("abcdef")).to_csv("Phi.csv", header=header)
+    pd.Series([cell, *Y[1:]], index, name="y").to_csv("y.csv", header=header)
+    code, said = run("Phi.csv y.csv")
+    assert code == 2
+    assert f"y.csv: line {1 + header}, column 2: {cell!r} is not a number" in said
+
+
 def test_a_y_that_lacks_the_first_row_is_not_paired(run):
     pd.DataFrame(PHI, np.arange(12) * 0.5).to_csv("Phi.csv", header=False)
     pd.Series(Y, np.arange(12) * 0.5)[0.5:].to_csv("y.csv", header=False)

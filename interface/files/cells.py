@@ -76,5 +76,7 @@ def value_of(cell: str, mark: str, may_be_missing: bool, line: int, column: int)
         )
     if is_number(cell):
         raise ValueError(f"{place}: {cell!r} does not use the file's decimal mark, {mark!r}.")
-    other = "pass --index if these are row labels" if column == 1 else "put notes after a #"
+    other = "pass --index if these are row labels"
+    if column > 1:
+        other = "put notes after a # and row labels in column 1. Beside --response, see --ignore"
     raise ValueError(f"{place}: {cell[:40]!r} is not a number. Correct it, or {other}.")

@@ -138,6 +138,11 @@ def label_columns(above: list[Row], rows: list[Row], dialect: Dialect, note: Not
     return 0
 
 
+def are_names(top: Row, rest: list[Row]) -> bool:
+    """Whether the numbers in `top`, after its label, may be the names of the columns."""
+    return _counts(top.cells[1:]) or _may_be_names(top, rest)
+
+
 def _before_a_note(cells: list[str]) -> list[str]:
     for at, cell in enumerate(cells):
         found = NOTE.match(" ".join(cells[at : at + 2]))

@@ -13,7 +13,15 @@ from numpy.typing import NDArray
 
 from sppsbl.files.cells import decimal_mark, is_number, to_number, value_of
 from sppsbl.files.lines import Row
-from sppsbl.files.margins import Dialect, Note, filled, first_of_data, label_columns, split_header
+from sppsbl.files.margins import (
+    Dialect,
+    Note,
+    are_names,
+    filled,
+    first_of_data,
+    label_columns,
+    split_header,
+)
 from sppsbl.inference.checks.residuals import listed
 
 
@@ -124,10 +132,12 @@ def under_one_index(of_Phi: list[Row], of_y: list[Row], dialect: Dialect) -> lis
     try:
         count = len(of_Phi) - first_of_data(of_Phi)
         above, rows = split_header(of_y, dialect, count, lambda _: None)
-        # Phi may have one row more that looks like data, if that is a header over the same index.
+        # Phi may have one row of numbers more, whose label is that of y's last row of words.
         extra = [row.cells[0] for row in of_Phi[-count : -len(rows)]]
         if dialect.index is False or extra not in ([], [row.cells[0] for row in above[-1:]]):
             return None
+        if extra and not (dialect.header or are_names(of_Phi[-count], of_Phi[-len(rows) :])):
+            above, rows = above[:-1], above[-1:] + rows  # it is data, and its y is a bad cell
         parts = (of_Phi[: -len(rows)], of_Phi[-len(rows) :]), (above, rows)
         tables = [Table.under(*part, 1) for part in parts if len(part[1][-1].cells) > 1]
     except ValueError:  # it comes again, with the file's name, when each is read alone
