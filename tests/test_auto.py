@@ -189,7 +189,7 @@ def test_a_slow_choice_shows_progress(base, monkeypatch, capsys):
     assert "Choosing the prior" in capsys.readouterr().err
 
 
-def test_a_noise_that_phi_shows_needs_less_pressure():
+def test_a_noise_that_phi_shows_needs_a_lower_a():
     def pressures(rows):
         models = as_problem(*blocks(0, rows)[:2]).models
         return np.array([rival.priors[0].a for rival in rivals(models, np.ones(96))])

@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 
 import sppsbl
 from sppsbl.inference.chance import variance_limit
+from sppsbl.inference.checks import rivals
 from sppsbl.inference.checks.residuals import FALSE_ALARM, unlike_noise
 from sppsbl.inference.linear.ridge import light_ridge_error, tuned_ridge
 from sppsbl.model.arguments import as_problem
@@ -140,6 +141,24 @@ def test_auto_finds_nothing_in_pure_noise_or_warns():
         fit = sppsbl.fit(rng.standard_normal((30, 200)), rng.standard_normal(30), prior="auto")
         silent += fit.support.any() and not fit.warnings
     assert silent <= 2
+
+
+def test_a_fit_that_predicts_held_out_rows_is_not_put_down_to_chance(monkeypatch):
+    spectra, reference = pytest.importorskip("chemotools.datasets").load_fermentation_train()
+    given = spectra.iloc[:, ::4], reference["glucose"]
+    assert said(*given, intercept=True, prior="auto") == ""
+    monkeypatch.setattr(rivals, "predicts_better_than_zero", lambda *_: False)
+    assert "Noise alone explains y" in said(*given, intercept=True, prior="auto")
+
+
+def test_pure_noise_seldom_passes_for_a_prediction(monkeypatch):
+    test, passed = rivals.predicts_better_than_zero, []
+    monkeypatch.setattr(rivals, "predicts_better_than_zero", lambda *a: passed.append(test(*a)))
+    for seed in range(150):
+        rng = np.random.default_rng([26, seed])
+        sppsbl.fit(rng.standard_normal((12, 30)), rng.standard_normal(12))
+    assert len(passed) >= 8
+    assert sum(passed) <= stats.binom.ppf(0.999, 150, FALSE_ALARM)
 
 
 def test_repeated_scans_with_one_reference_value_are_named():

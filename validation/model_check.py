@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sppsbl.inference.checks.advice import advice
 from sppsbl.inference.checks.residuals import unlike_noise
 from sppsbl.inference.choice.choosing import FEWEST_ROWS
-from sppsbl.inference.choice.folds import folds_of, held_out_error
+from sppsbl.inference.choice.folds import cross_validated
 from sppsbl.inference.draws.container import values_of
 from sppsbl.inference.em.solve import as_settings, solve
 from sppsbl.inference.fitting import choose
@@ -121,11 +121,8 @@ def _held_out_errors(fit: Fit) -> tuple[float | None, float | None]:
         return selection[0].held_out_error, selection.winner.held_out_error
     if len(models[0].y) < FEWEST_ROWS:
         return None, None
-    folds, rough = folds_of(models[0], fit.seed), settings.for_trials(fit.variances)
     for model, prior in zip(models, each_prior(fit.prior, data.signals), strict=True):
-        estimate = solve(model, prior, settings).estimate
-        own = [held_out_error(held, rough, model, estimate) / model.power for held in folds]
-        errors.append(np.average(own, weights=[len(held) for held in folds]))
+        errors.append(cross_validated(model, solve(model, prior, settings).estimate, settings)[0])
     return (error := float(np.mean(errors))), error
 
 

@@ -73,7 +73,7 @@ def review(solution: Solution, settings: Settings, rows: RowMap, row_numbers: ND
     if state.moments.residual or state.moments.power.any():  # or else y is zero
         with blas_threads(model.Phi, settings.method):
             support, alike, found["coherent"] = _support(solution, settings)
-            found |= _of_the_estimate(solution, support)
+            found |= _of_the_estimate(solution, settings, support)
             found |= _of_the_coupling(solution, settings, alike, found) if support.any() else {}
             if found["uneven"]:
                 wins = rivals.equal_norms_win(model, solution.estimate, settings, power)
@@ -106,7 +106,7 @@ def _support(solution: Solution, settings: Settings) -> tuple[NDArray, bool, str
     return support, True, columns.confusable(em.e_step.solvers[0], state, strong[on], alike[on])
 
 
-def _of_the_estimate(solution: Solution, support: NDArray) -> Findings:
+def _of_the_estimate(solution: Solution, settings: Settings, support: NDArray) -> Findings:
     """What the size and the pattern of the support show, and whether ridge predicts better."""
     em, state = solution.em, solution.estimate.state
     model, count, n = em.model, support.sum(), len(support)
@@ -117,7 +117,7 @@ def _of_the_estimate(solution: Solution, support: NDArray) -> Findings:
     has_runs = np.logical_and(*ends(model.graph, support)).any()
     failed = {
         "empty": not count,
-        "chance": count and learned and score(model, state, 0) < score_of_noise_alone(model),
+        "chance": count and learned and _may_be_chance(solution, settings),
         "dense" if model.rows > n else "not sparse": dense,
         "collapsed" if learned else "too few": share > MOST_IN_USE and not dense,
         "ridge": behind_ridge > RIDGE_AHEAD,
@@ -125,6 +125,18 @@ def _of_the_estimate(solution: Solution, support: NDArray) -> Findings:
     }
     values = {"used": used, "n": n, "share": share, "ratio": behind_ridge}
     return {name: SENTENCES[name].format(**values) for name in filter(failed.get, failed)}
+
+
+def _may_be_chance(solution: Solution, settings: Settings) -> bool:
+    """Whether neither the evidence nor cross-validation rules out that y is noise alone.
+
+    The evidence is charged for picking columns as if all were independent. That is too much where
+    they are alike, so cross-validation has the last word.
+    """
+    model, estimate = solution.em.model, solution.estimate
+    if score(model, estimate.state, 0) >= score_of_noise_alone(model):
+        return False
+    return not rivals.predicts_better_than_zero(model, estimate, settings)
 
 
 def _of_the_coupling(

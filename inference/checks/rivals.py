@@ -6,8 +6,10 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from sppsbl.inference.chance import FALSE_ALARM
 from sppsbl.inference.choice.candidates import POINT_SOURCE_FACTOR, as_hypothesis
-from sppsbl.inference.choice.choosing import Fitted, priced_evidence, trial
+from sppsbl.inference.choice.choosing import FEWEST_ROWS, Fitted, priced_evidence, trial
+from sppsbl.inference.choice.folds import cross_validated
 from sppsbl.inference.em.defaults import default_a, default_em, final_prior, flat_start
 from sppsbl.inference.em.estimate import Estimate
 from sppsbl.inference.em.schedule import SCHEDULE
@@ -39,6 +41,19 @@ def ridge_error(em: EM, state: State) -> float:
     if not model.Phi.has_spectrum(model.y):
         return prediction_error(model, flat_start(em, state.noise_variance).moments)
     return tuned_ridge(model).error if model.has_dependent_rows else light_ridge_error(model)
+
+
+def predicts_better_than_zero(model: LinearModel, estimate: Estimate, settings: Settings) -> bool:
+    """Whether it predicts held-out rows with a likelihood ratio that noise alone would not give.
+
+    Under noise alone, the ratio of one fixed prediction passes 1/p with a chance under p. A column
+    that is like y by chance is picked in every fold, so p is shared among the N columns.
+    """
+    if len(model.y) < FEWEST_ROWS:
+        return False
+    error, share = cross_validated(model.weighted(estimate.weights), estimate, settings.usual())
+    log_ratio = -model.k * model.rows * share * np.log(error)
+    return bool(log_ratio > np.log(model.graph.n / FALSE_ALARM))
 
 
 def uncoupled_variance(em: EM, state: State) -> float:

@@ -42,3 +42,13 @@ def held_out_error(
     mean = solve(rest, Prior(*estimate.prior), settings).estimate.state.moments.mean
     missed = model.y - model.Phi.operator.forward(mean.reshape(model.shape[1], -1))
     return max(abs2(missed[held]).mean(), whole.least_noise)
+
+
+def cross_validated(
+    model: LinearModel, estimate: Estimate, settings: Settings
+) -> tuple[float, float]:
+    """`held_out_error` over all the folds, over y's power; and the share of the rows held out."""
+    folds, rough = folds_of(model, settings.seed), settings.for_trials(estimate.variances)
+    sizes = [len(held) for held in folds]
+    errors = [held_out_error(held, rough, model, estimate) for held in folds]
+    return float(np.average(errors, weights=sizes)) / model.power, sum(sizes) / len(model.y)
