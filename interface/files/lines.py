@@ -16,6 +16,7 @@ DELIMITERS = ";\t,| "  # the first also stands for none, and the last for any ru
 SAMPLE = 30  # lines by which the delimiter is chosen
 SEVERAL = re.compile(r"[-+]?\d+( [\d ]+|(,\d+)+[,.]\d*)")  # alone on a line, as in 1,234,567
 ONE_NUMBER = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?([-+][\d,]+[ij])?")
+WORD = re.compile(r"[^\W\deEij]|[#%]")  # a character that no number holds
 TRAILING = re.compile(r"(?<=\d)\s+#( .*|\w*)$")  # what is plainly a note
 SPACED_COMPLEX = re.compile(r"(?<=[\d.]) ([+-]) (?=[\d.,]+(?:[eE][+-]?\d+)?(?:[ij]|im)\b)")
 
@@ -47,7 +48,7 @@ def decoded(data: bytes, encoding: str | None) -> tuple[str, bool]:
 
 def split_rows(text: str, decimal: str | None) -> list[Row]:
     """The rows that hold something. `decimal` is the decimal mark, if the user stated it."""
-    lines = re.split(r"\r*\n|\r", text)
+    lines = re.split(r"\r*\n|\r", text) if "\r" in text else text.split("\n")
     if stated := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # as Excel writes it
         lines[0] = ""
     # A line of bare delimiters is a spreadsheet's empty row; a lone "" is pandas' missing value.
@@ -57,8 +58,8 @@ def split_rows(text: str, decimal: str | None) -> list[Row]:
 
 def _split(lines: list[str], delimiter: str) -> Iterator[Row]:
     if delimiter == " ":
-        lines = [SPACED_COMPLEX.sub(r"\1", line).strip() for line in lines]
-        lines = [s if '"' in s else s.replace("\t", " ") for s in lines]
+        lines = [SPACED_COMPLEX.sub(r"\1", s) if "i" in s or "j" in s else s for s in lines]
+        lines = [(s if '"' in s else s.replace("\t", " ")).strip() for s in lines]
     # A quoted cell may run over several lines. A stray quote must not swallow the rest.
     odd = [line for line in lines if line.count('"') % 2]
     runs_on = len(odd) % 2 == 0 and not any(re.match(r"\s*[#%] ", line) for line in odd)
@@ -88,9 +89,9 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
     scores = {delimiter: covered(delimiter) for delimiter in DELIMITERS}
     scores[" "] *= scores["\t"] <= scores[";"]  # or it would win by a number inside a label
     best = max(scores, key=scores.__getitem__)
-    wordless = [line for line in data if not re.search(r"[^\W\deEij]|[#%]", line)]
-    whole = [line for line in wordless if "," in line]
-    if not whole or not all(map(ONE_NUMBER.fullmatch, wordless)):
+    one_column = all(ONE_NUMBER.fullmatch(line) or WORD.search(line) for line in data)
+    whole = [line for line in data if one_column and "," in line and ONE_NUMBER.fullmatch(line)]
+    if not whole:
         return best
 
     # One column with decimal commas, or two columns of whole numbers?

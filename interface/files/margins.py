@@ -42,7 +42,8 @@ def filled(cells: list[str]) -> int:
 
 def without_notes(rows: list[Row]) -> list[Row]:
     """Cut each note after # or %. In a row that has the table's shape, those are in a label."""
-    marked = {row.line for row in rows if re.search("[#%]|//", "".join(row.cells))}
+    joined = ((row.line, "".join(row.cells)) for row in rows)
+    marked = {line for line, text in joined if "#" in text or "%" in text or "//" in text}
     if not marked:
         return rows
     plain = [cells for line, cells in rows if line not in marked and any(map(is_number, cells))]
