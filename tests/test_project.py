@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import sppsbl
-from sppsbl.validation import metrics, signals
+from sppsbl.validation import baselines, metrics, signals
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -41,7 +41,7 @@ def test_every_public_name_is_documented():
 
 
 def public_functions():
-    for module in (sppsbl, sppsbl.model, sppsbl.plots, metrics, signals):
+    for module in (sppsbl, sppsbl.model, sppsbl.plots, baselines, metrics, signals):
         names = dir(module) if module is sppsbl else getattr(module, "__all__", dir(module))
         for value in (getattr(module, name) for name in names if name[0] != "_"):
             is_own = module not in (metrics, signals) or inspect.getmodule(value) is module

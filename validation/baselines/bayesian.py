@@ -21,6 +21,13 @@ def bsbl(
     """Each block has its own variance, and all share one AR(1) correlation.
 
     A block is dropped when its variance, with y scaled to a deviation near 0.4, is under `prune`.
+
+    Example:
+        >>> from sppsbl.validation import baselines, metrics, signals
+        >>> Phi, y, x, noise_std = signals.heteroscedastic(seed=0, snr=25)
+        >>> estimate = baselines.bsbl(Phi, y, noise_std, block=6)
+        >>> bool(metrics.nmse(estimate, x) < 0.1)
+        True
     """
 
     def update(moment: NDArray, std: NDArray) -> tuple[NDArray, NDArray]:
@@ -34,7 +41,15 @@ def bsbl(
 def divsbl(
     Phi: NDArray, y: NDArray, noise_std: float | None, *, block: int, prune: float = 1e-2
 ) -> NDArray:
-    """As `bsbl`, but each entry has its own variance and each block its own correlation."""
+    """As `bsbl`, but each entry has its own variance and each block its own correlation.
+
+    Example:
+        >>> from sppsbl.validation import baselines, metrics, signals
+        >>> Phi, y, x, noise_std = signals.heteroscedastic(seed=0, snr=25)
+        >>> estimate = baselines.divsbl(Phi, y, noise_std, block=6)
+        >>> bool(metrics.nmse(estimate, x) < 0.1)
+        True
+    """
 
     def update(moment: NDArray, std: NDArray) -> tuple[NDArray, NDArray]:
         B = _ar1(moment / (std[:, :, None] * std[:, None]))
@@ -98,9 +113,16 @@ def _ar1(moment: NDArray) -> NDArray:
 def tv_sbl(
     Phi: NDArray, y: NDArray, noise_std: float | None, *, weight: float, iterations: int = 200
 ) -> NDArray:
-    """SBL with the penalty `weight` Σ |log v_i − log v_(i−1)| on the prior variances v.
+    """SBL with the penalty `weight` × `Σ|log v_i − log v_(i−1)|` on the prior variances v.
 
     The penalty starts half way. As published it is told the noise; otherwise EM's rule learns it.
+
+    Example:
+        >>> from sppsbl.validation import baselines, metrics, signals
+        >>> Phi, y, x, noise_std = signals.heteroscedastic(seed=0, snr=25)
+        >>> estimate = baselines.tv_sbl(Phi, y, noise_std, weight=1.0)
+        >>> bool(metrics.nmse(estimate, x) < 0.1)
+        True
     """
     (m, n), (solver,) = Phi.shape, exact_solvers(Design.of(Phi), [y[:, None]])
     variance = np.full(n, y @ y / np.sum(Phi**2))

@@ -20,7 +20,15 @@ NOISE_SHARES = (0.4, 0.2, 0.1, 0.03)  # of y's root mean square: 8 to 30 dB
 def group_lasso(
     Phi: NDArray, y: NDArray, noise_std: float | None, *, block: int, strength: float = 1.0
 ) -> NDArray:
-    """Minimise ½‖y − Φx‖² + λ Σ‖x_g‖, with λ = `strength` σ ‖φ‖ √`block`."""
+    """Minimise ½‖y − Φx‖² + λ Σ‖x_g‖, with λ = `strength` σ ‖φ‖ √`block`.
+
+    Example:
+        >>> from sppsbl.validation import baselines, metrics, signals
+        >>> Phi, y, x, noise_std = signals.heteroscedastic(seed=0, snr=25)
+        >>> estimate = baselines.group_lasso(Phi, y, noise_std, block=4)
+        >>> bool(metrics.nmse(estimate, x) < 0.1)
+        True
+    """
     GroupLasso = _extra("skglm").GroupLasso
 
     def solve(A: NDArray, y: NDArray, sigma: float) -> NDArray:
@@ -36,7 +44,15 @@ def group_lasso(
 def group_bpdn(
     Phi: NDArray, y: NDArray, noise_std: float | None, *, block: int, strength: float = 1.0
 ) -> NDArray:
-    """Minimise Σ‖x_g‖ subject to ‖y − Φx‖ ≤ `strength` σ √M."""
+    """Minimise Σ‖x_g‖ subject to ‖y − Φx‖ ≤ `strength` σ √M.
+
+    Example:
+        >>> from sppsbl.validation import baselines, metrics, signals
+        >>> Phi, y, x, noise_std = signals.heteroscedastic(seed=0, snr=25)
+        >>> estimate = baselines.group_bpdn(Phi, y, noise_std, block=4)
+        >>> bool(metrics.nmse(estimate, x) < 0.1)
+        True
+    """
     spgl1 = _extra("spgl1")
 
     def project(x: NDArray, weights: Any, tau: float) -> NDArray:

@@ -30,6 +30,14 @@ def struct_omp(
 
     A support costs its size plus 2 `weight` log₂N for each run in it. The published selection
     step could not be read; this one is derived from that cost.
+
+    Example:
+        >>> from sppsbl.validation import baselines, metrics, signals
+        >>> Phi, y, x, noise_std = signals.heteroscedastic(seed=0, snr=25)
+        >>> known = {"nonzeros": int((x != 0).sum()), "clusters": 4}
+        >>> estimate = baselines.struct_omp(Phi, y, noise_std, weight=0.3, **known)
+        >>> bool(metrics.nmse(estimate, x) < 0.1)
+        True
     """
     n = Phi.shape[1]
     per_run, window = 2 * weight * np.log2(n), np.ones(3)
@@ -52,7 +60,15 @@ def struct_omp(
 def block_cosamp(
     Phi: NDArray, y: NDArray, noise_std: float | None, *, block: int, nonzeros: int
 ) -> NDArray:
-    """Keep the strongest blocks that would hold `nonzeros`, within what M rows can determine."""
+    """Keep the strongest blocks that would hold `nonzeros`, within what M rows can determine.
+
+    Example:
+        >>> from sppsbl.validation import baselines, metrics, signals
+        >>> Phi, y, x, noise_std = signals.heteroscedastic(seed=0, snr=25)
+        >>> estimate = baselines.block_cosamp(Phi, y, noise_std, block=4, nonzeros=40)
+        >>> bool(metrics.nmse(estimate, x) < 0.1)
+        True
+    """
     A = padded(Phi, block)
     count = max(min(-(-nonzeros // block), len(y) // (2 * block)), 1)
 
