@@ -1,5 +1,9 @@
 """Sphinx's settings. `make docs` builds the site from docs/ and notebooks/, into site/."""
 
+import json
+import re
+from pathlib import Path
+
 import sppsbl
 
 project, release, copyright = "sppsbl", sppsbl.__version__, "the sppsbl contributors"
@@ -14,6 +18,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # the notebooks are stored with their outputs
 
+smartquotes = False  # or values such as "auto" could not be copied from the reference
 default_role = "literal"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
@@ -31,5 +36,20 @@ def is_left_out(app, kind, name, value, skip, options):
     return skip or "for this package's" in (value.__doc__ or "") or name == "effects"
 
 
+def add_pictures(app, page, source):
+    """On the site, the gallery shows each notebook's first plot under its link."""
+
+    def with_picture(link):
+        cells = json.loads(Path(app.srcdir, link[1]).read_text(encoding="utf-8"))["cells"]
+        outputs = [output.get("data", {}) for cell in cells for output in cell.get("outputs", [])]
+        picture = next("".join(data["image/png"]) for data in outputs if "image/png" in data)
+        address = f"data:image/png;base64,{picture.strip()}"
+        return f'{link[0]}<img class="thumbnail" alt="Its first plot" src="{address}">'
+
+    if page == "docs/gallery":
+        source[0] = re.sub(r"\(\.\./(notebooks/\S+\.ipynb)\)", with_picture, source[0])
+
+
 def setup(app):
+    app.connect("source-read", add_pictures)
     app.connect("autodoc-skip-member", is_left_out)
