@@ -79,13 +79,13 @@ FAULTS = {
     ),
     "inference/choice/choosing.py": (
         "test_auto.py -k score_is_made",
-        [("weight = models[0].k *", "weight = 0.5 *")],
+        [("worth * models[0].k *", "worth * 0.5 *")],
     ),
     "inference/results/approximation.py": (
         "test_dense_results.py tests/test_invariance.py -k 'stated_share or (fast and columns)'",
         [
             ("normal_limit((1 - level) / 2)", "normal_limit(1 - level)"),
-            ("np.sqrt(2 * half(self.signal))", "1"),
+            ("(1 + 1j) / np.sqrt(2)", "(1 + 1j)"),
         ],
     ),
     "inference/results/spread.py": (
@@ -100,7 +100,7 @@ FAULTS = {
     "inference/results/prediction.py": (
         "test_dense_results.py -k and_its",
         [
-            ("level[:, None] if Phi is None else level.mean()", "level.mean()"),
+            ("if Phi is None and data.noise_cov is not None:", "if False:"),
             ("adjoint(G.conj().T).conj().T", "adjoint(G.T).conj().T"),
             (" + own * spread.noise_std**2", ""),
         ],
@@ -135,7 +135,7 @@ FAULTS = {
         [
             ('side_by_side("tau", 2)', 'side_by_side("tau", 1)'),
             ('side_by_side("site_precision", -2)', 'side_by_side("site_precision", 2)'),
-            ("transform.to_standard(fit.precision, -2)", "fit.precision"),
+            ("transform.to_standard(fit.spread().precision, -2)", "fit.precision"),
         ],
     ),
     "inference/linear/ridge.py": (
@@ -186,6 +186,7 @@ FAULTS = {
         "test_saved_formats.py",
         [("array.view(complex)", "array.view(complex).conj()")],
     ),
+    "files/text.py": ("test_tables.py -k bad_cell", [("if extra and not (", "if False and not (")]),
     "files/record.py": ("test_saved_formats.py", [("{name}_{part}", "{name}-{part}")]),
     "validation/experiments/methods.py": (
         "test_experiments.py -k scores_equal",
