@@ -91,7 +91,10 @@ def extend(chains: list[Chain], length: int, bar: tqdm) -> None:
             chain.draws.append(next(chain.source))
             bar.update()
 
-    extend_one(chains[0], 1)  # alone, so that the others find it compiled
+    if not chains[0].draws:  # alone, so that the others find it compiled
+        chains[0].draws.append(next(chains[0].source))
+        bar.unpause()  # or the time to compile would be taken for that of every draw
+        bar.update()
     with ThreadPoolExecutor(cores()) as pool:
         try:
             # A stretch at a time, so that an interrupt finds all chains about as long.
