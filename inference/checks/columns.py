@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.checks.residuals import listed
+from sppsbl.inference.em.defaults import not_empty
 from sppsbl.inference.em.step import State
 from sppsbl.inference.linear.moments import Solver
 from sppsbl.inference.linear.support import SUPPORT_Z, chance_limit
@@ -16,7 +17,7 @@ UNSURE = 0.25  # the share of the strongest coefficients that may be in doubt
 
 def uneven(column_power: NDArray) -> str | None:
     """A sentence, if some of the ‖φ_i‖² (N,) are on another scale than the rest."""
-    seen = np.flatnonzero(column_power > 1e-26 * column_power.max())
+    seen = np.flatnonzero(not_empty(column_power))
     power = column_power[seen]
     if not len(seen) or power.min() >= SHORT**2 * power.max():
         return None

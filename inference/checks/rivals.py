@@ -10,7 +10,7 @@ from sppsbl.inference.chance import FALSE_ALARM
 from sppsbl.inference.choice.candidates import POINT_SOURCE_FACTOR, as_hypothesis
 from sppsbl.inference.choice.choosing import FEWEST_ROWS, Fitted, priced_evidence, trial
 from sppsbl.inference.choice.folds import cross_validated
-from sppsbl.inference.em.defaults import default_a, default_em, final_prior, flat_start
+from sppsbl.inference.em.defaults import default_a, default_em, final_prior, flat_start, not_empty
 from sppsbl.inference.em.estimate import Estimate
 from sppsbl.inference.em.schedule import SCHEDULE
 from sppsbl.inference.em.solve import Settings
@@ -80,7 +80,7 @@ def equal_norms_win(
     model: LinearModel, estimate: Estimate, settings: Settings, column_power: NDArray
 ) -> bool:
     """Whether the same prior beats `estimate` once the columns of Φ have equal norms."""
-    factors = np.where(column_power > 1e-26 * column_power.max(), column_power, 1) ** -0.5
+    factors = np.where(not_empty(column_power), column_power, 1) ** -0.5
     rival = replace(model, Phi=model.Phi.mapped(RowMap(len(model.y)), factors))
     prior = Prior(a=estimate.prior.a, c=estimate.prior.c, d=estimate.prior.d)
     return _wins(

@@ -116,8 +116,13 @@ def typical_power(column_power: NDArray) -> float:
     return power[power <= FAR_ABOVE * np.median(power)].mean()
 
 
+def not_empty(column_power: NDArray) -> NDArray:
+    """Whether each column is more than rounding error beside the longest, (N,)."""
+    return column_power > 1e-26 * column_power.max()
+
+
 def _visible(column_power: NDArray) -> NDArray:
-    power = column_power[column_power > 1e-26 * column_power.max()]
+    power = column_power[not_empty(column_power)]
     return power if power.size else np.ones(1)
 
 
