@@ -74,8 +74,13 @@ FAULTS = {
         ],
     ),
     "inference/checks/rivals.py": (
-        "test_dense_results.py -k cross_validation",
-        [("moments.dof, 1e-9) ** 2", "moments.dof, 1e-9) / model.rows")],
+        "test_dense_results.py tests/test_warnings.py -k 'validation or put_down or seldom_pass'",
+        [
+            ("moments.dof, 1e-9) ** 2", "moments.dof, 1e-9) / model.rows"),
+            ("log_ratio > np.log(model.graph.n / FALSE_ALARM)", "log_ratio > 0"),
+            ("log_ratio > np.log(model.graph.n / FALSE_ALARM)", "False"),
+            ("model.graph.n / FALSE_ALARM", "1 / FALSE_ALARM"),
+        ],
     ),
     "inference/choice/choosing.py": (
         "test_auto.py -k score_is_made",
@@ -131,8 +136,9 @@ FAULTS = {
         [("1 / _column_norms(transform)", "1 / _column_norms(transform) ** 2")],
     ),
     "inference/approximating.py": (
-        "test_invariance.py -k 'fast and columns'",
+        "test_invariance.py tests/test_approximate.py -k '(fast and columns) or whose_error'",
         [
+            ("*(x.mean(axis=0), x.std(axis=0),", "*(x.mean(axis=0), kept.std(axis=0),"),
             ('side_by_side("tau", 2)', 'side_by_side("tau", 1)'),
             ('side_by_side("site_precision", -2)', 'side_by_side("site_precision", 2)'),
             ("transform.to_standard(fit.spread().precision, -2)", "fit.precision"),
@@ -186,6 +192,7 @@ FAULTS = {
         "test_saved_formats.py",
         [("array.view(complex)", "array.view(complex).conj()")],
     ),
+    "inputs.py": ("test_tables.py -k totals", [("rows[:-1].sum(axis=0)", "rows.sum(axis=0)")]),
     "files/text.py": ("test_tables.py -k bad_cell", [("if extra and not (", "if False and not (")]),
     "files/record.py": ("test_saved_formats.py", [("{name}_{part}", "{name}-{part}")]),
     "validation/experiments/methods.py": (

@@ -11,7 +11,6 @@ from scipy.sparse.linalg import aslinearoperator
 
 import sppsbl
 from sppsbl.cli import main
-from sppsbl.inference import approximating
 from sppsbl.inference import approximating as fast
 from sppsbl.inference.draws.container import values_of
 from sppsbl.inference.ep import short_chains
@@ -198,7 +197,7 @@ def test_short_chains_go_on_while_they_disagree_and_then_warn(coherent, monkeypa
 def test_the_moments_are_of_the_draws_whose_error_was_measured(coherent, monkeypatch):
     measured = []
     monkeypatch.setattr(short_chains, "monte_carlo_error", lambda x: measured.append(x) or 0.0)
-    monkeypatch.setattr(approximating, "MOST_KEPT", 50)
+    monkeypatch.setattr(fast, "MOST_KEPT", 50)
     quick = sppsbl.approximate(coherent, progress=False)
     assert quick.marginals.draws.shape[2] == 40
     np.testing.assert_allclose(quick.mean, measured[-1].mean(axis=(0, 1))[:, 0], atol=1e-12)

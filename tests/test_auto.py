@@ -190,11 +190,11 @@ def test_a_slow_choice_shows_progress(base, monkeypatch, capsys):
 
 
 def test_a_noise_that_phi_shows_needs_a_lower_a():
-    def pressures(rows):
+    def shapes(rows):
         models = as_problem(*blocks(0, rows)[:2]).models
         return np.array([rival.priors[0].a for rival in rivals(models, np.ones(96))])
 
-    wide, tall = pressures(50), pressures(400)
+    wide, tall = shapes(50), shapes(400)
     assert tall[:2] == pytest.approx(wide[:2])  # lone coefficients keep all of it
     assert tall[2:-1] == pytest.approx(wide[2:-1] * 0.1 / 0.22)
 
