@@ -55,7 +55,7 @@ def fit(
             signals. None learns it. It is never taken below 1e-6 of y's root mean square.
         prior: Any of the paper's six hyperparameters; the rest are set from the data. "auto"
             chooses `a`, the level of β and the graph's reach by evidence and cross-validation, in
-            the time of 3 to 30 fits; use it on data of your own.
+            the time of 2 to 30 fits; use it on data of your own.
         model: See `ModelOptions`.
         update: "paper" for Algorithm 1; "exact" for the posterior mode of log α, log β and log γ.
         method: "exact" factors a matrix; "matrix-free" needs only products with Phi, and
