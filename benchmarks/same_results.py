@@ -28,7 +28,9 @@ ROUNDING = 1e-6  # what EM's hundreds of steps may make of it
 
 
 def rarer_inputs():
-    Phi, y, _, _ = problems.blocks(1)
+    Phi, y, x, _ = problems.blocks(1)
+    above, noise = abs(x), y - Phi @ x
+    both, free = {"positive": True, "joint": True}, {"positive": True, "method": "matrix-free"}
     wild, centring = y + 5 * (np.arange(50) % 17 == 3), np.eye(50) - 1 / 50
     cov = 0.7 ** abs(np.subtract.outer(np.arange(50), np.arange(50)))
     large = signals.heteroscedastic(1, m=400, n=800, nonzeros=80, blocks=5, snr=20)
@@ -50,8 +52,24 @@ def rarer_inputs():
         "switches": (Phi, y, {"coupling": "burst"}),
         "restart": (Phi, y, {"start": sppsbl.fit(Phi, y, coupling="sbl")}),
         "cheap steps": (large.Phi, large.y, {}),
+        "positive": (Phi, Phi @ above + noise, {"positive": True, "intercept": True}),
+        "positive, joint": (Phi, Phi @ np.c_[above, 2 * above] + np.c_[noise, -noise], both),
+        "positive, operator": (aslinearoperator(Phi), Phi @ above + noise, free),
+        "positive events": (*problems.events(0)[:2], {"positive": True, "prior": "auto"}),
+        "wild rows": (np.vstack([0 * Phi[:1], Phi, Phi + 0.1]), np.r_[0, wild, y], {}),
         "12 separate": (several, Y, {}),
         "12 separate, auto": (several, Y, {"prior": "auto"}),
+    }
+
+
+def sampled_inputs():
+    Phi, y, _, _ = problems.events(0)
+    (array, Y, _, _), nuts = problems.line_array(0, 3, 3), {"sampler": "nuts"}
+    return {
+        "windows": (Phi[::2], y[::2], {}),
+        "windows, complex": (array, Y, {"joint": True, "robust": True}),
+        "windows, positive": (Phi[::2], y[::2], {"positive": True}),
+        "NUTS, positive": (*programs.measured(), nuts | {"positive": True, "robust": True}),
     }
 
 
@@ -63,6 +81,9 @@ def seen():
         if name != "switches":
             quick = programs.of_result(sppsbl.approximate(fit, progress=False))
             found[name] |= {f"quick {key}": value for key, value in quick.items()}
+    for name, (Phi, y, options) in sampled_inputs().items():
+        report = sppsbl.validate(Phi, y, **options, **programs.SHORT, progress=False)
+        found[name] = programs.of_result(report) | {"text": repr(report)}
     plain = np.ndarray | float | int | str | list
     return {
         name: {

@@ -75,6 +75,7 @@ INPUTS = {
     "on rows": on_rows,
     "robust": lambda: on_rows((2,), joint=True, robust=True),
     "real x": lambda: on_rows((), True, real=True),
+    "positive": lambda: on_rows(positive=True, robust=True),
 }
 
 
@@ -92,6 +93,10 @@ def of_result(result):
             seen |= {f"winner.{k}": v for k, v in result.selection.winner._asdict().items()}
     if isinstance(result, sppsbl.Approximation):
         seen |= {"interval()": result.interval(), "of signal": result.interval(0.8, signal=True)}
+    if hasattr(result, "summary"):
+        table = result.summary()
+        seen |= {f"summary {name}": table[name].to_numpy() for name in table}
+        seen |= {"summary order": list(table), "summary index": list(table.index.names)}
     if isinstance(result, sppsbl.Report):
         seen |= {f"figures.{name}": value for name, value in seen.pop("figures").items()}
         seen |= of_draws(seen.pop("posterior"))
@@ -173,6 +178,9 @@ def numpyro_sites():
         "around": partial(model.space_power_prior, N, around=around),
         "precision": partial(model.precision_prior, sppsbl.ring(4)),
         "noise": model.noise_prior,
+        "positive": partial(model.generative, Phi, y, positive=True),
+        "positive collapsed": partial(model.collapsed, Phi, y, positive=True, around=around),
+        "positive prior": partial(model.space_power_prior, N, columns=3, positive=True),
     }
     seen = {}
 

@@ -1,12 +1,15 @@
 """Write one small result of every kind, to pin a format version. See README.md here.
 
 python tests/data/write_results.py VERSION FOLDER
+
+VERSION is 2 or 3; or 4b1fa7e, for what that release added to both.
 """
 
 import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
@@ -87,5 +90,31 @@ def write_version_3(folder):
     np.savez(folder / "expected.npz", **expected, **{"fast interval": quick.interval(0.8)})
 
 
+def write_release_4b1fa7e(folder):
+    """Notes, named dimensions, short Gibbs chains and a report, with every option of the rows."""
+    rng, days = np.random.default_rng(0), pd.date_range("2025-01-01", periods=12, name="day")
+    Phi = pd.DataFrame(rng.random((12, 6)), days, pd.Index(list("abcdef"), name="band"))
+    Phi["d"] = Phi["c"] + 0.05 * Phi["d"]
+    y = 1 + 2 * Phi["c"] + 0.05 * rng.standard_normal(12)
+    y.iloc[3], y.iloc[8] = np.nan, 9
+    options = dict.fromkeys(["positive", "robust", "intercept", "standardize"], True)
+    options |= {"missing": "drop", "covariates": np.cos(np.arange(12)), "prior": "auto"}
+    fit = sppsbl.fit(Phi, y, noise_cov=1 + np.arange(12) / 9, **options)
+    quick = sppsbl.approximate(fit, progress=False)
+    report = sppsbl.validate(fit, chains=2, draws=4, progress=False)
+    expected = values_of({"everything": fit})
+    expected |= {f"fast {name}": getattr(quick, name) for name in FAST_FIELDS.split()}
+    expected |= {"fast interval": quick.interval(0.8), "said notes": fit.notes}
+    expected |= {"said method": quick.method, "said verdict": report.verdict}
+    expected |= {f"figures {name}": value for name, value in report.figures.items()}
+    expected |= {f"draws {name}": v.values for name, v in report.posterior.posterior.items()}
+    for suffix in (".npz", ".mat", ".nc"):
+        sppsbl.save(fit, folder / f"fit-everything{suffix}")
+        sppsbl.save(quick, folder / f"fast{suffix}")
+    sppsbl.save(report, folder / "report.nc")
+    np.savez_compressed(folder / "expected.npz", **expected)
+
+
 if __name__ == "__main__":
-    {"2": write_version_2, "3": write_version_3}[sys.argv[1]](Path(sys.argv[2]))
+    writers = {"2": write_version_2, "3": write_version_3, "4b1fa7e": write_release_4b1fa7e}
+    writers[sys.argv[1]](Path(sys.argv[2]))
