@@ -15,8 +15,8 @@ import numpy as np
 from sweep_problems import problem
 
 import sppsbl
-from sppsbl.inference.checks.advice import ADVICE
-from sppsbl.validation.experiments.tables import markdown
+from sppsbl.inference.checks.findings import ADVICE
+from sppsbl.validation.experiments.base import markdown
 from sppsbl.validation.metrics import nmse
 from sppsbl.validation.runner import executor_for, run_trials
 

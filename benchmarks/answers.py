@@ -12,9 +12,9 @@ import warnings
 import numpy as np
 
 import sppsbl
-from sppsbl.model.scalars import standard_normal
+from sppsbl.model.base.scalars import standard_normal
 from sppsbl.validation import signals
-from sppsbl.validation.experiments.tables import markdown
+from sppsbl.validation.experiments.base import markdown
 
 Z90, NEW, PROBLEMS = 1.645, 400, 40
 CASES = {

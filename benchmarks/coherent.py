@@ -21,9 +21,9 @@ import numpy as np
 from checkout import package
 
 import sppsbl
-from sppsbl.inference.mcmc.arviz_compat import rhat_and_ess
+from sppsbl.inference.chains.arviz_compat import rhat_and_ess
 from sppsbl.validation import signals
-from sppsbl.validation.experiments.tables import markdown
+from sppsbl.validation.experiments.base import markdown
 
 EARLIER = "61aaec6"
 SETS = [
@@ -74,7 +74,7 @@ def timed(function, *arguments, **options):
 
 
 def validated(Phi, y, options):
-    from sppsbl.inference.draws.container import values_of  # which the earlier release lacks
+    from sppsbl.inference.results.container import values_of
 
     report, seconds = timed(sppsbl.validate, Phi, y, **options)
     x = values_of(report.posterior, "x")

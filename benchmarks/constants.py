@@ -21,11 +21,11 @@ import pywt.data
 import sweep
 
 import sppsbl
-from sppsbl.inference.mcmc.sampler import Sampler
-from sppsbl.inference.mcmc.target import Target
+from sppsbl.inference.chains.target import Target
+from sppsbl.inference.gibbs.sampler import Sampler
 from sppsbl.model.prior import numbers
 from sppsbl.validation import signals
-from sppsbl.validation.experiments.tables import markdown
+from sppsbl.validation.experiments.base import markdown
 from sppsbl.validation.metrics import nmse
 from sppsbl.validation.runner import executor_for, run_trials
 
@@ -117,7 +117,7 @@ def coherent_problems(rng):
 
 def mixing(stream, trial):
     """The ESS for each CPU second of the coefficient that is tenth from worst."""
-    from sppsbl.inference.mcmc.arviz_compat import rhat_and_ess
+    from sppsbl.inference.chains.arviz_compat import rhat_and_ess
 
     found, rng = {}, np.random.default_rng((stream, trial))
     for name, (Phi, y, options) in coherent_problems(rng).items():

@@ -12,9 +12,9 @@ import warnings
 import numpy as np
 
 import sppsbl
-from sppsbl.inference.draws.container import values_of
+from sppsbl.inference.results.container import values_of
 from sppsbl.validation import signals
-from sppsbl.validation.experiments.tables import markdown
+from sppsbl.validation.experiments.base import markdown
 from sppsbl.validation.runner import executor_for, run_trials
 
 

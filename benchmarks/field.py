@@ -19,7 +19,7 @@ import numpy as np
 from checkout import package
 
 import sppsbl
-from sppsbl.validation.experiments.tables import markdown
+from sppsbl.validation.experiments.base import markdown
 
 EARLIER = "61aaec6"
 NEAR = 1.1  # an error within this factor of the field's own method

@@ -13,7 +13,7 @@ from scipy.optimize import nnls
 
 import sppsbl
 from sppsbl.validation import signals
-from sppsbl.validation.experiments.tables import markdown
+from sppsbl.validation.experiments.base import markdown
 from sppsbl.validation.metrics import nmse
 
 FAMILIES = signals.heteroscedastic, signals.multi_pattern, signals.markov_chain

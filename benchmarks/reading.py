@@ -15,7 +15,7 @@ import pandas as pd
 from checkout import package
 
 from sppsbl.files.problems import Reader
-from sppsbl.validation.experiments.tables import markdown
+from sppsbl.validation.experiments.base import markdown
 
 PLAIN = {"header": False, "index": False}
 # The shape of Φ, the ending of its file, and how pandas writes it.

@@ -16,7 +16,7 @@ from checkout import RELEASE, package
 
 import sppsbl
 from sppsbl.validation import signals
-from sppsbl.validation.experiments.tables import markdown
+from sppsbl.validation.experiments.base import markdown
 from sppsbl.validation.metrics import nmse
 
 SEED = 52  # no default was tuned on this stream

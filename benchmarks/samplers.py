@@ -15,13 +15,13 @@ import jax
 import numpy as np
 
 import sppsbl
-from sppsbl.inference.draws.container import diagnostics_of, values_of
-from sppsbl.inference.mcmc.arviz_compat import rhat_and_ess
-from sppsbl.model.arguments import as_problem
-from sppsbl.model.scalars import as_parts
+from sppsbl.inference.chains.arviz_compat import rhat_and_ess
+from sppsbl.inference.results.container import diagnostics_of, values_of
+from sppsbl.model.base.scalars import as_parts
+from sppsbl.model.data.arguments import as_problem
 from sppsbl.validation import signals
 from sppsbl.validation.calibration import PRIOR
-from sppsbl.validation.experiments.tables import markdown
+from sppsbl.validation.experiments.base import markdown
 from sppsbl.validation.metrics import nmse
 from sppsbl.validation.runner import executor_for
 

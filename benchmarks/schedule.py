@@ -10,10 +10,13 @@ from unittest.mock import patch
 import numpy as np
 from sweep_problems import problem
 
-from sppsbl.inference.em import loop, noise, schedule, solve, stopping
-from sppsbl.model.arguments import as_problem
+from sppsbl.inference.em import loop, solve
+from sppsbl.inference.em import loop as schedule
+from sppsbl.inference.em import loop as stopping
+from sppsbl.inference.em import search as noise
+from sppsbl.model.data.arguments import as_problem
 from sppsbl.validation import signals
-from sppsbl.validation.experiments.tables import markdown
+from sppsbl.validation.experiments.base import markdown
 from sppsbl.validation.metrics import nmse
 from sppsbl.validation.runner import executor_for, run_trials
 

@@ -22,14 +22,13 @@ from sppsbl.inference.em.defaults import default_em, flat_start
 from sppsbl.inference.em.updates import RULES
 from sppsbl.inference.linear.e_step import exact_e_step
 from sppsbl.inference.linear.exact import exact_solvers
-from sppsbl.inference.threads import one_blas_thread
-from sppsbl.model.arguments import as_problem
-from sppsbl.model.design import Design
+from sppsbl.model.base.machine import one_blas_thread
+from sppsbl.model.data.arguments import as_problem
+from sppsbl.model.data.design import Design
 from sppsbl.model.graph import couple
 from sppsbl.validation import baselines, signals
 from sppsbl.validation.experiments.audio import audio_example, read_audio
-from sppsbl.validation.experiments.base import Setup
-from sppsbl.validation.experiments.tables import markdown
+from sppsbl.validation.experiments.base import Setup, markdown
 from sppsbl.validation.metrics import nmse
 
 SEED = 42

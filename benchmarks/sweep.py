@@ -17,7 +17,7 @@ from checkout import package
 from sweep_problems import problem
 
 import sppsbl
-from sppsbl.validation.experiments.tables import markdown
+from sppsbl.validation.experiments.base import markdown
 from sppsbl.validation.metrics import nmse
 from sppsbl.validation.runner import executor_for, run_trials
 

@@ -13,8 +13,8 @@ from pprint import pformat
 import numpy as np
 import pywt.data
 
-from sppsbl.model.basis import as_basis
-from sppsbl.model.operators import to_dense
+from sppsbl.model.data.basis import as_basis
+from sppsbl.model.data.operators import to_dense
 from sppsbl.validation.experiments import audio, images, methods, synthetic
 from sppsbl.validation.experiments.base import Setup
 from sppsbl.validation.metrics import nmse

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sppsbl.inference.em.beta_root import beta_root
-from sppsbl.model.arguments import as_paper_problem
+from sppsbl.inference.em.updates import beta_root
+from sppsbl.model.data.arguments import as_paper_problem
 from sppsbl.model.prior import PAPER, Prior
 
 

@@ -5,19 +5,19 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.ep.marginals import Mixture, Sampled
 from sppsbl.inference.ep.propagation import ROUNDS, e_step_for, propagate
-from sppsbl.inference.linear.e_step import blas_threads
 from sppsbl.inference.linear.support import like_the_strongest
 from sppsbl.inference.results.approximation import Approximation
 from sppsbl.inference.results.fit import Fit
+from sppsbl.inference.results.marginals import Mixture, Sampled
 from sppsbl.inference.results.prediction import effects_of
 from sppsbl.inference.results.spread import Spread
-from sppsbl.inference.threads import one_blas_thread
-from sppsbl.model.checks import ConvergenceWarning, TooLargeError, require_room_to_sample, warn
+from sppsbl.model.base.checks import ConvergenceWarning, warn
+from sppsbl.model.base.machine import TooLargeError, one_blas_thread, require_room_to_sample
+from sppsbl.model.base.scalars import abs2
 from sppsbl.model.coupling import require_continuous
+from sppsbl.model.data.design import blas_threads
 from sppsbl.model.prior import each_prior, numbers
-from sppsbl.model.scalars import abs2
 
 MAX_GAP = 0.35  # posterior radii between the two means that EP should have brought together
 MUCH_WORSE = 2.0  # what a fast posterior leaves of y, over what its fit leaves or calls noise
@@ -119,8 +119,8 @@ def _by_ep(fit: Fit, seed: int, rounds: int) -> tuple[Approximation, float]:
 def _by_gibbs(fit: Fit, seed: int, progress: bool) -> Approximation:
     """Raises `TooLargeError` if the problem cannot be sampled."""
     require_room_to_sample("gibbs")
-    from sppsbl.inference.draws.groups import Run, posterior_alone
-    from sppsbl.inference.ep.short_chains import LIMIT, short_chains  # which imports numba
+    from sppsbl.inference.chains.short_chains import LIMIT, short_chains
+    from sppsbl.inference.results.groups import Run, posterior_alone
 
     (data, transform, models), rng = fit.problem.weighted(None), np.random.default_rng(seed)
     priors, units = (

@@ -10,23 +10,20 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.checks.advice import Findings, advice
-from sppsbl.inference.checks.left_out import left_out
-from sppsbl.inference.checks.replicates import replicates
+from sppsbl.inference.checks.findings import Findings, advice
+from sppsbl.inference.checks.inputs import left_out, replicates
 from sppsbl.inference.checks.review import review
 from sppsbl.inference.choice.choosing import Outcome, choose_prior
-from sppsbl.inference.em.estimate import Estimate, History, Start
 from sppsbl.inference.em.loop import Listener
-from sppsbl.inference.em.solve import MAX_ITER, Settings, solve
-from sppsbl.inference.progress import Progress
+from sppsbl.inference.em.solve import MAX_ITER, Estimate, History, Settings, Start, solve
 from sppsbl.inference.results.fit import Fit
-from sppsbl.inference.screening import screened
-from sppsbl.inference.workers import Workers
-from sppsbl.model.checks import ConvergenceWarning, ModelWarning, warn
+from sppsbl.inference.workers import Progress, Workers
+from sppsbl.model.base.checks import ConvergenceWarning, ModelWarning, warn
+from sppsbl.model.data.problem import Problem
+from sppsbl.model.data.row_map import RowMap
+from sppsbl.model.data.screening import screened
 from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Prior, PriorLike, each_prior, joined_prior
-from sppsbl.model.problem import Problem
-from sppsbl.model.row_map import RowMap
 
 
 def fit_quietly(

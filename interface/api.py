@@ -1,8 +1,11 @@
 """The public functions. Each checks its input, and hands on to `inference` or `validation`."""
 
+import inspect
+import textwrap
+from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,20 +15,44 @@ from sppsbl.inference.fitting import fit_quietly, raise_warnings
 from sppsbl.inference.results.approximation import Approximation
 from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.workers import as_executor
-from sppsbl.model.arguments import ModelOptions, as_image_problem, as_problem
-from sppsbl.model.checks import as_count, require_room_to_sample
+from sppsbl.model.base.checks import as_count
+from sppsbl.model.base.machine import require_room_to_sample
+from sppsbl.model.base.scalars import MatrixLike
+from sppsbl.model.data.arguments import OPTIONS, ModelOptions, as_image_problem, as_problem
+from sppsbl.model.data.problem import Problem
 from sppsbl.model.prior import PriorLike, numbers
-from sppsbl.model.problem import Problem
-from sppsbl.model.types import MatrixLike
-from sppsbl.signatures import spelled_out
 from sppsbl.validation.report import Report
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from sppsbl.inference.mcmc.gibbs import Gibbs
+    from sppsbl.inference.gibbs.kernel import Gibbs
+
+Function = TypeVar("Function", bound=Callable[..., object])
 
 # JAX and ArviZ take seconds to import, so the functions that need them import them.
+
+
+def spelled_out(function: Function) -> Function:
+    """Replace `**model` by the `ModelOptions`, in the signature and under the docstring's Args."""
+    signature = inspect.signature(function)
+    *own, _ = signature.parameters.values()
+    after = 1 + [parameter.name for parameter in own].index("prior")
+    shared = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind)
+        for name, (kind, default, _) in OPTIONS.items()
+    ]
+    vars(function)["__signature__"] = signature.replace(
+        parameters=own[:after] + shared + own[after:]
+    )
+    described = "\n".join(
+        textwrap.fill(f"{name}: {text}", 96, initial_indent=" " * 4, subsequent_indent=" " * 8)
+        for name, (_, _, text) in OPTIONS.items()
+    )
+    function.__doc__ = (inspect.getdoc(function) or "").replace(
+        "    model: See `ModelOptions`.", described
+    )
+    return function
 
 
 @spelled_out
@@ -188,7 +215,7 @@ def sample(
         (4, 50, 40)
     """
     require_room_to_sample(sampler)
-    from sppsbl.inference.draws.sample import draws_of, plan_for
+    from sppsbl.inference.sampling import draws_of, plan_for
 
     problem, fitted = _problem_of(Phi, y, noise_std, model, prior=prior)
     plan = plan_for(problem, sampler, chains, warmup, draws, max_draws, seed)
@@ -253,10 +280,10 @@ def predict(
         >>> sppsbl.predict(draws, Phi[18:]).shape
         (4, 50, 2)
     """
-    from sppsbl.inference.draws import new_rows
+    from sppsbl.inference.results.container import predict_from_draws
 
     draws = draws.posterior if isinstance(draws, Report) else draws
-    return new_rows.predict(draws, Phi_new, covariates, noise, as_count(seed, "seed", 0))
+    return predict_from_draws(draws, Phi_new, covariates, noise, as_count(seed, "seed", 0))
 
 
 def compare(fit: Fit | Approximation, draws: Any) -> Report:
@@ -319,7 +346,7 @@ def validate(
         'agree'
     """
     require_room_to_sample(sampler)
-    from sppsbl.inference.draws.sample import draws_of, interrupt_with, plan_for
+    from sppsbl.inference.sampling import draws_of, interrupt_with, plan_for
 
     of_em: dict[str, object] = {"prior": prior, "max_iter": max_iter, "tol": tol, "start": start}
     of_em |= {"update": None if update == "paper" else update}
@@ -368,8 +395,8 @@ def gibbs_kernel(
         >>> mcmc.get_samples()["x"].shape
         (20, 40, 1)
     """
-    from sppsbl.inference.mcmc.gibbs import Gibbs
-    from sppsbl.inference.mcmc.target import Target
+    from sppsbl.inference.chains.target import Target
+    from sppsbl.inference.gibbs.kernel import Gibbs
 
     problem = as_problem(Phi, y, noise_std, **model)
     if problem.data.separate:

@@ -16,15 +16,15 @@ except ImportError as error:
 from sppsbl.api import fit
 from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.results.prediction import in_columns_of
-from sppsbl.model.checks import as_array
+from sppsbl.model.base.checks import as_array
+from sppsbl.model.base.scalars import Sparse
+from sppsbl.model.data.labels import aligned, axis_index, axis_labels
+from sppsbl.model.data.measurements import as_covariates, as_measurements
+from sppsbl.model.data.operators import from_matrix
+from sppsbl.model.data.problem import NEGLIGIBLE
+from sppsbl.model.data.rows import originals, row_marks
 from sppsbl.model.graph import GraphLike
-from sppsbl.model.labels import aligned, axis_index, axis_labels
-from sppsbl.model.measurements import as_covariates, as_measurements
-from sppsbl.model.operators import from_matrix
 from sppsbl.model.prior import PriorLike
-from sppsbl.model.rows import originals, row_marks
-from sppsbl.model.transform import NEGLIGIBLE
-from sppsbl.model.types import Sparse
 
 
 class SPPRegressor(RegressorMixin, BaseEstimator):

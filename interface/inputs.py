@@ -12,7 +12,7 @@ import numpy as np
 from sppsbl.files.margins import Dialect
 from sppsbl.files.problems import Reader, split_source
 from sppsbl.files.results import check_destination
-from sppsbl.model.checks import is_sparse
+from sppsbl.model.base.checks import is_sparse
 from sppsbl.model.graph import as_graph, grid, groups, ring, widened
 from sppsbl.model.prior import Hyper, Prior, PriorLike
 from sppsbl.validation.output import check_writable

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.model.checks import as_number, check_choice
+from sppsbl.model.base.checks import as_number, check_choice
+from sppsbl.model.base.scalars import AnyArray, Values
 from sppsbl.model.graph import Graph, collect, couple, ends
-from sppsbl.model.types import AnyArray, Values
 
 
 class Coupling(NamedTuple):

@@ -27,15 +27,15 @@ from numpyro.distributions import (
 )
 from numpyro.distributions.transforms import AffineTransform, SoftplusTransform
 
-from sppsbl.model import weights
-from sppsbl.model.basis import as_basis
+from sppsbl.model import noise as weights
+from sppsbl.model.base.scalars import MatrixLike
 from sppsbl.model.coupling import Coupling, as_coupling, require_continuous
+from sppsbl.model.data.basis import as_basis
+from sppsbl.model.data.operators import as_operator, to_dense
+from sppsbl.model.data.row_map import compress, whiten
 from sppsbl.model.evidence import log_evidence
 from sppsbl.model.graph import Graph, GraphLike, as_graph, chain
-from sppsbl.model.operators import as_operator, to_dense
 from sppsbl.model.prior import Hyper, Prior
-from sppsbl.model.types import MatrixLike
-from sppsbl.model.whitening import compress, whiten
 
 
 def spp_sbl(

@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from sppsbl.model.scalars import abs2, half
+from sppsbl.model.base.scalars import abs2, half
 
 
 def log_evidence(

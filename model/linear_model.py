@@ -13,12 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sppsbl.model.base.scalars import abs2, half
 from sppsbl.model.coupling import Coupling
-from sppsbl.model.design import Design
+from sppsbl.model.data.design import Design, Spectrum
+from sppsbl.model.data.row_map import RowMap
 from sppsbl.model.graph import Graph
-from sppsbl.model.row_map import RowMap
-from sppsbl.model.scalars import abs2, half
-from sppsbl.model.spectrum import Spectrum
 
 # The least noise, as a share of y's root mean square. Much below it, rounding swamps the variances.
 NOISE_FLOOR = 1e-6

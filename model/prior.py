@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
-from sppsbl.model.checks import as_amount
+from sppsbl.model.base.checks import as_amount
 
 Value = float | tuple[float, ...] | None
 

@@ -9,7 +9,7 @@ import sppsbl
 from sppsbl.inference.em.step import EM, init, step
 from sppsbl.inference.em.updates import rule_for
 from sppsbl.inference.linear.e_step import exact_e_step
-from sppsbl.model.arguments import as_problem
+from sppsbl.model.data.arguments import as_problem
 from sppsbl.model.prior import PAPER, numbers
 
 

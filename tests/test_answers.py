@@ -13,10 +13,10 @@ from variants import problem
 
 import sppsbl
 from sppsbl.cli import main
-from sppsbl.inference.draws.container import values_of
-from sppsbl.inference.mcmc.arviz_compat import groups_of
-from sppsbl.inference.mcmc.sampler import Sampler
+from sppsbl.inference.chains.arviz_compat import groups_of
+from sppsbl.inference.gibbs.sampler import Sampler
 from sppsbl.inference.results import credible_sets
+from sppsbl.inference.results.container import values_of
 
 SHORT = {"chains": 2, "warmup": 1, "draws": 4, "progress": False}
 

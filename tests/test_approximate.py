@@ -12,10 +12,10 @@ from scipy.sparse.linalg import aslinearoperator
 import sppsbl
 from sppsbl.cli import main
 from sppsbl.inference import approximating as fast
-from sppsbl.inference.draws.container import values_of
-from sppsbl.inference.ep import short_chains
-from sppsbl.inference.ep.marginals import Mixture
+from sppsbl.inference.chains import short_chains
 from sppsbl.inference.ep.tilted import Chains
+from sppsbl.inference.results.container import values_of
+from sppsbl.inference.results.marginals import Mixture
 
 # In posterior radii: EP's own error, and that of 400 effective draws, 0.05, three times over.
 NEAR = 0.3
@@ -119,7 +119,7 @@ def test_gibbs_takes_over_on_coherent_columns(fallen_back):
 
 
 def test_where_neither_can_serve_it_warns(coherent, report, monkeypatch):
-    monkeypatch.setattr("sppsbl.inference.mcmc.plan.MAX_WORK", 1)
+    monkeypatch.setattr("sppsbl.inference.chains.plan.MAX_WORK", 1)
     monkeypatch.setattr(fast, "MAX_GAP", 0)
     for fit, words in ((coherent, "so alike"), (report.fit, "did not settle")):
         with pytest.warns(sppsbl.ConvergenceWarning, match=words):

@@ -13,12 +13,12 @@ from numpyro.infer.util import log_density
 from scipy import fft, stats
 
 import sppsbl
-from sppsbl.inference.draws.container import values_of
-from sppsbl.inference.mcmc.arviz_compat import LEGACY, az, container, groups_of
-from sppsbl.inference.mcmc.sampler import Sampler
-from sppsbl.inference.mcmc.target import Target
+from sppsbl.inference.chains.arviz_compat import LEGACY, az, container, groups_of
+from sppsbl.inference.chains.target import Target
+from sppsbl.inference.gibbs.sampler import Sampler
+from sppsbl.inference.results.container import values_of
 from sppsbl.model import collapsed, generative, space_power_prior
-from sppsbl.model.arguments import as_problem
+from sppsbl.model.data.arguments import as_problem
 from sppsbl.model.prior import numbers
 
 pytestmark = pytest.mark.filterwarnings("ignore:Estimated shape")

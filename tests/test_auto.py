@@ -15,7 +15,7 @@ from sppsbl.inference.choice import choosing
 from sppsbl.inference.choice.candidates import rivals
 from sppsbl.inference.choice.folds import folds_of, held_out_error
 from sppsbl.inference.em.solve import as_settings, solve
-from sppsbl.model.arguments import as_problem
+from sppsbl.model.data.arguments import as_problem
 from sppsbl.validation.metrics import nmse
 
 
@@ -184,7 +184,7 @@ def test_degenerate_problems_stay_finite(base, rows, factor):
 
 
 def test_a_slow_choice_shows_progress(base, monkeypatch, capsys):
-    monkeypatch.setattr("sppsbl.inference.progress.PATIENCE", -1)
+    monkeypatch.setattr("sppsbl.inference.workers.PATIENCE", -1)
     sppsbl.fit(base.Phi, base.y, prior="auto")
     assert "Choosing the prior" in capsys.readouterr().err
 

@@ -2,7 +2,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from sppsbl.inference.em.beta_root import beta_root
+from sppsbl.inference.em.updates import beta_root
 
 
 def bisect(u, w, D, c, k):

@@ -11,10 +11,10 @@ from variants import OPTIONS, covariance_of, nuisance_of, problem
 
 import sppsbl
 from sppsbl.inference.checks.rivals import prediction_error
-from sppsbl.inference.draws.container import values_of
+from sppsbl.inference.gibbs.sweep import evened
 from sppsbl.inference.linear.e_step import exact_e_step
-from sppsbl.inference.mcmc.row_weights import evened
-from sppsbl.model.arguments import as_problem
+from sppsbl.inference.results.container import values_of
+from sppsbl.model.data.arguments import as_problem
 
 ONE_MODEL = [
     name for name in OPTIONS if name not in ("separate", "real x") and "positive" not in name

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import sppsbl
-from sppsbl.model.arguments import OPTIONS
+from sppsbl.model.data.arguments import OPTIONS
 
 ROOT = Path(__file__).parent.parent
 LAYERS = ["model", "inference", "validation", "interface"]
@@ -43,8 +43,9 @@ def imports(tree):
 
 
 NEEDS = {name: imports(tree) for name, tree in TREES.items()}
-DRAW_THEMSELVES = ("sppsbl.inference.results.common", "sppsbl.validation.report")
-SOLVERS = tuple(f"sppsbl.inference.{name}." for name in ("linear", "em", "choice", "ep", "mcmc"))
+DRAW_THEMSELVES = ("sppsbl.inference.results.result", "sppsbl.validation.report")
+FOLDERS = ("linear", "em", "choice", "ep", "gibbs", "chains")
+SOLVERS = tuple(f"sppsbl.inference.{name}." for name in FOLDERS)
 
 
 def test_imports_run_one_way_and_in_no_circle():
@@ -62,10 +63,9 @@ def test_solvers_and_samplers_know_nothing_of_the_users_rows_units_or_labels():
     reached = solvers = {name for name in PATHS if name.startswith(SOLVERS)}
     while more := set().union(*(NEEDS[name] for name in reached)) - reached:
         reached = reached | more
-    users = {"data", "transform", "problem", "labels", "arguments", "measurements"}
-    assert not reached & {f"sppsbl.model.{name}" for name in users}
-    tools = {f"sppsbl.inference.{name}" for name in ("chance", "progress", "threads", "workers")}
-    assert {name for name in reached - solvers if layer(name) > 0} <= tools
+    users = {"user_data", "problem", "labels", "arguments", "measurements", "screening"}
+    assert not reached & {f"sppsbl.model.data.{name}" for name in users}
+    assert {name for name in reached - solvers if layer(name) > 0} <= {"sppsbl.inference.workers"}
     words = {"units", "labels", "layout", "separate", "noise_cov", "row_numbers", "intercept"}
     for name in solvers:
         used = {node.attr for node in ast.walk(TREES[name]) if isinstance(node, ast.Attribute)}

@@ -18,9 +18,8 @@ import sppsbl
 from sppsbl.validation import signals
 from sppsbl.validation.experiments import methods
 from sppsbl.validation.experiments.audio import read_audio
-from sppsbl.validation.experiments.base import STREAM
+from sppsbl.validation.experiments.base import STREAM, where
 from sppsbl.validation.experiments.images import read_images
-from sppsbl.validation.experiments.tables import where
 from sppsbl.validation.runner import executor_for, run_trials
 
 TRIALS = {"trials": 12, "slow_trials": 0, "progress": False}

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import sppsbl
 from sppsbl.files.problems import Reader
-from sppsbl.inference.mcmc.arviz_compat import az, groups_of
+from sppsbl.inference.chains.arviz_compat import az, groups_of
 from sppsbl.validation.output import atomic, write_csv
 
 PHI = np.arange(15.0).reshape(3, 5) % 7

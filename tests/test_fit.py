@@ -7,8 +7,8 @@ from dense import DATA, T, normal, posterior, relative
 from scipy import fft, sparse
 
 import sppsbl
-from sppsbl.model.basis import as_basis
-from sppsbl.model.operators import to_dense
+from sppsbl.model.data.basis import as_basis
+from sppsbl.model.data.operators import to_dense
 from sppsbl.validation import signals
 from sppsbl.validation.metrics import nmse
 

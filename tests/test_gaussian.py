@@ -4,7 +4,7 @@ import pytest
 from dense import normal, posterior
 
 from sppsbl.inference.linear.exact import exact_solvers
-from sppsbl.model.design import Design
+from sppsbl.model.data.design import Design
 
 
 @pytest.mark.parametrize("is_complex", [False, True])

@@ -7,9 +7,9 @@ import pytest
 from variants import OPTIONS, changes, problem
 
 import sppsbl
+from sppsbl.inference.chains.arviz_compat import rhat_and_ess
 from sppsbl.inference.checks.residuals import unlike_noise
-from sppsbl.inference.draws.container import values_of
-from sppsbl.inference.mcmc.arviz_compat import rhat_and_ess
+from sppsbl.inference.results.container import values_of
 
 PAIRS = [(name, change) for name in OPTIONS for change in changes(name)]
 # These leave the standard model as it is but for its scale, so that one seed gives the same draws.

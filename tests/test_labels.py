@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import sppsbl
-from sppsbl.inference.mcmc.arviz_compat import az, groups_of
+from sppsbl.inference.chains.arviz_compat import az, groups_of
 
 NAMES = ["=1+1", r"$\bad$", "<b>é", *(f"gene {i}" for i in range(37))]
 DAYS = pd.date_range("2024-02-20", periods=20)

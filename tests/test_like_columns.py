@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import sppsbl
-from sppsbl.inference.draws.container import values_of
+from sppsbl.inference.results.container import values_of
 from sppsbl.validation import like_columns, plots
 from sppsbl.validation.comparison import locate
 

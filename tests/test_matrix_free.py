@@ -7,7 +7,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import sppsbl
 from sppsbl.inference.linear.e_step import exact_e_step, matrix_free_e_step
-from sppsbl.model.arguments import as_problem
+from sppsbl.model.data.arguments import as_problem
 from sppsbl.validation import signals
 from sppsbl.validation.metrics import nmse
 
@@ -97,7 +97,7 @@ def test_a_wrong_adjoint_is_refused(adjoint, words):
 def test_a_slow_fit_shows_progress(base, monkeypatch, capsys):
     sppsbl.fit(base.Phi, base.y)
     assert not capsys.readouterr().err
-    monkeypatch.setattr("sppsbl.inference.progress.PATIENCE", -1)
+    monkeypatch.setattr("sppsbl.inference.workers.PATIENCE", -1)
     sppsbl.fit(base.Phi, base.y)
     assert "EM" in capsys.readouterr().err
 

@@ -14,8 +14,8 @@ from scipy.linalg import block_diag, null_space, toeplitz
 from scipy.sparse.linalg import aslinearoperator
 
 import sppsbl
-from sppsbl.inference.draws.container import values_of
-from sppsbl.model.problem import fingerprints
+from sppsbl.inference.results.container import values_of
+from sppsbl.model.data.problem import fingerprints
 
 M, N = 50, 96
 AR = toeplitz(0.7 ** np.arange(M))

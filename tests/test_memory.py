@@ -7,7 +7,7 @@ import tracemalloc
 import pytest
 
 import sppsbl
-from sppsbl.model.memory import container_caps
+from sppsbl.model.base.machine import container_caps
 
 
 @pytest.mark.parametrize(

@@ -7,12 +7,13 @@ from dense import T, normal, posterior
 from scipy.linalg import toeplitz
 
 import sppsbl
-from sppsbl.inference.mcmc import gaussian, metropolis, window_pass, windows
-from sppsbl.inference.mcmc.sampler import Sampler
-from sppsbl.inference.mcmc.target import Target
-from sppsbl.model.arguments import as_problem
+from sppsbl.inference.chains import target as gaussian
+from sppsbl.inference.chains.target import Target
+from sppsbl.inference.gibbs import metropolis, window_pass, windows
+from sppsbl.inference.gibbs.sampler import Sampler
+from sppsbl.model.data.arguments import as_problem
+from sppsbl.model.data.row_map import compress
 from sppsbl.model.prior import Hyper
-from sppsbl.model.whitening import compress
 
 A, B = 0.3, 0.2
 ELIMINATE = numba.njit(metropolis.eliminate)

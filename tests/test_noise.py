@@ -9,11 +9,11 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import sppsbl
-from sppsbl.inference.draws.container import values_of
 from sppsbl.inference.em.defaults import default_em, flat_start
-from sppsbl.inference.em.noise import leftover_is_noise
+from sppsbl.inference.em.search import leftover_is_noise
 from sppsbl.inference.linear.e_step import matrix_free_e_step
-from sppsbl.model.arguments import as_problem
+from sppsbl.inference.results.container import values_of
+from sppsbl.model.data.arguments import as_problem
 from sppsbl.validation import signals
 from sppsbl.validation.metrics import nmse
 
@@ -49,7 +49,7 @@ def test_only_many_rows_of_plain_noise_rule_out_a_weaker_signal(m, hidden, ruled
 
 
 def test_a_large_fit_does_not_search_below_a_noise_that_hides_nothing(monkeypatch):
-    monkeypatch.setattr("sppsbl.inference.em.noise.reopened", lambda *_: pytest.fail("searched"))
+    monkeypatch.setattr("sppsbl.inference.em.search.reopened", lambda *_: pytest.fail("searched"))
     Phi, y, _, noise_std = signals.subsampled_dct(0, n=2**14)
     assert sppsbl.fit(Phi, y).noise_std == pytest.approx(noise_std, rel=0.1)
 

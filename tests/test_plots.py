@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import sppsbl
-from sppsbl.inference.draws.container import values_of
-from sppsbl.inference.mcmc.arviz_compat import container, groups_of
+from sppsbl.inference.chains.arviz_compat import container, groups_of
+from sppsbl.inference.results.container import values_of
 from sppsbl.validation import plots
 
 

@@ -14,14 +14,15 @@ from scipy.sparse.linalg import aslinearoperator
 
 import sppsbl
 from sppsbl.cli import main
-from sppsbl.inference.draws.container import values_of
-from sppsbl.inference.ep.marginals import Mixture
+from sppsbl.inference.chains import target
+from sppsbl.inference.chains.arviz_compat import rhat_and_ess
+from sppsbl.inference.gibbs import metropolis, sampler
 from sppsbl.inference.linear import positive
 from sppsbl.inference.linear.exact import exact_solvers
-from sppsbl.inference.mcmc import metropolis, sampler, target
-from sppsbl.inference.mcmc.arviz_compat import rhat_and_ess
+from sppsbl.inference.results.container import values_of
+from sppsbl.inference.results.marginals import Mixture
 from sppsbl.model import collapsed, generative, space_power_prior
-from sppsbl.model.arguments import as_problem
+from sppsbl.model.data.arguments import as_problem
 from sppsbl.validation.metrics import nmse
 
 PRIOR = sppsbl.Prior(a=0.6, b=0.3, c=3, d=2, g=4, h=1)

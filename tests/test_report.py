@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import sppsbl
-from sppsbl.inference.draws.container import values_of
-from sppsbl.inference.mcmc.diagnostics import diagnose
+from sppsbl.inference.chains.diagnostics import diagnose
+from sppsbl.inference.results.container import values_of
 from sppsbl.validation import metrics
 
 

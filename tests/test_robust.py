@@ -9,8 +9,8 @@ from scipy.linalg import null_space
 from scipy.sparse.linalg import aslinearoperator
 
 import sppsbl
-from sppsbl.inference.draws.container import values_of
-from sppsbl.inference.mcmc.arviz_compat import rhat_and_ess
+from sppsbl.inference.chains.arviz_compat import rhat_and_ess
+from sppsbl.inference.results.container import values_of
 from sppsbl.model import collapsed
 from sppsbl.validation.metrics import nmse
 

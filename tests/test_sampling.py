@@ -5,11 +5,13 @@ from dense import T, normal
 from scipy import fft, stats
 
 import sppsbl
-from sppsbl.inference.draws.container import values_of
-from sppsbl.inference.mcmc import diagnostics, gaussian, metropolis, nuts, plan, target, window_pass
-from sppsbl.inference.mcmc.arviz_compat import az, groups_of, rhat_and_ess
-from sppsbl.inference.mcmc.chains import starts
-from sppsbl.model.colouring import colouring
+from sppsbl.inference.chains import diagnostics, nuts, plan, target
+from sppsbl.inference.chains import target as gaussian
+from sppsbl.inference.chains.arviz_compat import az, groups_of, rhat_and_ess
+from sppsbl.inference.chains.running import starts
+from sppsbl.inference.gibbs import metropolis, window_pass
+from sppsbl.inference.results.container import values_of
+from sppsbl.model.graph import colouring
 from sppsbl.validation.signals import subsampled_dct
 
 PRIOR = sppsbl.Prior(a=0.6, b=0.3, c=3, d=2, g=4, h=1)
@@ -176,7 +178,7 @@ def test_a_seed_fixes_the_draws_and_one_shape_compiles_once(base, monkeypatch):
     first, compiled = x(base.y, 1), len(metropolis.sweeps.signatures)
     assert not np.array_equal(x(base.y, 2), first)
     assert np.abs(x(base.y * 1e8, 1) / 1e8 - first).max() < 1e-6
-    monkeypatch.setattr("sppsbl.inference.mcmc.chains.cores", lambda: 1)
+    monkeypatch.setattr("sppsbl.inference.chains.running.cores", lambda: 1)
     np.testing.assert_array_equal(x(base.y, 1), first)
     assert len(metropolis.sweeps.signatures) == compiled
 
@@ -294,7 +296,7 @@ def test_two_identical_columns_share_the_signal_evenly(twin, model):
 
 def test_orthonormal_rows_are_sampled_past_the_limit_and_others_are_not(monkeypatch):
     monkeypatch.setattr(plan, "MAX_WORK", 1)
-    monkeypatch.setattr("sppsbl.inference.mcmc.chains.MAX_WORK", 1)
+    monkeypatch.setattr("sppsbl.inference.chains.running.MAX_WORK", 1)
     monkeypatch.setattr(target, "FACTOR_FREE_FROM", 0)
     Phi, y, x, _ = subsampled_dct(0, n=256)
     report = sppsbl.validate(Phi, y + 1, intercept=True, draws=20, warmup=5, progress=False)

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import sppsbl
-from sppsbl.inference.draws.container import values_of
-from sppsbl.inference.mcmc.diagnostics import diagnose
-from sppsbl.model.row_map import RowMap
+from sppsbl.inference.chains.diagnostics import diagnose
+from sppsbl.inference.results.container import values_of
+from sppsbl.model.data.row_map import RowMap
 from sppsbl.validation import comparison
 from sppsbl.validation.comparison import locate
 from sppsbl.validation.model_check import ModelCheck, leave_one_out

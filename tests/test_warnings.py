@@ -9,12 +9,12 @@ from scipy import stats
 from scipy.ndimage import gaussian_filter1d
 
 import sppsbl
-from sppsbl.inference.chance import variance_limit
 from sppsbl.inference.checks import rivals
-from sppsbl.inference.checks.residuals import FALSE_ALARM, unlike_noise
-from sppsbl.inference.linear.ridge import light_ridge_error, tuned_ridge
-from sppsbl.model.arguments import as_problem
-from sppsbl.model.spectrum import SMALL_GAIN, light_ridge_root
+from sppsbl.inference.checks.residuals import unlike_noise
+from sppsbl.inference.choice.candidates import light_ridge_error, tuned_ridge
+from sppsbl.model.base.chance import FALSE_ALARM, variance_limit
+from sppsbl.model.data.arguments import as_problem
+from sppsbl.model.data.design import SMALL_GAIN, light_ridge_root
 from sppsbl.validation import signals
 from sppsbl.validation.metrics import nmse
 

@@ -16,14 +16,14 @@ from numpy.typing import NDArray
 from numpyro.infer import Predictive
 from scipy.stats import binom
 
-from sppsbl.inference.draws.container import values_of
-from sppsbl.inference.draws.sample import draws_of, plan_for
-from sppsbl.model.arguments import as_problem
-from sppsbl.model.checks import as_count, as_number
+from sppsbl.inference.results.container import values_of
+from sppsbl.inference.sampling import draws_of, plan_for
+from sppsbl.model.base.checks import as_count, as_number
+from sppsbl.model.base.scalars import standard_normal
+from sppsbl.model.data.arguments import as_problem
 from sppsbl.model.declaration import generative
 from sppsbl.model.graph import as_graph
 from sppsbl.model.prior import Prior
-from sppsbl.model.scalars import standard_normal
 from sppsbl.validation.output import PathLike
 from sppsbl.validation.plots.canvas import BAND, EM, POSTERIOR, panels
 from sppsbl.validation.runner import Row, Task, run_trials

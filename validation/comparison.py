@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.draws.container import about, diagnostics_of, values_of
+from sppsbl.inference.chains.arviz_compat import Draws
 from sppsbl.inference.linear.support import standing_alone
-from sppsbl.inference.mcmc.arviz_compat import Draws
 from sppsbl.inference.results.approximation import Approximation
+from sppsbl.inference.results.container import about, diagnostics_of, values_of
 from sppsbl.inference.results.fit import Fit
-from sppsbl.model.problem import fingerprints
-from sppsbl.model.types import PerSignal
+from sppsbl.model.base.scalars import PerSignal
+from sppsbl.model.data.problem import fingerprints
 from sppsbl.validation import like_columns
 from sppsbl.validation.metrics import srr
 from sppsbl.validation.model_check import check_model

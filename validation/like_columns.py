@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from sppsbl.inference.linear.support import overlaps, strongest
 from sppsbl.inference.results.fit import Fit
-from sppsbl.model.labels import as_text
-from sppsbl.model.scalars import abs2
+from sppsbl.model.base.scalars import abs2
+from sppsbl.model.data.labels import as_text
 
 # A coefficient is left open if its posterior std is this many times what it would be if all other
 # coefficients were known. That is a variance inflation factor of 9; 10 is the usual limit.

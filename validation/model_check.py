@@ -6,25 +6,24 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.checks.advice import advice
+from sppsbl.inference.chains.arviz_compat import Draws
+from sppsbl.inference.checks.findings import advice
 from sppsbl.inference.checks.residuals import unlike_noise
 from sppsbl.inference.choice.choosing import FEWEST_ROWS
 from sppsbl.inference.choice.folds import cross_validated
-from sppsbl.inference.draws.container import values_of
 from sppsbl.inference.em.solve import as_settings, solve
 from sppsbl.inference.fitting import choose
 from sppsbl.inference.linear.exact import Exact, exact_solvers
 from sppsbl.inference.linear.held_out import held_out
 from sppsbl.inference.linear.positive import settled
-from sppsbl.inference.mcmc.arviz_compat import Draws
-from sppsbl.inference.progress import Progress
+from sppsbl.inference.results.container import values_of
 from sppsbl.inference.results.fit import Fit
-from sppsbl.inference.threads import one_blas_thread
-from sppsbl.inference.workers import Workers
+from sppsbl.inference.workers import Progress, Workers
+from sppsbl.model.base.machine import one_blas_thread
+from sppsbl.model.base.scalars import abs2, half
+from sppsbl.model.data.row_map import RowMap
 from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import each_prior
-from sppsbl.model.row_map import RowMap
-from sppsbl.model.scalars import abs2, half
 
 CLEARLY_BETTER = 0.7  # a rival's held-out error over the fit's
 DRAWS_USED = 200

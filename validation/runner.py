@@ -12,7 +12,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from sppsbl.inference.threads import cores, one_blas_thread
+from sppsbl.model.base.machine import cores, one_blas_thread
 
 Task = dict[str, Any]
 Row = dict[str, Any]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.model.scalars import standard_normal
+from sppsbl.model.base.scalars import standard_normal
 
 Seed = int | tuple[int, ...] | np.random.Generator | None
 

@@ -9,9 +9,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.chance import FALSE_ALARM, normal_limit, variance_limit
-from sppsbl.model.scalars import abs2, half
-from sppsbl.model.spectrum import Spectrum
+from sppsbl.model.base.chance import FALSE_ALARM, normal_limit, variance_limit
+from sppsbl.model.base.scalars import abs2, half
+from sppsbl.model.data.design import Spectrum
 
 # Over very many rows any flaw is significant. Smaller ones than these do no harm.
 LEAST_CORRELATION, LEAST_WILD = 0.3, 3.0

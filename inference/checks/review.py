@@ -9,14 +9,14 @@ from collections.abc import Container
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.checks import columns, rivals
-from sppsbl.inference.checks.advice import Findings
+from sppsbl.inference.checks import inputs as columns
+from sppsbl.inference.checks import rivals
+from sppsbl.inference.checks.findings import Findings
 from sppsbl.inference.checks.residuals import coloured, unlike_noise
 from sppsbl.inference.em.defaults import default_a
-from sppsbl.inference.em.noise import ROOM, score, score_of_noise_alone
+from sppsbl.inference.em.loop import MOST_IN_USE
+from sppsbl.inference.em.search import ROOM, score, score_of_noise_alone
 from sppsbl.inference.em.solve import Settings, Solution
-from sppsbl.inference.em.stopping import MOST_IN_USE
-from sppsbl.inference.linear.e_step import blas_threads
 from sppsbl.inference.linear.gaussian import Gaussian
 from sppsbl.inference.linear.held_out import held_out
 from sppsbl.inference.linear.support import (
@@ -26,8 +26,9 @@ from sppsbl.inference.linear.support import (
     standing_alone,
     standing_together,
 )
+from sppsbl.model.data.design import blas_threads
+from sppsbl.model.data.row_map import RowMap
 from sppsbl.model.graph import ends
-from sppsbl.model.row_map import RowMap
 
 DENSE, FEWEST = 0.55, 10  # the share of x that may be in use, if x has this many entries
 RIDGE_AHEAD = 1.5  # the fit's prediction error over ridge's

@@ -6,23 +6,26 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.chance import FALSE_ALARM
-from sppsbl.inference.choice.candidates import POINT_SOURCE_FACTOR, as_hypothesis
+from sppsbl.inference.choice.candidates import (
+    POINT_SOURCE_FACTOR,
+    as_hypothesis,
+    light_ridge_error,
+    tuned_ridge,
+)
 from sppsbl.inference.choice.choosing import FEWEST_ROWS, Fitted, priced_evidence, trial
 from sppsbl.inference.choice.folds import cross_validated
 from sppsbl.inference.em.defaults import default_a, default_em, final_prior, flat_start, not_empty
-from sppsbl.inference.em.estimate import Estimate
-from sppsbl.inference.em.schedule import SCHEDULE
-from sppsbl.inference.em.solve import Settings
+from sppsbl.inference.em.loop import SCHEDULE
+from sppsbl.inference.em.solve import Estimate, Settings
 from sppsbl.inference.em.step import EM, Pace, State, step
 from sppsbl.inference.linear.moments import Moments
-from sppsbl.inference.linear.ridge import light_ridge_error, tuned_ridge
+from sppsbl.model.base.chance import FALSE_ALARM
+from sppsbl.model.base.scalars import abs2
 from sppsbl.model.coupling import as_coupling
+from sppsbl.model.data.row_map import RowMap
 from sppsbl.model.graph import Graph
 from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Prior
-from sppsbl.model.row_map import RowMap
-from sppsbl.model.scalars import abs2
 
 APART = 1.5  # the squared distance to a rival's x, over that rival's own expected squared error
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import get_blas_funcs
 
 from sppsbl.inference.em.defaults import (
     A_NOISE_GIVEN,
@@ -15,7 +16,7 @@ from sppsbl.inference.em.defaults import (
     default_a,
     typical_power,
 )
-from sppsbl.inference.linear.ridge import tuned_ridge
+from sppsbl.model.base.scalars import abs2
 from sppsbl.model.coupling import Coupling, as_coupling
 from sppsbl.model.graph import Graph, edges_by_distance
 from sppsbl.model.linear_model import LinearModel
@@ -40,6 +41,8 @@ POINT_SOURCE_FACTOR = LADDER[0][2] / A_NOISE_LEARNED  # its `a` over the default
 PRICE, PRICE_OF_SPREAD = 2.5, 0.3
 SEEN = 0.5  # if Φ sees no more than this share of y's directions, the rest measure the noise
 RIDGE_WEIGHT = 100  # `a` over k: so large that every α stays at a/b, as in ridge regression
+PENALTIES = np.logspace(-13, 1, 57)  # σ²/variance, over Φ's largest squared singular value
+LEAST_FREE = 1.5  # with fewer measurements left over, cross-validation says nothing
 
 
 class Hypothesis(NamedTuple):
@@ -144,3 +147,35 @@ def _ridge_variance(model: LinearModel, column_power: NDArray) -> float:
         return tuned_ridge(model).variance
     m, n = model.shape
     return m * model.power / (n * typical_power(column_power))
+
+
+class Ridge(NamedTuple):
+    """The best of all penalties, by two criteria."""
+
+    variance: float  # of x, where the evidence is highest
+    error: float  # the least mean square error on a new y, by generalised cross-validation
+
+
+def tuned_ridge(model: LinearModel) -> Ridge:
+    """From the model's spectrum, in which each penalty costs O(M)."""
+    (_, gain, inside, outside), m = model.spectrum, len(model.y)
+    inside, outside, largest = inside.mean(axis=1), outside.mean(), gain[-1] or 1
+    # The share of y that is left in the residual, for each penalty and each direction.
+    left = 1 / (1 + gain / largest / PENALTIES[:, None])
+
+    misfit = left @ inside + outside
+    noise = np.maximum(model.noise_variance or misfit / m, np.full(len(left), model.least_noise))
+    best = np.argmin(m * np.log(noise) - np.log(left).sum(axis=1) + misfit / noise)
+
+    free = left.sum(axis=1) + m - len(gain)
+    errors = np.where(free >= LEAST_FREE, (left**2 @ inside + outside) * m / free**2, np.inf)
+    return Ridge(noise[best] / (PENALTIES[best] * largest), errors.min())
+
+
+def light_ridge_error(model: LinearModel) -> float:
+    """`Ridge.error` at one light penalty, for a Φ that has no small singular value."""
+    root = model.Phi.light_ridge_root
+    assert root is not None
+    gemm = get_blas_funcs("gemm", (root,))
+    solved = gemm(1, root, gemm(1, root, model.y), trans_a=2)
+    return len(root) * abs2(solved).sum(axis=0).mean() / abs2(root).sum() ** 2

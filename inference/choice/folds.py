@@ -5,17 +5,18 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.em.estimate import Estimate
-from sppsbl.inference.em.solve import Settings, solve
-from sppsbl.inference.linear.twins import twin_rows
+from sppsbl.inference.em.solve import Estimate, Settings, solve
+from sppsbl.model.base.scalars import abs2, as_parts
+from sppsbl.model.data.operators import Operator
+from sppsbl.model.data.row_map import RowMap
 from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Prior
-from sppsbl.model.row_map import RowMap
-from sppsbl.model.scalars import abs2
 
 # With fewer and larger folds, too few rows are left for recovery, and every sparse model fails.
 FOLDS = 10
 ENOUGH = 400  # held-out rows that make further folds needless
+NEAR = 0.15  # the distance between twins, over the usual length of a row
+PROBES = 8  # random products that stand for a row; they give a distance to about a quarter
 
 
 def folds_of(model: LinearModel, seed: int) -> list[NDArray]:
@@ -52,3 +53,21 @@ def cross_validated(
     sizes = [len(held) for held in folds]
     errors = [held_out_error(held, rough, model, estimate) for held in folds]
     return float(np.average(errors, weights=sizes)) / model.power, sum(sizes) / len(model.y)
+
+
+def twin_rows(Phi: Operator) -> NDArray:
+    """(M,): the number of each row's group, from 0. A row with no twin is a group of its own.
+
+    A row is joined to its nearest, if that is near. What all rows have in common does not count.
+    """
+    from scipy.sparse import coo_array, csgraph
+    from scipy.spatial import KDTree
+
+    m, n = Phi.shape
+    marks = Phi.forward(np.random.default_rng(0).standard_normal((n, PROBES)))
+    marks = marks - marks.mean(axis=0)
+    points = as_parts(marks).reshape(m, -1) / np.sqrt(abs2(marks).sum() / m or 1)
+    distance, nearest = KDTree(points).query(points, [1, 2], distance_upper_bound=NEAR)
+    i, rank = np.nonzero(np.isfinite(distance))
+    links = coo_array((np.ones(len(i)), (i, nearest[i, rank])), (m, m))
+    return csgraph.connected_components(links, directed=False)[1]

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from sppsbl.inference.em.step import EM, State, init
 from sppsbl.inference.em.updates import rule_for
 from sppsbl.inference.linear.e_step import EStep
+from sppsbl.model.base.scalars import half
 from sppsbl.model.coupling import expected_beta
 from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Hyper, Prior
-from sppsbl.model.scalars import half
 
 # a for a single real signal. A learned noise needs a larger one, or x is fitted to the noise.
 A_NOISE_GIVEN, A_NOISE_LEARNED = 0.1, 0.22

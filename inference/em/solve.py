@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sppsbl.inference.em.defaults import (
     default_em,
@@ -11,18 +12,23 @@ from sppsbl.inference.em.defaults import (
     start_from,
     stated_numbers,
 )
-from sppsbl.inference.em.estimate import Estimate, History, Start
-from sppsbl.inference.em.loop import Listener, Path, iterate, start
-from sppsbl.inference.em.noise import find_noise, first_noise, quick_search
-from sppsbl.inference.em.outliers import robust_start
-from sppsbl.inference.em.schedule import SCHEDULE, SUDDEN, Schedule
-from sppsbl.inference.em.step import EM, init
-from sppsbl.inference.em.stopping import TRIAL_STEPS, TRIAL_TOL
+from sppsbl.inference.em.loop import (
+    SCHEDULE,
+    SUDDEN,
+    TRIAL_STEPS,
+    TRIAL_TOL,
+    Listener,
+    Path,
+    Schedule,
+    iterate,
+    start,
+)
+from sppsbl.inference.em.search import find_noise, first_noise, quick_search, robust_start
+from sppsbl.inference.em.step import EM, State, init
 from sppsbl.inference.em.updates import rule_for
 from sppsbl.inference.linear.e_step import (
     METHODS,
     EStep,
-    blas_threads,
     exact_e_step,
     matrix_free_e_step,
     rough_e_step,
@@ -31,13 +37,61 @@ from sppsbl.inference.linear.e_step import (
 from sppsbl.inference.linear.matrix_free import ShortcutFailed
 from sppsbl.inference.linear.moments import moments
 from sppsbl.inference.linear.reweighted import e_step_at
-from sppsbl.model.checks import as_count, as_number, check_choice
+from sppsbl.model.base.checks import as_count, as_number, check_choice
+from sppsbl.model.data.design import blas_threads
 from sppsbl.model.linear_model import LinearModel
-from sppsbl.model.prior import Prior
+from sppsbl.model.prior import Hyper, Prior
 
 TOLERANCES = {"paper": 0.05, "exact": 1e-6}
 MAX_ITER = {"paper": 500, "exact": 5000}
 CHEAP_STEPS_FROM = 1e8  # min(M, N)² N, for each snapshot
+
+
+class History(NamedTuple):
+    """One row for each iteration; one column for each signal, if they are separate.
+
+    Attributes:
+        change: How far EM had left to go, which `tol` bounds. No units.
+        noise_std: In units of y.
+        objective: The log posterior density of (log α, log β, log γ), less a constant, which
+            `update="exact"` climbs. None for the paper's update, which has no objective.
+    """
+
+    change: NDArray
+    noise_std: NDArray
+    objective: NDArray | None = None
+
+
+class Start(NamedTuple):
+    """What EM takes over from an earlier run."""
+
+    precision: NDArray  # λ, (N,)
+    coupled: tuple[NDArray, NDArray] | None  # α and β, if they are of the same graph and coupling
+    noise_variance: float
+    weights: NDArray | None  # of a robust model's rows
+    converged: bool  # if so, `a` has its full value from the first step
+
+
+class Estimate(NamedTuple):
+    """EM's result. It holds nothing as large as Φ, so it is cheap to send between processes."""
+
+    state: State
+    weights: NDArray | None  # of a robust model's rows
+    prior: Hyper
+    history: History
+    converged: bool
+    variances: str  # as in `EStep`
+
+    def as_start(self) -> Start:
+        """For EM to go on from here, as from a run that has converged."""
+        state = self.state
+        coupled = state.alpha, state.beta
+        return Start(state.precision, coupled, state.noise_variance, self.weights, True)
+
+    def after(self, earlier: "Estimate") -> "Estimate":
+        """This one, with the steps of the `earlier` one that it went on from."""
+        pairs = zip(earlier.history[:2], self.history[:2], strict=True)
+        return self._replace(history=History(*(np.concatenate(pair) for pair in pairs)))
 
 
 class Settings(NamedTuple):

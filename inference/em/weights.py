@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.linear.reweighted import Rows
-from sppsbl.model.weights import RATES, SHAPES, chance_bad, log_density
+from sppsbl.model.noise import RATES, SHAPES, chance_bad, log_density
 
 
 def weight_update(

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.chance import normal_limit
 from sppsbl.inference.ep.tilted import Chains
 from sppsbl.inference.linear.e_step import EStep, tested_e_step
 from sppsbl.inference.linear.moments import snapshot_mean
 from sppsbl.inference.linear.positive import cut_normal
+from sppsbl.model.base.chance import normal_limit
+from sppsbl.model.base.scalars import abs2
 from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Hyper
-from sppsbl.model.scalars import abs2
 
 ROUNDS, DAMPING = 8, 0.75
 SWEEPS, LAST_SWEEPS = 3, 12  # of the chains on α: in each round, and at the end

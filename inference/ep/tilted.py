@@ -15,10 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, eye_array
 
-from sppsbl.inference.chance import special
-from sppsbl.model.colouring import colouring
+from sppsbl.model.base.chance import special
 from sppsbl.model.coupling import Coupling, coupled_variances
-from sppsbl.model.graph import Graph
+from sppsbl.model.graph import Graph, colouring
 from sppsbl.model.prior import Hyper
 
 STRIDE = 6.0  # the widest step in log α, for a single real signal

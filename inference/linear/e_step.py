@@ -1,7 +1,6 @@
 """The E-step of a whole model: which route it takes, and how y's columns share it."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Generic, TypeVar
@@ -13,13 +12,10 @@ from scipy.linalg import get_blas_funcs
 from sppsbl.inference.linear.exact import ADJOINT, Exact, exact_solvers
 from sppsbl.inference.linear.matrix_free import MatrixFree, matrix_free_solvers
 from sppsbl.inference.linear.moments import Moments, Solver
-from sppsbl.inference.threads import one_blas_thread
-from sppsbl.model.design import Design
+from sppsbl.model.data.operators import Operator
 from sppsbl.model.linear_model import LinearModel
-from sppsbl.model.operators import Operator
 
 METHODS = ("auto", "exact", "matrix-free")
-THREADS_FROM = 1e8  # the `Design.work` from which a second BLAS thread pays
 
 Route = TypeVar("Route", bound=Solver, covariant=True)
 
@@ -101,8 +97,3 @@ def rough_e_step(model: LinearModel) -> EStep[MatrixFree]:
     (solver,) = matrix_free_solvers(Phi, [model.y], 0)
     solver.test_probes = 4  # enough for a gross failure; the exact steps mend a slight one
     return EStep([solver], solver.survey.column_power, "shortcut")
-
-
-def blas_threads(Phi: Design, method: str) -> AbstractContextManager[None]:
-    """One BLAS thread for small factorisations, where waking a second costs more than it saves."""
-    return one_blas_thread() if method == "exact" and Phi.work < THREADS_FROM else nullcontext()

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from scipy.linalg import get_blas_funcs, get_lapack_funcs, qr
 
 from sppsbl.inference.linear.moments import Moments, moments
-from sppsbl.model.checks import require_memory
-from sppsbl.model.design import Design
-from sppsbl.model.scalars import abs2
+from sppsbl.model.base.machine import require_memory
+from sppsbl.model.base.scalars import abs2
+from sppsbl.model.data.design import Design
 
 ADJOINT = 2  # BLAS's code for the conjugate transpose
 # Below this ratio of two magnitudes, their difference has lost half its digits.

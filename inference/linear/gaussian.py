@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.linear.e_step import blas_threads
 from sppsbl.inference.linear.exact import Exact, exact_solvers
 from sppsbl.inference.linear.matrix_free import matrix_free_solvers, survey
-from sppsbl.model.design import Design
-from sppsbl.model.operators import Operator, from_matrix
-from sppsbl.model.scalars import abs2
+from sppsbl.model.base.scalars import abs2
+from sppsbl.model.data.design import Design, blas_threads
+from sppsbl.model.data.operators import Operator, from_matrix
 
 DRAWS, AT_ONCE = 64, 8  # from N(0, Σ), where Σ is not factored
 

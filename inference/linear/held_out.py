@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.linear.exact import Exact
-from sppsbl.model.design import Design
-from sppsbl.model.row_map import RowMap
+from sppsbl.model.data.design import Design
+from sppsbl.model.data.row_map import RowMap
 
 
 def held_out(

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.chance import special
 from sppsbl.inference.linear.moments import Moments, moments
-from sppsbl.model.checks import is_sparse, require_memory
-from sppsbl.model.operators import Operator
-from sppsbl.model.scalars import abs2, half, standard_normal
+from sppsbl.model.base.chance import special
+from sppsbl.model.base.checks import is_sparse
+from sppsbl.model.base.machine import require_memory
+from sppsbl.model.base.scalars import abs2, half, standard_normal
+from sppsbl.model.data.operators import Operator
 
 SURVEY_PROBES = 12
 # A solve ends when its error has shrunk by FORCING, or is ENOUGH posterior standard deviations.

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 
 from numpy.typing import NDArray
 
-from sppsbl.model.scalars import abs2
+from sppsbl.model.base.scalars import abs2
 
 
 class Moments(NamedTuple):

@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.chance import special
 from sppsbl.inference.linear.moments import Moments, Solver, moments, snapshot_mean
+from sppsbl.model.base.chance import special
 from sppsbl.model.linear_model import LinearModel
 
 # The share of the way that a cavity moves in one pass. All move at once, so like columns would

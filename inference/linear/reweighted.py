@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from sppsbl.inference.linear.e_step import EStep, exact_e_step
 from sppsbl.inference.linear.held_out import held_out
 from sppsbl.inference.linear.moments import Moments
+from sppsbl.model.base.scalars import abs2
 from sppsbl.model.linear_model import LinearModel
-from sppsbl.model.scalars import abs2
 
 
 class Rows(NamedTuple):

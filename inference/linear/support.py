@@ -6,11 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import get_blas_funcs
 
-from sppsbl.inference.chance import variance_limit
-from sppsbl.inference.linear.e_step import blas_threads
 from sppsbl.inference.linear.gaussian import Gaussian
-from sppsbl.model.design import Design
-from sppsbl.model.scalars import abs2, half
+from sppsbl.model.base.chance import variance_limit
+from sppsbl.model.base.scalars import abs2, half
+from sppsbl.model.data.design import Design, blas_threads
 
 # A coefficient is in the support when its mean is this many std from zero. EM's std are about
 # 0.8 of the posterior's, so this stands for two of those.

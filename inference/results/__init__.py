@@ -1,1 +1,1 @@
-"""What `fit` and `approximate` return, in the user's rows and units."""
+"""What `fit`, `approximate` and `sample` return, in the user's rows and units."""

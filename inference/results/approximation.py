@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.chance import normal_limit
-from sppsbl.inference.ep.marginals import Mixture, Sampled
 from sppsbl.inference.results import credible_sets
 from sppsbl.inference.results import description as words
-from sppsbl.inference.results.common import Result, as_frame
 from sppsbl.inference.results.fit import Fit
+from sppsbl.inference.results.marginals import Mixture, Sampled
+from sppsbl.inference.results.result import Result, as_frame
 from sppsbl.inference.results.spread import Spread
-from sppsbl.model.checks import as_level
-from sppsbl.model.types import PerSignal
+from sppsbl.model.base.chance import normal_limit
+from sppsbl.model.base.checks import as_level
+from sppsbl.model.base.scalars import PerSignal
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,11 +9,11 @@ data say nothing of would pass whenever their prior is wide.
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.ep.marginals import Mixture
 from sppsbl.inference.linear.support import overlaps
+from sppsbl.inference.results.marginals import Mixture
 from sppsbl.inference.results.spread import Spread
-from sppsbl.model.checks import as_count, as_level
-from sppsbl.model.scalars import abs2, half
+from sppsbl.model.base.checks import as_count, as_level
+from sppsbl.model.base.scalars import abs2, half
 
 
 def of_draws(spread: Spread, x: NDArray, level: float, column: int) -> list[NDArray]:

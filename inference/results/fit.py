@@ -8,17 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.checks.residuals import listed
-from sppsbl.inference.choice.selection import Selection
-from sppsbl.inference.em.estimate import History
+from sppsbl.inference.choice.choosing import Selection
+from sppsbl.inference.em.solve import History
 from sppsbl.inference.linear.support import SUPPORT_Z, above_the_level_for_zero, standing_alone
 from sppsbl.inference.results import description as words
-from sppsbl.inference.results.common import Result, as_frame
+from sppsbl.inference.results.result import Result, as_frame
 from sppsbl.inference.results.spread import Spread
+from sppsbl.model.base.scalars import PerSignal, abs2
 from sppsbl.model.graph import Graph
+from sppsbl.model.noise import chance_bad
 from sppsbl.model.prior import Prior
-from sppsbl.model.scalars import abs2
-from sppsbl.model.types import PerSignal
-from sppsbl.model.weights import chance_bad
 
 if TYPE_CHECKING:
     import pandas as pd

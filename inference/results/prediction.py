@@ -6,14 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sppsbl.inference.results.spread import Spread
-from sppsbl.model.checks import as_array, is_sparse, require_memory
-from sppsbl.model.data import Data
-from sppsbl.model.labels import Table, aligned, axis_labels
-from sppsbl.model.measurements import as_covariates
-from sppsbl.model.operators import Operator, as_operator, compose, to_dense
-from sppsbl.model.row_map import variances_in
-from sppsbl.model.scalars import abs2, unstacked
-from sppsbl.model.types import MatrixLike
+from sppsbl.model.base.checks import as_array, is_sparse
+from sppsbl.model.base.machine import require_memory
+from sppsbl.model.base.scalars import MatrixLike, abs2, unstacked
+from sppsbl.model.data.labels import Table, aligned, axis_labels
+from sppsbl.model.data.measurements import as_covariates
+from sppsbl.model.data.operators import Operator, as_operator, compose, to_dense
+from sppsbl.model.data.row_map import variances_in
+from sppsbl.model.data.user_data import Data
 
 
 def effects_of(spread: Spread) -> tuple[NDArray, NDArray]:

@@ -5,11 +5,10 @@ from numpy.typing import NDArray
 
 from sppsbl.inference.linear.gaussian import Gaussian, column_power
 from sppsbl.inference.linear.support import standing_together
-from sppsbl.model.checks import require_memory
-from sppsbl.model.operators import compose, diagonal, to_dense
-from sppsbl.model.problem import Problem
-from sppsbl.model.scalars import abs2
-from sppsbl.model.types import PerSignal
+from sppsbl.model.base.machine import require_memory
+from sppsbl.model.base.scalars import PerSignal, abs2
+from sppsbl.model.data.operators import compose, diagonal, to_dense
+from sppsbl.model.data.problem import Problem
 
 EXACT_SIGNAL_STD_UP_TO = 4096  # coefficients; past it, the basis is not formed
 SIGNAL_DRAWS = 128

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from sppsbl.model.checks import require_memory
+from sppsbl.model.base.machine import require_memory
 
 
 class Entry(NamedTuple):

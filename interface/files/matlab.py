@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from sppsbl.files.entry import Entry, not_numbers
-from sppsbl.model.checks import memory_limit, require_memory
+from sppsbl.model.base.machine import memory_limit, require_memory
 
 
 class _Scratch:

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from sppsbl.model.checks import require_memory
+from sppsbl.model.base.machine import require_memory
 
 OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 ZIP, CHUNK = b"PK\x03\x04", 2**16

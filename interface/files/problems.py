@@ -15,9 +15,9 @@ from sppsbl.files.lines import Row, decoded, split_rows
 from sppsbl.files.margins import Dialect, without_notes
 from sppsbl.files.packing import unpacked
 from sppsbl.files.text import Table, under_one_index
-from sppsbl.model.checks import as_array, is_sparse
-from sppsbl.model.labels import is_plain
-from sppsbl.model.operators import as_operator
+from sppsbl.model.base.checks import as_array, is_sparse
+from sppsbl.model.data.labels import is_plain
+from sppsbl.model.data.operators import as_operator
 
 USUAL_NAMES = {"Phi": ("Phi", "A", "phi", "PHI"), "y": ("y", "Y")}
 NAMELESS = ("npy", "text", "matrix market")  # the kinds of file that hold one array

@@ -6,21 +6,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.choice.selection import Candidate, Selection
-from sppsbl.inference.em.estimate import History
-from sppsbl.inference.ep.marginals import Mixture, Sampled
+from sppsbl.inference.choice.choosing import Candidate, Selection
+from sppsbl.inference.em.solve import History
 from sppsbl.inference.results.approximation import Approximation
 from sppsbl.inference.results.fit import Fit
-from sppsbl.model.basis import as_basis
-from sppsbl.model.checks import is_sparse
+from sppsbl.inference.results.marginals import Mixture, Sampled
+from sppsbl.model.base.checks import is_sparse
 from sppsbl.model.coupling import as_coupling
-from sppsbl.model.data import Data
+from sppsbl.model.data.basis import as_basis
+from sppsbl.model.data.labels import as_labels
+from sppsbl.model.data.operators import Operator, from_matrix, to_dense
+from sppsbl.model.data.problem import Problem, Transform
+from sppsbl.model.data.user_data import Data
 from sppsbl.model.graph import Graph
-from sppsbl.model.labels import as_labels
-from sppsbl.model.operators import Operator, from_matrix, to_dense
 from sppsbl.model.prior import Hyper, Prior
-from sppsbl.model.problem import Problem
-from sppsbl.model.transform import Transform
 
 Header = dict[str, Any]
 Arrays = dict[str, NDArray]

@@ -13,7 +13,7 @@ from sppsbl.files.record import Arrays, Header
 from sppsbl.files.tables import write_table
 from sppsbl.inference.results.approximation import Approximation
 from sppsbl.inference.results.fit import Fit
-from sppsbl.model.checks import require_memory
+from sppsbl.model.base.machine import require_memory
 from sppsbl.validation.output import PathLike, atomic, check_writable
 from sppsbl.validation.report import Report
 
@@ -72,7 +72,7 @@ def save(result: Any, path: PathLike) -> None:
         header["approximation"], more = record.approximation_to_record(quick)
         arrays |= more
     if kind in ("report", "draws"):
-        from sppsbl.inference.mcmc.arviz_compat import groups_of
+        from sppsbl.inference.chains.arviz_compat import groups_of
 
         groups = groups_of(result.posterior if kind == "report" else result)
     if kind == "report":
@@ -131,7 +131,7 @@ def load(path: PathLike) -> Any:
         quick = quick and record.approximation_from_record(quick, arrays, fit)
         if header["kind"] in ("fit", "approximation"):
             return quick or fit
-        from sppsbl.inference.mcmc.arviz_compat import container
+        from sppsbl.inference.chains.arviz_compat import container
 
         draws = container(groups or record.draws_from_record(header["draws"], arrays))
         if header["kind"] == "draws":
@@ -203,7 +203,7 @@ def _as_saved(array: NDArray, dtype: str, shape: list[int]) -> NDArray:
 def _write_netcdf(path: Path, header: str, arrays: Arrays, groups: dict[str, Any]) -> None:
     import xarray as xr
 
-    from sppsbl.model.scalars import as_parts
+    from sppsbl.model.base.scalars import as_parts
 
     if arrays:
         parts = {name: as_parts(array) for name, array in arrays.items()}

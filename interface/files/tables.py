@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from sppsbl.files.record import has_cheap_signal_std
 from sppsbl.inference.results.approximation import Approximation
 from sppsbl.inference.results.fit import Fit
-from sppsbl.model.labels import as_text
+from sppsbl.model.data.labels import as_text
 from sppsbl.validation.output import PathLike, write_csv
 from sppsbl.validation.report import Report
 
@@ -42,7 +42,7 @@ def _columns(result: Fit | Approximation | Report) -> dict[str, NDArray]:
     columns = estimate.summary_columns()
     columns |= {"support": columns["support"].astype(int)} if "support" in columns else {}
     if isinstance(result, Report):
-        from sppsbl.inference.draws.container import values_of
+        from sppsbl.inference.results.container import values_of
 
         x = values_of(result.posterior, "x")
         columns |= {"posterior_mean": x.mean(axis=0), "posterior_std": x.std(axis=0)}

@@ -9,7 +9,7 @@ from typing import Any
 
 from sppsbl.files.lines import Row
 from sppsbl.files.packing import PER_CELL, PER_LINE
-from sppsbl.model.checks import require_memory
+from sppsbl.model.base.machine import require_memory
 
 PER_XML_BYTE = 8
 

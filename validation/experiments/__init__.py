@@ -9,14 +9,13 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from sppsbl.model.checks import as_count, check_choice
+from sppsbl.model.base.checks import as_count, check_choice
 from sppsbl.validation.experiments import hyperparameters, methods, study, synthetic
 from sppsbl.validation.experiments.audio import EXPERIMENTS as AUDIO
 from sppsbl.validation.experiments.audio import read_audio
-from sppsbl.validation.experiments.base import Setup
+from sppsbl.validation.experiments.base import Setup, failures
 from sppsbl.validation.experiments.images import EXPERIMENTS as IMAGES
 from sppsbl.validation.experiments.images import read_images
-from sppsbl.validation.experiments.tables import failures
 from sppsbl.validation.output import PathLike, check_writable, write_csv, write_figure, write_text
 from sppsbl.validation.runner import Row, run_trials
 

@@ -12,8 +12,10 @@ from scipy.fft import dct
 from scipy.io import wavfile
 
 from sppsbl.validation.experiments import methods, paper
-from sppsbl.validation.experiments.base import CONDITIONS, Experiment, Setup
-from sppsbl.validation.experiments.tables import (
+from sppsbl.validation.experiments.base import (
+    CONDITIONS,
+    Experiment,
+    Setup,
     column,
     estimate,
     levels,

@@ -9,15 +9,24 @@ from matplotlib.figure import Figure
 from sppsbl.inference.em.step import EM, init, step
 from sppsbl.inference.em.updates import rule_for
 from sppsbl.inference.linear.e_step import exact_e_step
-from sppsbl.model.arguments import as_problem
 from sppsbl.model.coupling import expected_beta
+from sppsbl.model.data.arguments import as_problem
 from sppsbl.model.prior import Prior, numbers
 from sppsbl.validation import signals
 from sppsbl.validation.experiments import methods
 from sppsbl.validation.experiments.audio import audio_example
-from sppsbl.validation.experiments.base import CONDITIONS, Experiment, Setup, one_case
+from sppsbl.validation.experiments.base import (
+    CONDITIONS,
+    Experiment,
+    Setup,
+    column,
+    estimate,
+    levels,
+    markdown,
+    one_case,
+    where,
+)
 from sppsbl.validation.experiments.synthetic import FAMILIES
-from sppsbl.validation.experiments.tables import column, estimate, levels, markdown, where
 from sppsbl.validation.metrics import nmse
 from sppsbl.validation.plots.canvas import line_style, panels, plain_log_ticks
 from sppsbl.validation.runner import Row, Task

@@ -14,12 +14,20 @@ from PIL import Image, ImageOps
 
 from sppsbl.inference.em.solve import as_settings
 from sppsbl.inference.fitting import fit_unchecked
-from sppsbl.model.arguments import as_image_problem
-from sppsbl.model.basis import as_basis
-from sppsbl.model.operators import to_dense
+from sppsbl.model.data.arguments import as_image_problem
+from sppsbl.model.data.basis import as_basis
+from sppsbl.model.data.operators import to_dense
 from sppsbl.validation.experiments import methods, paper
-from sppsbl.validation.experiments.base import CONDITIONS, Experiment, Setup
-from sppsbl.validation.experiments.tables import column, estimate, levels, markdown, where
+from sppsbl.validation.experiments.base import (
+    CONDITIONS,
+    Experiment,
+    Setup,
+    column,
+    estimate,
+    levels,
+    markdown,
+    where,
+)
 from sppsbl.validation.metrics import nmse
 from sppsbl.validation.plots.canvas import panels
 from sppsbl.validation.runner import Row, Task

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sppsbl.inference.em.solve import as_settings
 from sppsbl.inference.fitting import fit_unchecked
 from sppsbl.inference.results.fit import Fit
-from sppsbl.model.arguments import as_problem
+from sppsbl.model.data.arguments import as_problem
 from sppsbl.model.prior import Prior
 from sppsbl.validation import baselines
 from sppsbl.validation.baselines.greedy import least_squares

@@ -13,10 +13,17 @@ from scipy.special import ndtri
 from sppsbl.inference.approximating import approximate
 from sppsbl.inference.em.solve import as_settings
 from sppsbl.inference.fitting import fit_unchecked
-from sppsbl.model.arguments import as_problem
-from sppsbl.model.checks import ConvergenceWarning
-from sppsbl.validation.experiments.base import Experiment, Setup
-from sppsbl.validation.experiments.tables import column, estimate, levels, markdown, where
+from sppsbl.model.base.checks import ConvergenceWarning
+from sppsbl.model.data.arguments import as_problem
+from sppsbl.validation.experiments.base import (
+    Experiment,
+    Setup,
+    column,
+    estimate,
+    levels,
+    markdown,
+    where,
+)
 from sppsbl.validation.metrics import nmse
 from sppsbl.validation.plots.canvas import line_style, panels, plain_log_ticks
 from sppsbl.validation.runner import Row, Task
@@ -50,8 +57,8 @@ def study_cases(setup: Setup) -> list[Task]:
 
 def study_trial(setup: Setup, task: Task) -> list[Row]:
     """Default `validate` and `approximate` on one problem, the noise not given."""
-    from sppsbl.inference.draws.container import values_of
-    from sppsbl.inference.draws.sample import draws_of, plan_for
+    from sppsbl.inference.results.container import values_of
+    from sppsbl.inference.sampling import draws_of, plan_for
     from sppsbl.validation.comparison import compare
 
     rng, is_ecg = setup.rng(task), "signal" in task

@@ -9,17 +9,20 @@ from matplotlib.figure import Figure
 from sppsbl.model.prior import Prior
 from sppsbl.validation import signals
 from sppsbl.validation.experiments import methods, paper
-from sppsbl.validation.experiments.base import CONDITIONS, Experiment, Setup, one_case
-from sppsbl.validation.experiments.methods import BOUND, NOTES, PAPER, REFERENCE, label
-from sppsbl.validation.experiments.tables import (
+from sppsbl.validation.experiments.base import (
+    CONDITIONS,
+    Experiment,
+    Setup,
     column,
     estimate,
     levels,
     markdown,
     mean_and_error,
+    one_case,
     paired,
     where,
 )
+from sppsbl.validation.experiments.methods import BOUND, NOTES, PAPER, REFERENCE, label
 from sppsbl.validation.metrics import nmse
 from sppsbl.validation.plots.canvas import EM, legend_above, line_style, panels, plain_log_ticks
 from sppsbl.validation.runner import Row, Task

@@ -4,12 +4,11 @@
 like the array that is drawn, and in its units. A plot of one panel goes into `ax` if that is given.
 """
 
-from sppsbl.validation.plots.chains import energy, forest, rank, trace
 from sppsbl.validation.plots.estimates import agreement, coefficients, inclusion, overview, signal
-from sppsbl.validation.plots.hyperparameters import convergence, heatmaps
-from sppsbl.validation.plots.rows import predictive, residuals
-from sppsbl.validation.plots.sets import credible_sets
-from sppsbl.validation.plots.sums import sums
+from sppsbl.validation.plots.fitted import predictive, residuals
+from sppsbl.validation.plots.mixing import energy, forest, rank, trace
+from sppsbl.validation.plots.precisions import convergence, heatmaps
+from sppsbl.validation.plots.sets import credible_sets, sums
 
 __all__ = [
     "agreement",

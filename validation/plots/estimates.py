@@ -9,14 +9,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike, NDArray
 
-from sppsbl.inference.ep.marginals import Mixture
 from sppsbl.inference.results.approximation import Approximation
+from sppsbl.inference.results.marginals import Mixture
 from sppsbl.validation.plots.canvas import (
     BAND,
     DARK_BAND,
     EM,
     POSTERIOR,
     TRUTH,
+    Plottable,
+    Shown,
     axis_name,
     legend_above,
     one_panel,
@@ -24,7 +26,6 @@ from sppsbl.validation.plots.canvas import (
     places,
     plain_log_ticks,
 )
-from sppsbl.validation.plots.selection import Result, Selection
 
 if TYPE_CHECKING:
     from sppsbl.validation.report import Report
@@ -33,7 +34,7 @@ TAILS = (0.05, 0.95)
 
 
 def signal(
-    result: Result,
+    result: Plottable,
     truth: ArrayLike | None = None,
     *,
     column: int = 0,
@@ -53,7 +54,7 @@ def signal(
         >>> fit = sppsbl.fit(Phi, y)
         >>> sppsbl.plots.signal(fit).savefig("signal.png")
     """
-    one = Selection(result, column)
+    one = Shown(result, column)
     if one.fit.problem.data.layout == "image":
         return _image(one, truth, ax)
     if ax is None and isinstance(result, Approximation):
@@ -66,7 +67,7 @@ def signal(
 
 
 def coefficients(
-    result: Result, truth: ArrayLike | None = None, *, column: int = 0, ax: Axes | None = None
+    result: Plottable, truth: ArrayLike | None = None, *, column: int = 0, ax: Axes | None = None
 ) -> Figure:
     """As `signal`, for the coefficients x.
 
@@ -78,7 +79,7 @@ def coefficients(
         >>> sppsbl.plots.coefficients(fit).savefig("coefficients.png")
     """
     figure, ax = one_panel(ax, 3.4)
-    _band(ax, Selection(result, column), truth, in_basis=True, label="x")
+    _band(ax, Shown(result, column), truth, in_basis=True, label="x")
     return figure
 
 
@@ -92,7 +93,7 @@ def agreement(report: Report, *, column: int = 0) -> Figure:
         >>> report = sppsbl.validate(Phi, y, draws=10, progress=False)
         >>> sppsbl.plots.agreement(report).savefig("agreement.png")
     """
-    one = Selection(report, column)
+    one = Shown(report, column)
     figure, (left, right) = panels(1, 2, height=3.6, width_ratios=[2, 1])
     _offsets(left, one)
     ours, theirs, on = one.of(one.estimate.std), one.draws("x").std(axis=0), one.of(one.fit.support)
@@ -116,7 +117,7 @@ def overview(report: Report, truth: ArrayLike | None = None, *, column: int = 0)
         >>> report = sppsbl.validate(Phi, y, draws=10, progress=False)
         >>> sppsbl.plots.overview(report).savefig("overview.png")
     """
-    one = Selection(report, column)
+    one = Shown(report, column)
     figure, (top, bottom) = panels(2, height=2.9, height_ratios=[3, 2])
     _band(top, one, truth, in_basis=False, label="signal")
     _offsets(bottom, one)
@@ -135,7 +136,7 @@ def inclusion(report: Report | Approximation, *, column: int = 0, ax: Axes | Non
         >>> quick = sppsbl.approximate(sppsbl.fit(Phi, y), progress=False)
         >>> sppsbl.plots.inclusion(quick).savefig("inclusion.png")
     """
-    one = Selection(report, column)
+    one = Shown(report, column)
     fit = one.fit
     if isinstance(report, Approximation):
         chance = one.of(report.inclusion)
@@ -156,7 +157,7 @@ def inclusion(report: Report | Approximation, *, column: int = 0, ax: Axes | Non
 
 def _band(
     ax: Axes,
-    one: Selection,
+    one: Shown,
     truth: ArrayLike | None,
     in_basis: bool,
     label: str,
@@ -207,7 +208,7 @@ def _band(
         legend_above(ax)
 
 
-def _ends(one: Selection, is_signal: bool) -> list[NDArray]:
+def _ends(one: Shown, is_signal: bool) -> list[NDArray]:
     """Those of the 90% band: of the magnitude, where values are complex."""
     if one.sampled:
         return list(np.quantile(_real(one.draws("signal" if is_signal else "x")), TAILS, axis=0))
@@ -226,7 +227,7 @@ def _ends(one: Selection, is_signal: bool) -> list[NDArray]:
     return [np.maximum(one.of(quantile(tail).reshape(mean.shape)), least) for tail in TAILS]
 
 
-def _offsets(ax: Axes, one: Selection) -> None:
+def _offsets(ax: Axes, one: Shown) -> None:
     draws, estimate = _real(one.draws("x")), _real(one.of(one.estimate.mean))
     mean, std = draws.mean(axis=0), np.maximum(draws.std(axis=0), np.finfo(draws.dtype).tiny)
     low, high = (np.quantile(draws, TAILS, axis=0) - mean) / std
@@ -239,7 +240,7 @@ def _offsets(ax: Axes, one: Selection) -> None:
     legend_above(ax)
 
 
-def _image(one: Selection, truth: ArrayLike | None, ax: Axes | None) -> Figure:
+def _image(one: Shown, truth: ArrayLike | None, ax: Axes | None) -> Figure:
     fit = one.estimate
     if ax is not None:
         figure, ax = one_panel(ax)

@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
 
-from sppsbl.validation.plots.chains import energy, forest, rank, trace
 from sppsbl.validation.plots.estimates import agreement, coefficients, inclusion, signal
-from sppsbl.validation.plots.hyperparameters import convergence, heatmaps
-from sppsbl.validation.plots.rows import residuals
-from sppsbl.validation.plots.sets import credible_sets
-from sppsbl.validation.plots.sums import sums
+from sppsbl.validation.plots.fitted import residuals
+from sppsbl.validation.plots.mixing import energy, forest, rank, trace
+from sppsbl.validation.plots.precisions import convergence, heatmaps
+from sppsbl.validation.plots.sets import credible_sets, sums
 
 if TYPE_CHECKING:
     from sppsbl.validation.report import Report

@@ -1,4 +1,4 @@
-"""A picture of the credible sets."""
+"""What the data determine among columns that are alike: credible sets, and sums."""
 
 from __future__ import annotations
 
@@ -8,14 +8,25 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sppsbl.validation.plots.canvas import axis_name, legend_above, line_style, one_panel, places
-from sppsbl.validation.plots.selection import Selection
+from sppsbl.validation.like_columns import groups_of, name_of
+from sppsbl.validation.plots.canvas import (
+    EM,
+    POSTERIOR,
+    Shown,
+    axis_name,
+    legend_above,
+    line_style,
+    one_panel,
+    panels,
+    places,
+)
 
 if TYPE_CHECKING:
     from sppsbl.inference.results.approximation import Approximation
     from sppsbl.validation.report import Report
 
 NAMED = 8  # sets that get a marker of their own
+SHOWN = 10
 
 
 def credible_sets(
@@ -30,7 +41,7 @@ def credible_sets(
         >>> quick = sppsbl.approximate(sppsbl.fit(Phi, y), progress=False)
         >>> sppsbl.plots.credible_sets(quick).savefig("credible_sets.png")
     """
-    one = Selection(result, column)
+    one = Shown(result, column)
     if result is one.fit:
         raise ValueError("Credible sets need the posterior: pass approximate(fit), or a Report.")
     mean = one.draws("x").mean(axis=0) if one.sampled else one.of(one.estimate.mean)
@@ -54,4 +65,40 @@ def credible_sets(
         legend_above(ax)
     else:
         ax.set_title(f"No set holds an effect with probability {level:g}", loc="left")
+    return figure
+
+
+def sums(report: Report, *, column: int = 0) -> Figure:
+    """The strongest groups of like columns: each one's sum, beside its strongest coefficient.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> Phi[:, 0] = Phi[:, abs(x).argmax()]  # a twin of the strongest column
+        >>> report = sppsbl.validate(Phi, y, draws=10, progress=False)
+        >>> sppsbl.plots.sums(report).savefig("sums.png")
+    """
+    from sppsbl.inference.results.container import values_of
+
+    one = Shown(report, column)
+    if not (groups := groups_of(one.fit, values_of(one.posterior, "x"))[:SHOWN]):
+        raise ValueError("No strong coefficient has a column like another, so there are no sums.")
+    x = np.vstack([one.of(one.estimate.mean), one.draws("x")])
+    shown = {
+        "the group's sum": np.column_stack([group.sum_of(x) for group in groups]),
+        "its strongest coefficient alone": x[:, [group.centre for group in groups]],
+    }
+    figure, axes = panels(1, 2, height=1.4 + 0.3 * len(groups), sharex=True, sharey=True)
+    heights, is_complex = -np.arange(len(groups)), np.iscomplexobj(x)
+    for ax, (label, values) in zip(axes, shown.items(), strict=True):
+        values = np.abs(values) if is_complex else values
+        ends = np.quantile(values[1:], [0.05, 0.95, 0.25, 0.75], axis=0)
+        ax.axvline(0, color="0.6", lw=0.6)
+        ax.hlines(heights, *ends[:2], color=POSTERIOR, lw=1.5, label="posterior 90%")
+        ax.hlines(heights, *ends[2:], color=POSTERIOR, lw=6, label="50%")
+        ax.plot(values[0], heights + 0.3, "v", color=EM, ms=5, label=one.name)
+        ax.set(xlabel=label + ", in magnitude" * is_complex, ylim=(0.4 - len(groups), 0.7))
+    axes[0].set_yticks(heights, [name_of(one.fit, group) for group in groups], parse_math=False)
+    legend_above(axes[0])
     return figure

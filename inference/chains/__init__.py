@@ -1,0 +1,1 @@
+"""Markov chains of either sampler: their target, their length and their diagnostics."""

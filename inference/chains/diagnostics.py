@@ -1,0 +1,83 @@
+"""Whether draws can be trusted. `sample` stops on the rule that `compare` judges by."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from sppsbl.inference.chains.arviz_compat import rhat_and_ess
+
+MAX_RHAT, MIN_ESS, MAX_DIVERGENT = 1.01, 400, 0.005
+MODES_APART = 1.5  # a ratio of two chains' median noise that means they are in different modes
+SCREEN_FROM, WORST, AT_ONCE = 4096, 200, 512  # numbers of quantities; see `_worst`
+
+
+class Diagnostics(NamedTuple):
+    """The worst figures over x and, if it is sampled, the noise; and what is wrong with them."""
+
+    rhat: float
+    ess: float
+    divergences: int
+    draws: int
+    faults: tuple[str, ...]
+
+
+def diagnose(x: NDArray, noise_std: NDArray | None, diverging: NDArray) -> Diagnostics:
+    """Judge real arrays whose first axes are (chain, draw)."""
+    chains, draws = x.shape[:2]
+    values = [v.reshape(chains, draws, -1) for v in (x, noise_std) if v is not None]
+    rhat, ess, faults = np.nan, np.nan, []
+    if not all(np.isfinite(v).all() for v in values):
+        faults.append("Some draws are NaN or infinite.")
+    elif chains < 2 or draws < 4:
+        faults.append(f"R-hat needs 2 chains of 4 draws, and there are {chains} of {draws}.")
+    else:
+        rhats, sizes = rhat_and_ess(np.concatenate([_worst(v) for v in values], axis=-1))
+        rhat, ess = rhats.max(), sizes.min()
+        if not rhat <= MAX_RHAT:
+            faults.append(f"R-hat is {rhat:.3f}, above {MAX_RHAT}: the chains have not mixed.")
+            if noise_std is not None:
+                faults += _second_mode(values[1])
+        if not ess >= MIN_ESS:
+            faults.append(f"The least bulk ESS is {ess:.0f}, below {MIN_ESS}: too few draws.")
+    if diverging.mean() > MAX_DIVERGENT:
+        faults.append(f"{diverging.sum()} of {diverging.size} transitions diverged.")
+    return Diagnostics(float(rhat), float(ess), int(diverging.sum()), chains * draws, tuple(faults))
+
+
+def _worst(values: NDArray) -> NDArray:
+    """Of very many quantities (chain, draw, K), those that have mixed worst.
+
+    ArviZ takes a millisecond for each. R-hat rises with the spread between half-chains of the
+    normal scores, plain or folded, and the ESS falls as their first autocorrelation rises.
+    """
+    chains, draws, count = values.shape
+    if count <= SCREEN_FROM:
+        return values
+    size = chains * (draws // 2 * 2)
+    scores = ndtri((np.arange(size) + 0.625) / (size + 0.25)).astype(np.float32)
+
+    def marks(block: NDArray) -> list[NDArray]:
+        z = np.empty(block.shape, np.float32)
+        np.put_along_axis(z, np.argsort(block), scores, axis=1)
+        spread = z.reshape(len(z), 2 * chains, -1).mean(axis=2).var(axis=1)
+        return [spread, np.einsum("ks,ks->k", z[:, 1:], z[:, :-1])]
+
+    found = []
+    for first in range(0, count, AT_ONCE):
+        block = values[:, : draws // 2 * 2, first : first + AT_ONCE].reshape(size, -1).T.copy()
+        folded = np.abs(block - np.median(block, axis=1, keepdims=True))
+        found.append([*marks(block), marks(folded)[0]])
+    return values[..., np.unique(np.argsort(-np.hstack(found))[:, :WORST])]
+
+
+def _second_mode(noise_std: NDArray) -> list[str]:
+    medians = np.median(noise_std, axis=1)
+    low, high = np.sort(medians[:, np.argmax(medians.max(axis=0) / medians.min(axis=0))])[[0, -1]]
+    if high < MODES_APART * low:
+        return []
+    return [
+        f"The chains put the noise anywhere from {low:.3g} to {high:.3g}: a sign of a "
+        "second mode, which calls part of the signal noise. Give noise_std if it is known."
+    ]

@@ -1,0 +1,141 @@
+"""One chain of NUTS, advanced by functions that compile once for each shape."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import NDArray
+from numpyro.infer import NUTS
+from numpyro.infer.hmc import HMCState
+from numpyro.infer.util import constrain_fn, potential_energy
+
+from sppsbl.inference.chains.target import Draw, Target
+from sppsbl.model.declaration import collapsed
+
+MAX_TREE_DEPTH, TARGET_ACCEPT = 8, 0.85
+
+# The data and the prior are arguments of what is compiled, and not constants in it.
+jax.tree_util.register_dataclass(
+    Target,
+    data_fields=["Phi", "y", "prior", "noise_std", "covariates"],
+    meta_fields=["rows", "graph", "coupling", "robust", "positive", "operator", "gain"],
+)
+
+
+class Around(NamedTuple):
+    """The point from which a positive x and its α are measured; see `space_power_prior`."""
+
+    mean: NDArray
+    alpha: NDArray
+    std: NDArray
+    precision: NDArray
+    site_precision: None = None
+
+
+def nuts_chain(
+    target: Target, start: Draw, rng: np.random.Generator, warmup: int
+) -> Iterator[Draw]:
+    """NUTS on the collapsed model, adapting for `warmup` draws.
+
+    x is then drawn exactly; or, if it is positive, NUTS moves it too.
+    """
+    position, around = {"alpha": np.log(start["alpha"])}, None
+    if target.positive:
+        around = _around(target, start)
+        position = {"alpha_standard": 0 * around.alpha, "x_standard": 0 * around.mean}
+    if target.coupling.learns_beta:
+        position["beta"] = np.log(start["beta"])
+    if target.noise_std is None:
+        position["gamma"] = -2 * np.log(start["noise_std"])
+    if target.robust:
+        position["weights"] = np.log(start["weights"])
+    with jax.enable_x64(True):
+        given, key = jax.device_put((target, around)), rng.integers(2**32, size=2, dtype=np.uint32)
+        state = _nuts_begin(*given, position, key, warmup)
+    while True:
+        with jax.enable_x64(True):  # the setting belongs to the thread, which may have changed
+            state, draw = _nuts_step(*given, state, warmup)
+            draw = {name: np.array(value) for name, value in draw.items()}
+        yield draw if target.positive else draw | {"x": _x_given(target, draw, rng)}
+
+
+def _around(target: Target, start: Draw) -> Around:
+    """`start`, with the spread that each x_i would have if all the others were known."""
+    precision = target.coupling.precision(target.graph, start["alpha"], start["beta"])
+    power = np.sum(target.regression(start.get("weights")).Phi ** 2, axis=0)
+    std = (precision + power / start["noise_std"] ** 2) ** -0.5
+    return Around(start["x"], start["alpha"], std[:, None], precision)
+
+
+def _x_given(target: Target, draw: Draw, rng: np.random.Generator) -> np.ndarray:
+    """An exact draw of x; NaN if its factor fails, which matters only if the draw is kept."""
+    data = target.regression(draw.get("weights"))
+    with np.errstate(all="ignore"):
+        precision = target.coupling.precision(target.graph, draw["alpha"], draw["beta"])
+        try:
+            return data.posterior(precision, draw["noise_std"] ** 2).draw_x(rng)
+        except np.linalg.LinAlgError:
+            return np.full((len(precision), data.y.shape[1]), np.nan, data.y.dtype)
+
+
+def _model(target: Target, around: Around | None) -> tuple[Any, tuple, dict[str, Any]]:
+    """The declaration and its arguments."""
+    options = {
+        "prior": target.prior,
+        "noise_std": target.noise_std,
+        "graph": target.graph,
+        "rows": target.rows,
+        "coupling": target.coupling.name,
+        "beta": target.coupling.beta,
+        "robust": target.robust,
+        "covariates": target.covariates,
+        "positive": target.positive,
+        "around": around,
+    }
+    return collapsed, (target.Phi, target.y), options
+
+
+def _nuts(
+    target: Target, around: Around | None, position: Draw, key: Array, warmup: int
+) -> tuple[NUTS, HMCState]:
+    kernel = NUTS(
+        potential_fn=partial(potential_energy, *_model(target, around)),
+        step_size=0.1,
+        target_accept_prob=TARGET_ACCEPT,
+        max_tree_depth=MAX_TREE_DEPTH,
+    )
+    return kernel, kernel.init(key, warmup, position, (), {})
+
+
+@partial(jax.jit, static_argnums=4)
+def _nuts_begin(
+    target: Target, around: Around | None, position: Draw, key: Array, warmup: int
+) -> HMCState:
+    return _strongly_typed(_nuts(target, around, position, key, warmup)[1])
+
+
+@partial(jax.jit, static_argnums=3)
+def _nuts_step(
+    target: Target, around: Around | None, state: HMCState, warmup: int
+) -> tuple[HMCState, Draw]:
+    # NumPyro builds a kernel's step function in `init`; the compiler drops the unused state.
+    kernel, _ = _nuts(target, around, state.z, state.rng_key, warmup)
+    state = kernel.sample(state, (), {})
+    sites = constrain_fn(*_model(target, around), state.z, return_deterministic=True)
+    names = ["alpha", "beta", "noise_std"] + ["weights"] * target.robust + ["x"] * target.positive
+    return _strongly_typed(state), {name: sites[name] for name in names} | {
+        "acceptance_rate": state.accept_prob,
+        "diverging": state.diverging,
+        "energy": state.energy,
+        "n_steps": state.num_steps,
+        "step_size": state.adapt_state.step_size,
+    }
+
+
+def _strongly_typed(state: HMCState) -> HMCState:
+    """A weakly typed scalar that turned strong between calls would cost a second compilation."""
+    return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, jnp.result_type(leaf)), state)

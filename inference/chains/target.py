@@ -1,0 +1,210 @@
+"""A posterior in the form that the samplers take, and their algebra at fixed λ and σ².
+
+Large products and factors go through NumPy, which frees the interpreter for other chains while
+it works. SciPy's wrappers do not.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import get_blas_funcs, null_space
+
+from sppsbl.model.base.scalars import abs2, half, standard_normal
+from sppsbl.model.coupling import Coupling, require_continuous
+from sppsbl.model.data.operators import Operator
+from sppsbl.model.data.row_map import compress, whiten
+from sppsbl.model.graph import Graph
+from sppsbl.model.linear_model import LinearModel, RobustRows
+from sppsbl.model.prior import Hyper
+
+SMALL_SOLVE = 2e5  # multiplications, up to which a triangular solve is left to SciPy
+FACTOR_FREE_FROM = 1e8  # the M²N from which orthonormal rows are sampled through the operator
+ORTHONORMAL = 1e-8  # the error in ΦΦᴴ that is put down to rounding
+
+# The values of the standard model's variables, by name: "x" (N, L), "alpha" (N,), "beta" (E,),
+# "noise_std" and, if the model is robust, "weights". A sampler adds its statistics.
+Draw = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Regression:
+    """y = Φx + white noise, with Φ (M, N) and y (M, L)."""
+
+    Phi: NDArray
+    y: NDArray
+
+    @cached_property
+    def PhiH(self) -> NDArray:
+        """Φᴴ, laid out so that a column of Φ is quick to fetch."""
+        return np.ascontiguousarray(self.Phi.conj().T)
+
+    @cached_property
+    def gram(self) -> NDArray:
+        """ΦᴴΦ."""
+        return self.PhiH @ self.Phi
+
+    @property
+    def is_tall(self) -> bool:
+        """Whether there are as many rows as coefficients, so that `gram` is the smaller side."""
+        return len(self.Phi) >= self.Phi.shape[1]
+
+    def covariance(self, chosen: NDArray | slice, precision: NDArray) -> NDArray:
+        """ΦΛ⁻¹Φᴴ (M, M) over the `chosen` columns, whose λ is `precision`."""
+        B = self.PhiH[chosen] * (precision**-0.5)[:, None]
+        return B.conj().T @ B
+
+    def posterior(self, precision: NDArray, noise_variance: float) -> "Posterior":
+        """That of x. Raises `LinAlgError` if rounding has swamped the noise."""
+        square = self.gram if self.is_tall else self.covariance(slice(None), precision)
+        return Posterior(self, precision, square, noise_variance)
+
+
+class Posterior:
+    """x given y, at fixed λ and σ², through a Cholesky factor L of the smaller side.
+
+    For a tall Φ, `square` is ΦᴴΦ and LLᴴ = ΦᴴΦ + σ²Λ. Otherwise it is ΦΛ⁻¹Φᴴ, and LLᴴ = C.
+    """
+
+    def __init__(
+        self, data: Regression, precision: NDArray, square: NDArray, noise_variance: float
+    ) -> None:
+        self.data, self.precision, self.square = data, precision, square
+        self.noise_variance = noise_variance
+        added = noise_variance * precision if data.is_tall else noise_variance
+        self.L = np.linalg.cholesky(plus_diagonal(square, added))
+
+    def at_noise(self, noise_variance: float) -> "Posterior":
+        """The same at another σ², which costs the factor alone."""
+        return Posterior(self.data, self.precision, self.square, noise_variance)
+
+    def cost(self, rows: int) -> float:
+        """−log p(y | λ, σ²) for so many `rows` of measurements, less what σ² does not change."""
+        data, L, noise_variance = self.data, self.L, self.noise_variance
+        if data.is_tall:
+            mean = self._solve(data.PhiH @ data.y)
+            misfit = abs2(data.y - data.Phi @ mean).sum() / noise_variance
+            misfit += self.precision @ abs2(mean).sum(axis=1)
+        else:
+            misfit = abs2(solve_lower(L, data.y)).sum()
+        log_det = 2 * np.log(L.diagonal().real).sum() + (rows - len(L)) * np.log(noise_variance)
+        return half(data.y) * (data.y.shape[1] * log_det + misfit)
+
+    def draw_x(self, rng: np.random.Generator) -> NDArray:
+        """x (N, L) from N(μ, Σ)."""
+        data, variance, sigma = self.data, 1 / self.precision[:, None], self.noise_variance**0.5
+        (m, n), columns, is_complex = data.Phi.shape, data.y.shape[1], half(data.y) == 1
+        u = standard_normal(rng, (n, columns), is_complex)
+        if data.is_tall:
+            return _solve_adjoint(self.L, solve_lower(self.L, data.PhiH @ data.y) + sigma * u)
+        # Bhattacharya et al. (2016): draw x and y from the prior, and move x by the posterior mean
+        # of what that y misses.
+        x, e = np.sqrt(variance) * u, standard_normal(rng, (m, columns), is_complex)
+        return x + variance * (data.PhiH @ self._solve(data.y - data.Phi @ x - sigma * e))
+
+    def _solve(self, B: NDArray) -> NDArray:
+        return _solve_adjoint(self.L, solve_lower(self.L, B))
+
+
+def information(C: NDArray, Phi: NDArray, y: NDArray) -> NDArray:
+    """[S q] = ΦᴴC⁻¹[Φ y]: what y says of the coefficients of Φ, if all else has covariance C."""
+    Z = solve_lower(np.linalg.cholesky(C), np.hstack([Phi, y]))
+    return Z[:, : Phi.shape[1]].conj().T @ Z
+
+
+def plus_diagonal(A: NDArray, diagonal: NDArray | float) -> NDArray:
+    """A + diag(`diagonal`)."""
+    total = A.copy()
+    total.flat[:: len(A) + 1] += diagonal
+    return total
+
+
+def solve_lower(L: NDArray, B: NDArray) -> NDArray:
+    """L⁻¹B for a lower triangular L, by halves, so that most of the work is in NumPy's products."""
+    if len(L) * B.size <= SMALL_SOLVE or len(L) == 1:
+        return get_blas_funcs("trsm", (L, B))(1, L.T, B.T, side=1).T
+    h = len(L) // 2
+    first = solve_lower(L[:h, :h], B[:h])
+    return np.vstack([first, solve_lower(L[h:, h:], B[h:] - L[h:, :h] @ first)])
+
+
+def _solve_adjoint(L: NDArray, B: NDArray) -> NDArray:
+    """L⁻ᴴB."""
+    return get_blas_funcs("trsm", (L, B))(1, L.T, B.conj()).conj()
+
+
+@dataclass(frozen=True)
+class Target:
+    """The data and the prior of one model."""
+
+    Phi: NDArray  # (R, N), with R ≤ N + L unless the model is robust; empty beside an `operator`
+    y: NDArray  # (R, L)
+    prior: Hyper
+    noise_std: NDArray | None  # None if it is sampled
+    covariates: NDArray | None  # (R, P), if weights keep them from being projected out once
+    rows: int  # M, as it was before any rows were compressed
+    graph: Graph
+    coupling: Coupling
+    robust: bool
+    positive: bool = False
+    operator: Operator | None = None  # Φ, if it is never formed
+    gain: float = 1.0  # of that operator: ΦΦᴴ = gain × I
+
+    @classmethod
+    def of(cls, model: LinearModel, prior: Hyper, dense: bool = True) -> "Target":
+        """The posterior of one model under a complete prior; as a matrix if it must be `dense`."""
+        require_continuous(model.coupling)
+        noise_std = None if model.noise_variance is None else np.sqrt(model.noise_variance)
+        numbers, rows, covariates = Hyper(*map(np.float64, prior)), model.rows, None
+        gain = None if dense else factor_free_gain(model)
+        if gain:
+            Phi, y = np.empty(0), model.y
+        elif model.robust:
+            Phi, y, covariates = (
+                model.robust.Phi.matrix,
+                model.robust.y,
+                _flat_columns(model.robust),
+            )
+            rows = len(y)
+        else:
+            Phi, y = compress(model.Phi.matrix, model.y)
+        form = model.graph, model.coupling, bool(model.robust), model.positive
+        whole = cls(Phi, y, numbers, noise_std, covariates, rows, *form)
+        return replace(whole, operator=model.Phi.operator, gain=gain) if gain else whole
+
+    @property
+    def k(self) -> float:
+        """As `LinearModel.k`."""
+        return half(self.y) * self.y.shape[1]
+
+    def regression(self, weights: NDArray | None) -> Regression:
+        """Φ and y with white noise, under these `weights` of the rows."""
+        if weights is None:
+            return self._unweighted
+        return Regression(*whiten(self.Phi, self.y, weights, self.covariates)[:2])
+
+    @cached_property
+    def _unweighted(self) -> Regression:
+        return Regression(self.Phi, self.y)
+
+
+def factor_free_gain(model: LinearModel) -> float | None:
+    """The t in ΦΦᴴ = tI, if that holds, no column is empty and a factor is dear; or None."""
+    if model.robust or model.Phi.work < FACTOR_FREE_FROM:
+        return None
+    Phi, rng = model.Phi.operator, np.random.default_rng(0)
+    probes = standard_normal(rng, (Phi.shape[0], 2), model.is_complex)
+    if not (back := Phi.adjoint(probes)).all():  # an unseen x_i has the prior's endless tails
+        return None
+    image = Phi.forward(back)
+    gain = np.vdot(probes, image).real / abs2(probes).sum()
+    return gain if np.abs(image - gain * probes).max() < ORTHONORMAL * gain else None
+
+
+def _flat_columns(rows: RobustRows) -> NDArray | None:
+    """The covariates. A direction that was projected out says no more of x than one of them."""
+    parts = [] if rows.span is None else [null_space(rows.span)]
+    parts += [] if rows.covariates is None else [rows.covariates]
+    return np.hstack(parts) if parts else None

@@ -1,1 +1,0 @@
-"""What `sample` returns: ArviZ's container, in the user's rows and units."""

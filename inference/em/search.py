@@ -1,0 +1,202 @@
+"""Finding the noise: a search among the fixed points of EM, with b and h following σ².
+
+EM can settle at a noise that is too high, and call weak signal noise; or too low, and fit the
+noise with x. Which it does depends on where it starts. From above it comes down as the signal
+is explained, but from below it seldom climbs. So the search is a path from a high noise to lower
+ones, and one score decides between any two ends.
+
+`benchmarks/constants.py` varies the constants.
+"""
+
+from operator import itemgetter
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sppsbl.inference.em.defaults import flat_start, reopened
+from sppsbl.inference.em.loop import (
+    SCHEDULE,
+    SUDDEN,
+    TRIAL_STEPS,
+    TRIAL_TOL,
+    Listener,
+    Path,
+    Schedule,
+    iterate,
+    onset_steps,
+    start,
+)
+from sppsbl.inference.em.step import EM, Cavity, State
+from sppsbl.model.base.chance import variance_limit
+from sppsbl.model.graph import ends
+from sppsbl.model.linear_model import LinearModel
+from sppsbl.model.noise import log_density
+
+# Where a run starts, as a share of the power that is still to be explained.
+LOW_NOISE, HIGH_NOISE = 0.01, 0.3
+ROOM = 0.35  # a fit that determines less of min(M, N) than this has room for more signal
+# The nats that fitting one more variance earns from noise alone.
+MARGIN = 0.5
+# Every row starts at one of these weights. A low one lets a row's noise compete with x for y.
+START_WEIGHTS = (1.0, 0.1, 0.01)
+TRIMMINGS, GROSS = 5, 3.0  # rounds of leaving out rows that miss by this many times the usual
+
+
+def find_noise(
+    em: EM,
+    first: Path | None,
+    schedule: Schedule,
+    tol: float,
+    max_iter: int,
+    listener: Listener | None,
+) -> Path:
+    """The best fixed point found from `first`, or from a flat start at a high noise."""
+    model = em.model
+    # With few measurements for each coefficient, a high noise would keep blocks from forming.
+    share = HIGH_NOISE * min(model.y.size / model.graph.n, 1)
+    first = first or start(flat_start(em, first_noise(model, share)))
+    best = iterate(em, first, tol, max_iter, schedule, listener)
+
+    # Too high? One strong coefficient can set the scale, and leave the rest for noise. Treat that
+    # noise as a new y. A trial that is not ahead once the prior has set in is dropped.
+    trial_steps = onset_steps(SCHEDULE, model) + 1
+    while _may_hide_signal(em, state := best.run.state):
+        lower = max(LOW_NOISE * state.noise_variance, model.least_noise)
+        trial = iterate(em, start(reopened(em, state, lower)), tol, trial_steps, SCHEDULE, listener)
+        if not score(model, trial.run.state) > score(model, state):
+            break
+        trial = iterate(em, trial, tol, max_iter, SCHEDULE, listener)
+        is_another = trial.run.state.noise_variance < state.noise_variance / 2
+        if not (is_another and score(model, trial.run.state) > score(model, state)):
+            break
+        best = trial
+
+    # While `a` was still small, x may have taken up noise: so start high under the full `a`. Or
+    # the high noise may have kept blocks from forming: so start low.
+    others = [(HIGH_NOISE * model.power, SUDDEN), (first_noise(model), SCHEDULE)]
+    return _or_again(em, best, others, tol, max_iter, listener)
+
+
+def quick_search(em: EM, tol: float, max_iter: int) -> Path:
+    """For a rough fit: a run from a high noise and, if that finds nothing, one from a low."""
+    high = iterate(em, start(flat_start(em, first_noise(em.model, HIGH_NOISE))), tol, max_iter)
+    return _or_again(em, high, [(first_noise(em.model), SCHEDULE)], tol, max_iter)
+
+
+def _or_again(
+    em: EM,
+    path: Path,
+    starts: list[tuple[float, Schedule]],
+    tol: float,
+    max_iter: int,
+    listener: Listener | None = None,
+) -> Path:
+    """`path`; or, if it ends no better than noise alone, the best of it and runs from `starts`."""
+    if score(em.model, path.run.state) >= score_of_noise_alone(em.model):
+        return path
+    paths = [
+        iterate(em, start(flat_start(em, noise)), tol, max_iter, schedule, listener)
+        for noise, schedule in starts
+    ]
+    return max([*paths, path], key=lambda one: score(em.model, one.run.state))
+
+
+def score(model: LinearModel, state: State, margin: float | None = None) -> float:
+    """The log evidence, less the nats that it takes to say which coefficients are switched on.
+
+    They can be listed one by one, or by the places where their runs begin and end; the shorter
+    list counts. Without this price, picking columns to fit the noise would always pay. Each
+    degree of freedom also costs a `margin`, by default `MARGIN`.
+    """
+    graph, n = model.graph, model.graph.n
+    count = min(state.moments.dof, n - state.moments.dof)
+    if len(graph.edges):
+        at_i, at_j = ends(graph, state.determined)
+        count = min(count, n * np.abs(at_i - at_j).mean())
+    share = max(count / n, 1e-12)
+    entropy = -share * np.log(share) - (1 - share) * np.log1p(-share)
+    # A tall Φ leaves residuals that no choice of variances can fit.
+    margin = (MARGIN if margin is None else margin) * state.moments.dof * (model.rows <= n)
+    weights = log_density(state.rows.weights).sum() if state.rows else 0.0
+    return weights - model.k * state.moments.cost - n * entropy - margin
+
+
+def score_of_noise_alone(model: LinearModel) -> float:
+    """`score`, for x = 0 and a noise that has all of y's power."""
+    return -model.k * model.rows * (np.log(model.power) + 1)
+
+
+def first_noise(model: LinearModel, share: float = LOW_NOISE) -> float:
+    """This `share` of y's power, and no more than y holds where Φ sees least.
+
+    For a tall Φ that bound is the residual of least squares.
+    """
+    level = share * model.power
+    if not model.has_dependent_rows:
+        return level
+    U, _, inside, outside = model.spectrum
+    small = model.spectrum.small
+    count = len(U) - np.sum(~small)
+    if not count:
+        return level
+    bound = (inside[small].sum(axis=0) + outside) / count
+    return max(min(level, bound.mean()), model.least_noise)
+
+
+def _may_hide_signal(em: EM, state: State) -> bool:
+    model, noise = em.model, state.noise_variance
+    if not state.moments.dof < ROOM * min(model.rows, model.graph.n):
+        return False
+    ruled_out = em.e_step.variances == "shortcut" and leftover_is_noise(model, state)
+    return noise > 2 * model.least_noise and not ruled_out
+
+
+def leftover_is_noise(model: LinearModel, state: State) -> bool:
+    """Whether a sparse signal within the noise is ruled out, for a wide and incoherent Φ.
+
+    For the coefficients that are off, noise alone makes z = |q|²/s a gamma variate of shape k.
+    Were half of that noise the work of K ≤ M/2 coefficients, the mean of z² would be larger by a
+    share of M²/(4NK) ≥ M/(2N). Only on a large problem is its standard error well below that.
+    """
+    cavity = state.sites.cavity(state.moments) if state.sites else Cavity.of(state)
+    k, n, off = model.k, model.graph.n, state.determined < 0.5
+    z, count = off * cavity.q2 / np.maximum(cavity.s, 1e-300), max(int(off.sum()), 1)
+    excess = count * (z @ z) / max(z.sum() ** 2, 1e-300) / (1 + 1 / k) - 1
+    error = np.sqrt(2 / (k * (k + 1) * count))
+    return model.rows < n and max(excess, 0) + 3 * error < model.rows / (2 * n)
+
+
+def robust_start(em: EM, noise_variance: float | None, listener: Listener | None) -> Path:
+    """The start, of several, from which a short run scores best.
+
+    They start at `noise_variance`, or if that is None at a low share of what is not outliers.
+    """
+    model, trimmed = em.model, _without_gross_outliers(em)
+    starts = [np.minimum(trimmed, weight) for weight in START_WEIGHTS]
+    starts += [np.ones(len(trimmed))] * bool(trimmed.min() < 1)  # they may be signal after all
+    tried = []
+    for weights in starts:
+        seen = model.weighted(trimmed if weights.min() < 1 else None)
+        noise = first_noise(seen) if noise_variance is None else noise_variance
+        first = start(flat_start(em, noise, seen.power, weights))
+        end = iterate(em, first, TRIAL_TOL, TRIAL_STEPS, listener=listener).run.state
+        tried.append((float(score(model, end)), first))
+    return max(tried, key=itemgetter(0))[1]
+
+
+def _without_gross_outliers(em: EM) -> NDArray:
+    """Weights of 1, but tiny where even a flat prior on x predicts a row far worse than most."""
+    model = em.model
+    assert model.robust is not None
+    weights, typical = np.ones(len(model.robust.y)), variance_limit(0.5, 2 * model.k)
+    # The first round gives x no room, since a flat x would smear large outliers over all rows.
+    for room in [1e-9] + [1.0] * TRIMMINGS:
+        noise = LOW_NOISE * (power := model.weighted(weights).power)
+        rows = flat_start(em, noise, room * power, weights).rows
+        assert rows is not None
+        surprise = rows.missed / (rows.spread + noise)
+        gross = surprise > GROSS**2 * np.median(surprise) / typical
+        weights = noise / np.where(gross, np.maximum(rows.missed, noise), noise)
+        if room == 1 and not gross.any():
+            break
+    return weights

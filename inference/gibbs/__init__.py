@@ -1,0 +1,1 @@
+"""The exact Gibbs sampler. Read `sampler.py` first."""

@@ -1,0 +1,169 @@
+"""The exact Gibbs sampler, for any graph. docs/model.md derives each step.
+
+One cycle takes some cheap sweeps; then, if Φ's columns are alike, a pass over windows with x
+integrated out; then a step in the noise and a joint draw of x; and last a draw of β. Through an
+operator nothing is factored, and the cycle has the sweeps and β alone. If x ≥ 0, the windows carry
+x along, and steps along independent directions take the place of the joint draw.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from sppsbl.inference.chains.target import Draw, Posterior, Regression, Target
+from sppsbl.inference.em.updates import beta_rate
+from sppsbl.inference.gibbs import windows
+from sppsbl.inference.gibbs.directions import along_directions
+from sppsbl.inference.gibbs.metropolis import Coupled, Moves
+from sppsbl.inference.gibbs.sweep import sweep, sweeper_of, unit_columns
+from sppsbl.inference.gibbs.window_pass import window_pass
+from sppsbl.inference.linear.support import ALIKE
+from sppsbl.model.base.scalars import abs2, half
+from sppsbl.model.coupling import Coupling, coupled_variances
+from sppsbl.model.graph import couple
+
+# `benchmarks/constants.py gibbs` varies these. None of them bears on exactness.
+SWEEPS, SWEEPS_WITH_WINDOWS = 8, 4  # in a cycle
+CYCLES, CYCLES_WITH_WINDOWS = 4, 2  # for each draw that is kept, which then costs about the same
+REDRAW, LEAP, SCALE, RUN = 0.15, 0.03, 0.65, 0.35  # the chances that `Moves` describes
+STRIDE = 14.0  # the longest step in log α, where k = 1
+NOISE_STRIDE = 2.4  # standard deviations: the usual best step of a random walk in one dimension
+IDLE_IN_SWEEPS, IDLE_IN_WINDOWS = 0.5, 0.1
+# Independent columns of norm 1 have a largest eigenvalue of at most about 4 max(1, N/M). Above
+# this multiple they are alike as a whole, even if no two of them are.
+CROWDED = 5.0
+
+
+class Sampler:
+    """What all chains on one `target` share."""
+
+    def __init__(self, target: Target) -> None:
+        require_conditional(target.coupling)
+        self.target, self.sweeper = target, sweeper_of(target)
+        self.p = -1 if target.coupling.precision is coupled_variances else 1
+
+        # T's pattern. Each entry holds 1 plus its edge's number; the diagonal counts as edge E.
+        graph, prior = target.graph, target.prior
+        edges = graph.edges[: 0 if target.coupling.beta == 0 else None]
+        (i, j), nodes, count = edges.T, np.arange(graph.n), len(graph.edges)
+        numbers = np.r_[np.tile(np.arange(len(edges)), 2), np.full(graph.n, count)]
+        T = csr_array((numbers + 1, (np.r_[i, j, nodes], np.r_[j, i, nodes])))
+        self.starts, self.columns = T.indptr.astype(np.uint64), T.indices.astype(np.uint32)
+        self.edge_of = T.data - 1
+
+        a, b, span = float(prior.a), float(prior.b), int(np.diff(T.indptr).max())
+        stride = STRIDE / math.sqrt(max(target.k, a))
+        model = a, b, float(target.k), half(target.y), span
+        self.moves = Moves(
+            *model, REDRAW, LEAP, SCALE, RUN, stride, IDLE_IN_SWEEPS, target.positive
+        )
+
+        self.layouts: list[windows.Group] = []
+        if not target.operator:
+            alike = windows.most_alike(unit_columns(target.Phi)[0])
+            crowded = self.sweeper.largest > CROWDED * max(1, graph.n / target.rows)
+            if crowded or any(others[0][0] > ALIKE for others in alike):
+                self.layouts = windows.layouts(T, alike, len(target.y), np.random.default_rng(0))
+
+    def chain(self, start: Draw, rng: Generator, cycles: int | None = None) -> Iterator[Draw]:
+        """Endless draws from `start` on, so many `cycles` apart.
+
+        If a factor fails, the last draw is repeated and marked as diverging.
+        """
+        z = start | {"acceptance_rate": 0.0}
+        cycles = cycles or (CYCLES_WITH_WINDOWS if self.layouts else CYCLES)
+        while True:
+            new, failed = z, False
+            try:
+                with np.errstate(all="ignore"):
+                    for _ in range(cycles):
+                        new = self.cycle(new, rng)
+                z = new
+            except np.linalg.LinAlgError:
+                failed = True
+            kept = {name: np.asarray(values) for name, values in z.items() if name != "u"}
+            yield kept | {"diverging": np.bool_(failed)}
+
+    def cycle(self, z: Draw, rng: Generator) -> Draw:
+        """New values of every variable."""
+        target, state = self.target, self.coupled(z["alpha"], z["beta"])
+        count = SWEEPS_WITH_WINDOWS if self.layouts else SWEEPS
+        z = sweep(target, self.sweeper, count, z, state, self.moves, rng)
+        if not target.operator:
+            data, noise_variance = target.regression(z.get("weights")), z["noise_std"] ** 2
+            if self.layouts:
+                layout = self.layouts[rng.integers(len(self.layouts))]
+                moves = self.moves._replace(idle=IDLE_IN_WINDOWS)
+                x = z["x"] if target.positive else None
+                window_pass(data, noise_variance, layout, state, moves, rng, x)
+            if target.positive:
+                at = state.sums**self.p, noise_variance, z["x"]
+                z["x"] = along_directions(data, *at, self.sweeper.root[:, 0] ** 2 / at[1], rng)
+            else:
+                z["noise_std"], given = self.noise_given_precision(data, state, z["noise_std"], rng)
+                z["x"] = given.draw_x(rng)
+        if not np.isfinite(z["x"].sum() + state.sums.sum()):
+            raise np.linalg.LinAlgError("A draw is not finite.")
+
+        z["alpha"] = state.terms**self.p
+        if target.coupling.learns_beta:
+            z["beta"] = self.beta_given_x(state, z["x"], rng)
+        return z
+
+    def coupled(self, alpha: NDArray, beta: NDArray) -> Coupled:
+        """α and β in the form that the Metropolis moves take."""
+        values, terms = np.append(beta, 1.0)[self.edge_of], np.array(alpha, float) ** self.p
+        sums = np.add.reduceat(values * terms[self.columns], self.starts[:-1].astype(int))
+        return Coupled(self.starts, self.columns, values, terms, sums, self.p)
+
+    def noise_given_precision(
+        self, data: Regression, state: Coupled, sigma: float, rng: Generator
+    ) -> tuple[float, Posterior]:
+        """A Metropolis step in log σ with x integrated out; and the posterior of x at its end.
+
+        Given x, σ creeps where x can explain nearly all of y. Given λ, the variance of log σ² is
+        1/(g + k(M − dof)), so the step's size is drawn from the range that this can span.
+        """
+        target, prior = self.target, self.target.prior
+        now = data.posterior(state.sums**self.p, sigma**2)
+        if target.noise_std is not None:
+            return sigma, now
+        rows = target.rows - (0 if target.covariates is None else target.covariates.shape[1])
+
+        def cost(given: Posterior) -> float:
+            variance = given.noise_variance
+            return given.cost(rows) + prior.g * np.log(variance) + prior.h / variance
+
+        step = NOISE_STRIDE / math.sqrt(max(prior.g, 1) + target.k * rows * rng.random() ** 3)
+        try:
+            new = now.at_noise(sigma**2 * math.exp(step * rng.standard_normal()))
+        except np.linalg.LinAlgError:  # a noise too small to factor is too small to be right
+            return sigma, now
+        now = new if cost(new) - cost(now) < rng.standard_exponential() else now
+        return math.sqrt(now.noise_variance), now
+
+    def beta_given_x(self, state: Coupled, x: NDArray, rng: Generator) -> NDArray:
+        """β_e ~ Gamma(c + picks along e, d + α_j r_i + α_i r_j).
+
+        λ^k = λ^n λ^(k − n), with n = ⌈k⌉. Each factor λ_i is a sum, of which i picks one term in
+        proportion to its size. What is left is 1, or λ^(−½): an integral over t ~ Gamma(½, λ).
+        Then r = k|x|² + t.
+        """
+        graph, prior, k, n = self.target.graph, self.target.prior, self.target.k, len(x)
+        r = half(x) * abs2(x).sum(axis=1) + (k % 1) * rng.standard_normal(n) ** 2 / state.sums
+        precision = np.repeat(state.sums, np.diff(self.starts).astype(int))
+        shares = np.cumsum(state.values * state.terms[self.columns] / precision)  # 1 for each row
+        places = np.arange(n)[:, None] + rng.random((n, math.ceil(k)))
+        picked = self.edge_of[np.searchsorted(shares[:-1], places.ravel())]
+        picks = np.bincount(picked, minlength=len(graph.edges) + 1)[:-1]
+        return rng.standard_gamma(prior.c + picks) / beta_rate(graph, prior, state.terms, r)
+
+
+def require_conditional(coupling: Coupling) -> None:
+    """Refuse a form of λ for which the sampler has no moves."""
+    if coupling.precision not in (couple, coupled_variances):
+        raise ValueError(f"Gibbs cannot sample coupling={coupling.name!r}; use sampler='nuts'.")

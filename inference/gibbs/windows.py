@@ -1,0 +1,163 @@
+"""Which α move together: windows of coefficients that are neighbours, or whose columns are alike.
+
+The windows depend on Φ and the graph alone, never on the state, so any choice of them leaves the
+sampler exact. `benchmarks/constants.py gibbs` varies the constants here.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from sppsbl.inference.gibbs.metropolis import Route
+from sppsbl.model.base.scalars import abs2
+
+LAYOUTS = 16  # ways to cut the α into windows; each pass takes one at random
+SMALLEST, LARGEST = 5, 18  # the range of the number of α in a window, before any reach is added
+TURNS = 12  # moves for each α of a window
+MOST_WORK = 4e8  # moves times the cube of a window's size: a limit for very dense graphs
+GROUP = 60  # coefficients, up to which a group is not halved even if Φ has fewer rows
+CANDIDATES = 32  # columns that are remembered as most like each
+BLOCK = 4096  # columns are compared within blocks of this many, so that the cost is linear in N
+TWIN_POWER = 8  # of a squared correlation, to give the chance that a leap is worth a larger window
+
+# For each column, pairs of a squared correlation and another column's number, in falling order.
+Alike = list[list[tuple[float, int]]]
+
+
+class Window(NamedTuple):
+    """Some α, and the coefficients on whose λ they bear."""
+
+    line: list[int]
+    members: NDArray
+    twins: tuple[int, ...]  # two like columns whose α are all in `line`; or −1 and −1
+
+    @property
+    def turns(self) -> int:
+        """How many moves it gets."""
+        return int(min(TURNS * len(self.line), MOST_WORK / len(self.members) ** 3))
+
+
+class Group(NamedTuple):
+    """The coefficients of some windows: either the route to those, or two halves that hold them."""
+
+    members: NDArray
+    route: Route | None = None
+    halves: tuple[tuple["Group", NDArray], ...] = ()  # each with the members that it leaves out
+
+
+def most_alike(unit: NDArray) -> Alike:
+    """For each column of norm 1, the others that are most like it."""
+    found: Alike = []
+    for block in np.array_split(np.arange(unit.shape[1]), -(-unit.shape[1] // BLOCK)):
+        # Rounding must not decide between equals, or the draws would depend on the units of Φ.
+        likeness = abs2(unit[:, block].conj().T @ unit[:, block]).astype(np.float32)
+        np.fill_diagonal(likeness, 0)
+        nearest = np.argsort(-likeness, axis=1, kind="stable")[:, :CANDIDATES]
+        values = np.take_along_axis(likeness, nearest, axis=1).tolist()
+        found += [
+            list(zip(*row, strict=True))
+            for row in zip(values, block[nearest].tolist(), strict=True)
+        ]
+    return found
+
+
+def layouts(T: csr_array, alike: Alike, rows: int, rng: np.random.Generator) -> list[Group]:
+    """Random ways to share the α out among windows, for the coupling matrix `T` and M `rows`."""
+    entries = np.split(T.indices, T.indptr[1:-1])
+    near = [sorted(row.tolist(), key=lambda j: abs(j - i)) for i, row in enumerate(entries)]
+    found = []
+    for size in np.geomspace(SMALLEST, LARGEST, LAYOUTS):
+        free = [True] * len(near)
+        seeds = (seed for seed in rng.permutation(len(near)).tolist() if free[seed])
+        windows = [_window(seed, round(size), near, alike, free, rng) for seed in seeds]
+        windows = sorted((each for each in windows if each.turns), key=lambda each: each.line)
+        if windows:
+            found.append(_group(windows, np.arange(len(near)), max(rows, GROUP)))
+    return found
+
+
+def _window(
+    seed: int,
+    size: int,
+    near: list[list[int]],
+    alike: Alike,
+    free: list[bool],
+    rng: np.random.Generator,
+) -> Window:
+    """About `size` of the α that are still `free`.
+
+    They are a patch of the graph around `seed`, then one around a free column that is like
+    one of those, and so on. A patch holds more α than one λ depends on, so a whole peak fits in it.
+    """
+    line: list[int] = []
+    while free[seed] and len(line) < size:
+        wanted = len(near[seed]) + 1 + int(size * rng.random())
+        patch, free[seed] = [seed], False
+        for i in patch:  # which grows as it is read: a breadth-first search
+            if len(patch) < wanted:
+                patch += (taken := [j for j in near[i] if free[j]])
+                for j in taken:
+                    free[j] = False
+        line += patch
+        seed = next((j for _, j in alike[line[rng.integers(len(line))]] if free[j]), seed)
+
+    twins = _twins(line, near, alike, rng)
+    line = sorted({*line, *(j for i in twins for j in near[i])})
+    return Window(line, np.unique([i for j in line for i in near[j]]), twins or (-1, -1))
+
+
+def _twins(
+    line: list[int], near: list[list[int]], alike: Alike, rng: np.random.Generator
+) -> tuple[int, ...]:
+    """One of `line` whose most like column lies apart from it on the graph, and that column.
+
+    A peak cannot creep from one to the other, so it has to leap. The nearer to identical they
+    are, the likelier they are to be picked; the result is empty if none is.
+    """
+    for i in rng.permutation(line).tolist():
+        likeness, j = alike[i][0]
+        if rng.random() < likeness**TWIN_POWER and set(near[i]).isdisjoint(near[j]):
+            return i, j
+    return ()
+
+
+def _group(windows: list[Window], members: NDArray, largest: int) -> Group:
+    """Halve the `windows` until the `members` of each part are no more than `largest`."""
+    if len(windows) > 1 and len(members) > largest:
+        halves = (_group(half, _members(half), largest) for half in _halves(windows))
+        return Group(members, halves=tuple((h, np.setdiff1d(members, h.members)) for h in halves))
+    depth, order, size, line, turns, twins = zip(*_steps(windows, members, 1), strict=True)
+    length = [len(each) for each in line]
+    columns = depth, _padded(order), size, _padded(line), length, turns, twins
+    return Group(members, Route(*(np.array(column, np.int64) for column in columns)))
+
+
+def _steps(windows: list[Window], members: NDArray, depth: int) -> Iterator[tuple]:
+    """The rows of a `Route`. Each half of the windows integrates the other out, and so on down."""
+    for half in _halves(windows):
+        kept = _members(half)
+        order = np.argsort(np.isin(members, kept, kind="table"), kind="stable")
+        if len(half) == 1:
+            yield depth, order, len(kept), half[0].line, half[0].turns, half[0].twins
+        else:
+            yield depth, order, len(kept), [], 0, (-1, -1)
+            yield from _steps(half, kept, depth + 1)
+
+
+def _halves(windows: list[Window]) -> list[list[Window]]:
+    middle = len(windows) // 2
+    return [half for half in (windows[:middle], windows[middle:]) if half]
+
+
+def _members(windows: list[Window]) -> NDArray:
+    return np.unique(np.concatenate([window.members for window in windows]))
+
+
+def _padded(rows: Sequence) -> NDArray:
+    table = np.zeros((len(rows), max(map(len, rows))), np.int64)
+    for line, row in zip(table, rows, strict=True):
+        line[: len(row)] = row
+    return table

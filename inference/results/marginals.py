@@ -1,0 +1,113 @@
+"""The marginal of each coefficient: a mixture of Gaussians from EP, or draws from Gibbs.
+
+All arrays have a first axis of N, and a second of L even for one signal.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sppsbl.model.base.chance import special
+from sppsbl.model.base.scalars import abs2, half
+
+HALVINGS = 30
+AT_ONCE = 2**14  # coefficients, to bound the memory
+
+
+class Mixture(NamedTuple):
+    """x_i is an equal mixture of N(s r_i, s τ_i) over the K values of s in `shrinkage`."""
+
+    centre: NDArray  # r, (N, L)
+    tau: NDArray  # (N, L), or (N, 1) if snapshots share it
+    shrinkage: NDArray  # likewise, with a last axis of K
+    positive: bool = False  # whether each of those normals is cut at zero
+
+    def quantile(self, level: float) -> NDArray:
+        """(N, L); of the real and the imaginary part, each on its own."""
+        parts = [self._part_quantile(level, part) for part in _parts(self.centre)]
+        return parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
+
+    def magnitude_quantile(self, level: float) -> NDArray:
+        """(N, L), of |x|."""
+        # Six of the widest component's std beyond the outermost means bracket it.
+        size, reach = np.abs(self.centre), 6 * np.sqrt(self.tau * self.shrinkage.max(axis=2))
+        low = np.maximum(size * self.shrinkage.min(axis=2) - reach, 0)
+        high = size * self.shrinkage.max(axis=2) + reach
+        for _ in range(HALVINGS // 2):
+            short = 1 - self.above(middle := (low + high) / 2) < level
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return (low + high) / 2
+
+    def above(self, level: NDArray) -> NDArray:
+        """(N, L): the chance that |x| is above `level` (N, L)."""
+        chances = []
+        for at in _slices(len(level)):
+            mean = self.shrinkage[at] * np.abs(self.centre[at, :, None])
+            std, limit = self._part_std(at), level[at, :, None]
+            below = _cdf(limit, mean, std) - _cdf(-limit, mean, std)
+            if self.positive:
+                below = _cut_cdf(limit, self.shrinkage[at] * self.centre[at, :, None], std)
+            if self.centre.dtype.kind == "c":  # far from zero, Rice's distribution is that normal
+                near = (mean < 30 * std) & (limit < 60 * std)
+                below[near] = special.chndtr(
+                    ((limit / std) ** 2)[near], 2, ((mean / std) ** 2)[near]
+                )
+            chances.append(1 - below.mean(axis=2))
+        return np.vstack(chances)
+
+    def _part_std(self, at: slice) -> NDArray:
+        variance = self.shrinkage[at] * self.tau[at, :, None] / (2 * half(self.centre))
+        return np.sqrt(np.maximum(variance, np.finfo(float).tiny))
+
+    def _part_quantile(self, level: float, centre: NDArray) -> NDArray:
+        found, cdf = [], _cut_cdf if self.positive else _cdf
+        for at in _slices(len(centre)):
+            mean, std = self.shrinkage[at] * centre[at, :, None], self._part_std(at)
+            own = mean + special.ndtri(level) * std  # the quantile lies among the components'
+            if self.positive:
+                above = np.log1p(-level) + special.log_ndtr(mean / std)
+                own = np.maximum(mean - special.ndtri_exp(above) * std, 0)
+            low, high = own.min(axis=2), own.max(axis=2)
+            for _ in range(HALVINGS if len(centre) < AT_ONCE else HALVINGS // 2):
+                middle = (low + high) / 2
+                short = cdf(middle[..., None], mean, std).mean(axis=2) < level
+                low, high = np.where(short, middle, low), np.where(short, high, middle)
+            found.append((low + high) / 2)
+        return np.vstack(found)
+
+
+class Sampled(NamedTuple):
+    """The same questions, asked of draws."""
+
+    draws: NDArray  # (N, L, S)
+
+    def quantile(self, level: float) -> NDArray:
+        """As `Mixture.quantile`."""
+        parts = [np.quantile(part, level, axis=2) for part in _parts(self.draws)]
+        return parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
+
+    def magnitude_quantile(self, level: float) -> NDArray:
+        """As `Mixture.magnitude_quantile`."""
+        return np.quantile(np.abs(self.draws), level, axis=2)
+
+    def above(self, level: NDArray) -> NDArray:
+        """As `Mixture.above`."""
+        return (abs2(self.draws) > level[..., None] ** 2).mean(axis=2)
+
+
+def _cdf(x: NDArray, mean: NDArray, std: NDArray) -> NDArray:
+    return special.ndtr((x - mean) / std)
+
+
+def _cut_cdf(x: NDArray, mean: NDArray, std: NDArray) -> NDArray:
+    """That of the normal cut at zero, for x ≥ 0."""
+    return -np.expm1(special.log_ndtr((mean - x) / std) - special.log_ndtr(mean / std))
+
+
+def _parts(values: NDArray) -> list[NDArray]:
+    return [values.real, values.imag] if values.dtype.kind == "c" else [values]
+
+
+def _slices(count: int) -> list[slice]:
+    return [slice(first, first + AT_ONCE) for first in range(0, count, AT_ONCE)]

@@ -1,0 +1,137 @@
+"""Labels from pandas, xarray or `coords=`; and putting labelled rows in one order.
+
+Neither library is imported: an object is known by what it offers.
+"""
+
+import datetime
+import re
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from sppsbl.model.base.checks import warn
+
+Labels = dict[str, NDArray]
+Table = TypeVar("Table")
+
+
+def is_labelled(table: object) -> bool:
+    """Whether it is of pandas or of xarray."""
+    return hasattr(table, "iloc") or hasattr(table, "isel")
+
+
+def axis_index(table: object, axis: int) -> Any:
+    """The pandas index along an axis of a pandas or xarray object; otherwise None."""
+    if axis >= getattr(table, "ndim", 0):
+        return None
+    if hasattr(table, "iloc"):
+        return table.axes[axis]  # type: ignore[attr-defined]
+    return table.indexes.get(table.dims[axis]) if hasattr(table, "isel") else None  # type: ignore[attr-defined]
+
+
+def axis_labels(table: object, axis: int) -> NDArray | None:
+    """The labels of that index."""
+    return None if (index := axis_index(table, axis)) is None else as_labels(index)
+
+
+def index_name(index: object) -> str | None:
+    """What the user calls an index, a Series or a DataArray, such as "wavelength"."""
+    names = getattr(index, "names", None) or [getattr(index, "name", None)]
+    name = " ".join(str(name) for name in names if name is not None)
+    # The defaults of xarray and of our reader of files say nothing.
+    return None if re.fullmatch(r"(dim_\d+|(rows|columns) of \w+)?", name) else name
+
+
+def as_labels(values: ArrayLike) -> NDArray:
+    """A copy as numbers, dates or text. Dates in a time zone keep their local time."""
+    if getattr(values, "tz", None):
+        values = values.tz_localize(None)  # type: ignore[union-attr]
+    labels = np.array(values)
+    if labels.dtype.kind == "O" and labels.ndim == 1:
+        cells = labels.tolist()
+        if all(isinstance(c, datetime.date) and not getattr(c, "tzinfo", None) for c in cells):
+            return np.array(cells, "datetime64[us]")
+        if all(isinstance(cell, int | float) for cell in cells):
+            return as_labels(cells) if np.array(cells).dtype.kind != "O" else labels.astype(str)
+        return np.array([" ".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in cells])
+    if labels.dtype.kind in "mM":
+        return labels if np.datetime_data(labels.dtype)[0] == "ns" else _in_microseconds(labels)
+    if labels.dtype.kind == "T":
+        return np.array(labels.tolist())
+    return labels if labels.dtype.kind in "iuf" else labels.astype(str)
+
+
+def is_plain(labels: NDArray) -> bool:
+    """Whether they are 0, 1, 2, ..., which say nothing."""
+    return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
+
+
+def distinct(labels: Labels) -> Labels:
+    """Those in which no label repeats, so that they can serve as an index."""
+    return {dim: names for dim, names in labels.items() if len(np.unique(names)) == len(names)}
+
+
+def aligned(table: Table, axis: int, wanted: NDArray | None, name: str, other: str) -> Table:
+    """`table`, put in the order `wanted` along `axis` if it has those labels in another.
+
+    `name` and `other` say whose the two sets of labels are. Different labels pair by position.
+    """
+    own = axis_labels(table, axis)
+    if own is None or wanted is None or len(own) != len(wanted):
+        return table
+    if "M" in (own.dtype.kind, wanted.dtype.kind) and own.dtype.kind != wanted.dtype.kind:
+        return table
+    own, wanted = (labels.astype(np.result_type(own, wanted)) for labels in (own, wanted))
+    if own.tobytes() == wanted.tobytes():
+        return table
+    if np.sort(own).tobytes() != np.sort(wanted).tobytes():
+        if not (is_plain(own) or is_plain(wanted)) and np.isin(own, wanted).any():
+            warn(f"{name} and {other} share only some labels, so they are paired by position.")
+        return table
+    # Labels 0, 1, 2, ... may be no more than pandas' default, for rows that are paired already.
+    if is_plain(own) or is_plain(wanted) or len(np.unique(own)) < len(own):
+        warn(
+            f"{name} and {other} have the same labels in different orders, but the labels do not "
+            "settle which belong together, so they are paired by position. To pair them by label, "
+            "put them in one order with .loc; to keep this pairing, pass .to_numpy()."
+        )
+        return table
+    order = np.argsort(own)[np.argsort(np.argsort(wanted))]
+    if hasattr(table, "iloc"):
+        return table.take(order, axis=axis)  # type: ignore[attr-defined]
+    return table.isel({table.dims[axis]: order})  # type: ignore[attr-defined]
+
+
+def checked_labels(
+    found: Mapping[str, Any], coords: Mapping[str, ArrayLike] | None, sizes: dict[str, int]
+) -> tuple[Labels, dict[str, str]]:
+    """The labels and the name of each dimension: from `coords`, or else the indexes `found`."""
+    if coords is not None and not isinstance(coords, Mapping):
+        raise ValueError("coords must be a dict, such as {'coefficient': wavelengths}.")
+    indexes = {dim: i for dim, i in found.items() if i is not None and len(i) == sizes.get(dim)}
+    labels = {dim: own for dim, i in indexes.items() if not is_plain(own := as_labels(i))}
+    for dim, values in (coords or {}).items():
+        if dim not in sizes:
+            known = ", ".join(map(repr, sizes))
+            raise ValueError(f"coords names {dim!r}, but this problem's dimensions are {known}.")
+        indexes[dim], labels[dim] = values, as_labels(values)
+        if labels[dim].shape != (sizes[dim],):
+            raise ValueError(
+                f"coords[{dim!r}] has shape {labels[dim].shape}; give {sizes[dim]} labels."
+            )
+    return labels, {dim: name for dim, index in indexes.items() if (name := index_name(index))}
+
+
+def as_text(labels: NDArray) -> list[str]:
+    """Each label as people write it; dates with no more digits than they need."""
+    if labels.dtype.kind == "M":
+        units = (u for u in ("D", "s", "us") if (labels.astype(f"M8[{u}]") == labels).all())
+        return np.datetime_as_string(labels, unit=next(units, "auto")).tolist()  # type: ignore[call-overload]
+    return [format(label, ".10g") if labels.dtype.kind == "f" else str(label) for label in labels]
+
+
+def _in_microseconds(times: NDArray) -> NDArray:
+    """One of the units that pandas, xarray and netCDF all take."""
+    return times.astype(f"{times.dtype.kind}8[us]")

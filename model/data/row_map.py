@@ -1,0 +1,256 @@
+"""A linear map W from given rows to standard ones, whose noise is white; and the way back.
+
+W takes these steps, each only if it is needed:
+
+1. keep the rows that are measurements;
+2. divide each by the standard deviation of its noise;
+3. leave out directions that were projected out, and whiten what correlation remains;
+4. project out the covariates, which is what a flat prior on their effects amounts to.
+"""
+
+from functools import cached_property, partial, reduce
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import eigh, get_lapack_funcs, pinv, qr, solve_triangular
+
+from sppsbl.model.base.scalars import AnyArray, Values, abs2, half
+from sppsbl.model.data.operators import (
+    Operator,
+    by_parts,
+    compose,
+    diagonal,
+    from_matrix,
+    selection,
+)
+
+COLLINEAR = 1e-10  # the share of a covariate's norm that the others must leave unexplained
+# The share of a column's norm that is all rounding, once covariates are out: in double precision,
+# and for values that have been through single precision.
+ROUNDED_AWAY, ROUNDED_IN_SINGLE = 1e-13, 3e-7
+
+
+class RowMap:
+    """W, for `count` rows of which K are kept.
+
+    Args:
+        count: How many rows are given.
+        kept: The numbers of the K, or None for all.
+        noise_cov: (count,) variances or a (count, count) covariance, or None.
+        span: (R, K) orthonormal rows: the directions that remain after step 2, or None for all.
+        weights: (K,) factors on the precision of each row's noise, or None.
+        covariates: (count, P), or None.
+
+    Attributes:
+        numbers: Those of the K rows.
+        whiten: Steps 2 and 3, from the K rows; None if they do nothing.
+        within: Steps 2 to 4, likewise.
+        operator: All four, likewise.
+        log_det: What W adds to log det C of the standard problem to give that of the given rows,
+            as far as the weights change it.
+    """
+
+    def __init__(
+        self,
+        count: int,
+        kept: NDArray | None = None,
+        noise_cov: NDArray | None = None,
+        span: NDArray | None = None,
+        weights: NDArray | None = None,
+        covariates: NDArray | None = None,
+    ) -> None:
+        self.count, self.noise_cov = count, noise_cov
+        self.numbers = rows = np.arange(count) if kept is None else kept
+        self.factors, self.mixing, self.log_det = _whitening(rows, noise_cov, span, weights)
+        scale = None if self.factors is None else diagonal(self.factors)
+        self.whiten = _in_turn(scale, None if self.mixing is None else from_matrix(self.mixing))
+        self.covariates, project = None, None
+        if covariates is not None:
+            self.covariates = self.whitened(covariates[rows])
+            project, self._triangle = _complement(self.covariates)
+            self.log_det += np.log(abs2(self._triangle.diagonal())).sum()
+        self.within = _in_turn(self.whiten, project)
+        self.operator = _in_turn(None if kept is None else selection(kept, count), self.within)
+
+    def applied(self, values: NDArray) -> NDArray:
+        """W @ `values` (count, L). A column becomes 0 if the covariates leave only rounding."""
+        if not self.operator:
+            return values
+        standard = np.ascontiguousarray(self.operator.forward(values))
+        if self.covariates is not None:
+            before = abs2(self.whitened(values[self.numbers])).sum(axis=0)
+            after = abs2(standard).sum(axis=0)
+            for column in np.flatnonzero(after <= ROUNDED_IN_SINGLE**2 * before):
+                own = values[self.numbers, column]
+                if after[column] <= ROUNDED_AWAY**2 * before[column] or _is_single(own, True):
+                    standard[:, column] = 0
+        return standard
+
+    def whitened(self, values: NDArray) -> NDArray:
+        """`values` (K, L) after steps 2 and 3."""
+        return self.whiten.forward(values) if self.whiten else values
+
+    def coloured(self, noise: NDArray) -> NDArray:
+        """White `noise` (R, L) as it would be in the K rows: the way back from steps 2 and 3."""
+        noise = noise if self.mixing is None else self._unmixing @ noise
+        return noise if self.factors is None else noise / self.factors[:, None]
+
+    @property
+    def white_rows(self) -> int:
+        """R, the number of rows after step 3."""
+        return len(self.numbers if self.mixing is None else self.mixing)
+
+    @cached_property
+    def effects_root(self) -> NDArray:
+        """F (P, P), such that σ²FFᴴ is the covariance of the covariates' effects given x."""
+        return solve_triangular(self._triangle, np.eye(len(self._triangle)))
+
+    @cached_property
+    def to_effects(self) -> NDArray:
+        """G (P, K): given x, the effects have the mean G (y − Φx), by generalised least squares."""
+        return self.effects_root @ self._covariate_directions.conj().T
+
+    @cached_property
+    def column_power(self) -> NDArray:
+        """diag WᴴW over the K rows."""
+        power = np.ones(len(self.numbers)) if self.factors is None else self.factors**2
+        power = power if self.mixing is None else power * abs2(self.mixing).sum(axis=0)
+        if self.covariates is None:
+            return power
+        return np.maximum(power - abs2(self._covariate_directions).sum(axis=1), 1e-16 * power)
+
+    @cached_property
+    def _covariate_directions(self) -> NDArray:
+        """An orthonormal basis of the whitened covariates, taken back to the K rows by Wᴴ."""
+        assert self.covariates is not None
+        basis = self.covariates @ self.effects_root
+        return self.whiten.adjoint(basis) if self.whiten else basis
+
+    @cached_property
+    def _unmixing(self) -> NDArray:
+        return pinv(self.mixing)
+
+
+def _whitening(
+    rows: NDArray, noise_cov: NDArray | None, span: NDArray | None, weights: NDArray | None
+) -> tuple[NDArray | None, NDArray | None, float]:
+    """Factors (K,) and then a matrix (R, K) that whiten the noise; and the weights' log det."""
+    factors = correlation = None
+    if noise_cov is not None:
+        factors = variances_in(noise_cov)[rows] ** -0.5
+        if noise_cov.ndim == 2:
+            correlation = factors[:, None] * noise_cov[np.ix_(rows, rows)] * factors
+    if weights is not None and span is None:
+        return np.sqrt(weights) * (1 if factors is None else factors), None, -np.log(weights).sum()
+    correlation = correlation if weights is None else np.diag(1 / weights)
+    if correlation is None:
+        return factors, span, 0.0
+    values, U = eigh(correlation if span is None else span @ correlation @ span.conj().T)
+    seen = values > (resolution(noise_cov) * values[-1] if weights is None else 0)
+    seen &= values > -10 * values[0]  # negative values show how large rounding is
+    mixing = (U[:, seen] / np.sqrt(values[seen])).conj().T
+    if span is None and factors is not None and not seen.all():
+        # Ignore the directions that are at right angles to the noise in the user's own units, as
+        # the projection that made it singular does.
+        silent = U[:, ~seen].conj().T
+        ignored = (silent * factors**2).conj().T
+        mixing -= mixing @ ignored @ np.linalg.solve(silent @ ignored, silent)
+    return factors, like_rows(mixing if span is None else mixing @ span), np.log(values[seen]).sum()
+
+
+def like_rows(W: NDArray) -> NDArray:
+    """W (R, M) turned so that its row i is mostly the user's row i. White noise stays white."""
+    return qr(W, mode="r", check_finite=False)[0]
+
+
+def variances_in(noise_cov: NDArray) -> NDArray:
+    """Each row's variance, from (M,) variances or an (M, M) covariance."""
+    return noise_cov if noise_cov.ndim == 1 else noise_cov.diagonal().real
+
+
+def resolution(noise_cov: NDArray | None) -> float:
+    """The share of its largest eigenvalue below which a correlation matrix is singular."""
+    return 1e-7 if _is_single(np.asarray(noise_cov)) else 1e-11
+
+
+def _is_single(values: NDArray, as_text: bool = False) -> bool:
+    """Whether they are numbers of single precision: exactly, or `as_text` files write them."""
+    parts = np.concatenate([values.real, values.imag], axis=None)
+    with np.errstate(over="ignore"):
+        single = parts.astype(np.float32)
+    return np.array_equal(single, parts) or (
+        as_text and np.array_equal(single.astype(str).astype(float), parts)
+    )
+
+
+def _complement(columns: NDArray) -> tuple[Operator, NDArray]:
+    """Orthonormal rows (R − P, R) that are orthogonal to `columns` (R, P); and their QR's R.
+
+    They are P Householder reflections, so applying them costs O(RP), and they are never formed.
+    """
+    (m, p), is_complex = columns.shape, columns.dtype.kind == "c"
+    if p >= m:
+        raise ValueError(
+            f"The intercept and covariates are {p} in all, which leaves none of the {m} "
+            "measurements for x. Use fewer."
+        )
+    (reflections, scales), triangle = qr(columns, mode="raw", check_finite=False)
+    if (abs(triangle.diagonal()) <= COLLINEAR * np.linalg.norm(columns, axis=0)).any():
+        raise ValueError(
+            "The covariates are collinear: one is zero, or a mix of the others and the intercept, "
+            "on the rows that count. Leave it out."
+        )
+    maps = (partial(_reflect, reflections, scales, adjoint) for adjoint in (False, True))
+    forward, adjoint = (function if is_complex else by_parts(function) for function in maps)
+    return Operator((m - p, m), is_complex, forward, adjoint), triangle
+
+
+def _reflect(reflections: NDArray, scales: NDArray, adjoint: bool, values: NDArray) -> NDArray:
+    p, is_complex = len(scales), reflections.dtype.kind == "c"
+    multiply = get_lapack_funcs("unmqr" if is_complex else "ormqr", (reflections,))
+    if adjoint:
+        values = np.vstack([np.zeros((p, values.shape[1])), values])
+    how = "N" if adjoint else "C" if is_complex else "T"
+    # LAPACK writes to the reflections while it works, and other threads may be reading them.
+    product = multiply("L", how, reflections.copy("F"), scales, values, 64 * values.shape[1])[0]
+    return product if adjoint else product[p:]
+
+
+def _in_turn(*steps: Operator | None) -> Operator | None:
+    """One step after another, leaving out those that are None."""
+    present = [step for step in steps if step]
+    return reduce(lambda inner, outer: compose(outer, inner), present) if present else None
+
+
+def compress(Phi: Values, y: Values, empty: int = 0) -> tuple[Values, Values]:
+    """Rotate a tall problem, and drop the rows that are then zero in both Phi and y.
+
+    `empty` directions are zero already; they must not count, or the factor has no gradient.
+    """
+    n, xp = Phi.shape[1], Phi.__array_namespace__()
+    if len(Phi) - empty <= n + y.shape[1]:
+        return Phi, y
+    R = xp.linalg.qr(xp.concat([Phi, y], axis=1), mode="r")
+    return R[:, :n], R[:, n:]
+
+
+def whiten(
+    Phi: Values, y: Values, weights: "AnyArray | None", covariates: "AnyArray | None"
+) -> tuple[Values, Values, int, AnyArray]:
+    """Weigh the rows, and project out the covariates (M, P), as `RowMap` does for a fit.
+
+    Returns Phi and y, which are now zero in P directions; P; and what this adds to y's log density.
+    """
+    xp = Phi.__array_namespace__()
+    log_det = xp.zeros(())
+    if weights is not None:
+        root = xp.sqrt(weights)[:, None]
+        Phi, y, log_det = root * Phi, root * y, -xp.log(weights).sum()
+        covariates = None if covariates is None else root * covariates
+    if covariates is None:
+        return Phi, y, 0, -half(y) * y.shape[1] * log_det
+
+    Q, R = xp.linalg.qr(covariates)
+    Phi, y = (values - Q @ (Q.conj().T @ values) for values in (Phi, y))
+    log_det += xp.log(abs2(R.diagonal())).sum()
+    return Phi, y, len(R), -half(y) * y.shape[1] * log_det
