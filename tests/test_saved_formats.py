@@ -82,3 +82,24 @@ def test_a_report_of_format_2_says_what_it_said():
     assert f"{report.figures['spread_distance']:.2f} radii" in str(
         expected("format-2", "report")["text"]
     )
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+def test_short_chains_notes_and_names_of_format_3_open(suffix):
+    folder = "format-3-4b1fa7e"
+    quick, values = sppsbl.load(DATA / folder / f"fast{suffix}"), expected(folder, "fast")
+    np.testing.assert_allclose(quick.interval(0.8), values.pop("interval"), atol=1e-9)
+    for name, value in values.items():
+        np.testing.assert_array_equal(getattr(quick, name), value)
+    assert quick.method == "gibbs"
+    assert list(quick.fit.notes) == expected(folder, "said")["notes"].tolist() != []
+    assert quick.summary().index.name == "band"
+
+
+def test_a_report_of_format_3_opens_with_its_figures_and_draws():
+    report = sppsbl.load(DATA / (folder := "format-3-4b1fa7e") / "report.nc")
+    np.testing.assert_equal(report.figures, expected(folder, "figures"))
+    for name, value in expected(folder, "draws").items():
+        np.testing.assert_array_equal(report.posterior.posterior[name], value, strict=True)
+    again = sppsbl.compare(report.fit, report.posterior)
+    assert again.verdict == report.verdict == expected(folder, "said")["verdict"]
