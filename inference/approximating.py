@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.ep.propagation import ROUNDS, e_step_for, propagate
-from sppsbl.inference.linear.support import like_the_strongest
 from sppsbl.inference.results.approximation import Approximation
 from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.results.marginals import Mixture, Sampled
@@ -78,7 +77,7 @@ def _is_coherent(fit: Fit) -> bool:
         return False
     (data, transform, _), power = fit.problem, fit.spread().standard_power()
     means = data.each_block(transform.to_standard(fit.mean).reshape(len(power), -1))
-    found = (like_the_strongest(transform.design, mean, power) for mean in means)
+    found = (transform.design.like_columns.of_the_strongest(mean, power) for mean in means)
     return any(alike.sum() > len(strong) for strong, alike in found)
 
 

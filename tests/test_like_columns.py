@@ -7,7 +7,8 @@ import pytest
 
 import sppsbl
 from sppsbl.inference.results.container import values_of
-from sppsbl.validation import like_columns, plots
+from sppsbl.validation import plots
+from sppsbl.validation import sums as like_columns
 from sppsbl.validation.comparison import locate
 
 TWINS = [4, 17, 23]

@@ -12,11 +12,12 @@ from sppsbl.inference.results.approximation import Approximation
 from sppsbl.inference.results.container import about, diagnostics_of, values_of
 from sppsbl.inference.results.fit import Fit
 from sppsbl.model.base.scalars import PerSignal
+from sppsbl.model.data.like_columns import LikeGroup
 from sppsbl.model.data.problem import fingerprints
-from sppsbl.validation import like_columns
 from sppsbl.validation.metrics import srr
 from sppsbl.validation.model_check import check_model
 from sppsbl.validation.report import Report
+from sppsbl.validation.sums import fitted_values, left_open, pooled, strong_groups
 
 # EM must be as near the posterior mean as this share of the draws are.
 NEARNESS = 0.95
@@ -44,7 +45,7 @@ def compare(result: Fit | Approximation, draws: Draws) -> Report:
     if quick:
         location, objections = match(quick, x)
         figures |= location
-    elif groups := like_columns.groups_of(fit, x):
+    elif groups := strong_groups(fit, x):
         location, objections = locate_sums(fit, groups, x)
         figures |= location
     check = check_model(fit, draws)
@@ -73,15 +74,15 @@ def compare(result: Fit | Approximation, draws: Draws) -> Report:
 
 
 def locate_sums(
-    fit: Fit, groups: list[like_columns.Group], x: NDArray
+    fit: Fit, groups: list[LikeGroup], x: NDArray
 ) -> tuple[dict[str, float], list[str]]:
     """`locate`, for columns that are alike: on Φx, and on x with each group taken as its sum."""
     both, separate = np.concatenate([fit.mean[None], x]), fit.problem.data.separate
-    sums, numbers = like_columns.pooled(groups, both)
+    sums, numbers = pooled(groups, both)
     of_sums, objections = locate(sums[0], sums[1:], separate, numbers)
     if objections:
         objections.insert(0, "They differ even with each group of like columns taken as one.")
-    fitted = like_columns.fitted(fit, both)
+    fitted = fitted_values(fit, both)
     of_fitted = locate(fitted[0], fitted[1:], separate)[0]
     distance, limit = of_fitted["distance"], of_fitted["distance_limit"]
     if distance > limit:
@@ -95,7 +96,7 @@ def locate_sums(
         "fitted_distance_limit": limit,
         "like_groups": len(groups),
         "like_columns": sum(len(group.members) for group in groups),
-        "left_open": like_columns.left_open(fit, groups, x),
+        "left_open": left_open(fit, groups, x),
     }, objections
 
 

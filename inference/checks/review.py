@@ -22,7 +22,6 @@ from sppsbl.inference.linear.held_out import held_out
 from sppsbl.inference.linear.support import (
     SUPPORT_Z,
     above_the_level_for_zero,
-    like_the_strongest,
     standing_alone,
     standing_together,
 )
@@ -99,7 +98,7 @@ def _support(solution: Solution, settings: Settings) -> tuple[NDArray, bool, str
     support = standing_alone(mean, std, SUPPORT_Z, model.snapshots > 1, precision)[:, 0]
     if model.image or estimate.variances == "shortcut":
         return support, False, None
-    strong, alike = like_the_strongest(model.Phi, mean, power)
+    strong, alike = model.Phi.like_columns.of_the_strongest(mean, power)
     if alike.sum() <= len(strong):
         return support, False, None
     support |= standing_together(posterior._replace(mean=mean), power)

@@ -72,7 +72,7 @@ def _excess_overlap(model: LinearModel) -> float:
     by this factor, or the posterior spreads a peak thinly over all of them.
     """
     m, n = model.shape
-    return max(model.Phi.overlap / max(n / m, 2), 1)
+    return max(model.Phi.like_columns.total_overlap / max(n / m, 2), 1)
 
 
 def final_prior(em: EM, stated: dict[str, float], noise_variance: float) -> Hyper:

@@ -19,11 +19,11 @@ from sppsbl.inference.em.updates import beta_rate
 from sppsbl.inference.gibbs import windows
 from sppsbl.inference.gibbs.directions import along_directions
 from sppsbl.inference.gibbs.metropolis import Coupled, Moves
-from sppsbl.inference.gibbs.sweep import sweep, sweeper_of, unit_columns
+from sppsbl.inference.gibbs.sweep import sweep, sweeper_of
 from sppsbl.inference.gibbs.window_pass import window_pass
-from sppsbl.inference.linear.support import ALIKE
 from sppsbl.model.base.scalars import abs2, half
 from sppsbl.model.coupling import Coupling, coupled_variances
+from sppsbl.model.data.like_columns import ALIKE, most_alike
 from sppsbl.model.graph import couple
 
 # `benchmarks/constants.py gibbs` varies these. None of them bears on exactness.
@@ -64,7 +64,7 @@ class Sampler:
 
         self.layouts: list[windows.Group] = []
         if not target.operator:
-            alike = windows.most_alike(unit_columns(target.Phi)[0])
+            alike = most_alike(target.Phi)
             crowded = self.sweeper.largest > CROWDED * max(1, graph.n / target.rows)
             if crowded or any(others[0][0] > ALIKE for others in alike):
                 self.layouts = windows.layouts(T, alike, len(target.y), np.random.default_rng(0))

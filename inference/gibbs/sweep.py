@@ -23,6 +23,7 @@ from sppsbl.inference.chains.target import Draw, Target
 from sppsbl.inference.gibbs import metropolis
 from sppsbl.inference.gibbs.metropolis import Coupled, Moves
 from sppsbl.model.base.scalars import abs2, half, standard_normal
+from sppsbl.model.data.like_columns import unit_columns
 from sppsbl.model.noise import LOG_SCALES, RATES, SHAPES
 
 # `benchmarks/constants.py gibbs` varies these.
@@ -55,13 +56,6 @@ def sweeper_of(target: Target) -> Sweeper:
     B = np.sqrt(1 - np.sqrt(1 - singular**2 / largest))[:, None] * Vh
     Phi = np.array(target.Phi, order="C")  # numba compiles anew for other layouts
     return Sweeper(Phi, Phi.conj().T.copy(), math.sqrt(largest) * norms, B, B.conj().T, largest)
-
-
-def unit_columns(Phi: NDArray) -> tuple[NDArray, NDArray]:
-    """Φ with columns of norm 1, and their norms (N, 1). An empty column counts as very short."""
-    norms = np.linalg.norm(Phi, axis=0)
-    norms = np.where(norms > 0, norms, 1e-30 * (norms.max() or 1))
-    return Phi / norms, norms[:, None]
 
 
 def sweep(

@@ -12,19 +12,14 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from sppsbl.inference.gibbs.metropolis import Route
-from sppsbl.model.base.scalars import abs2
+from sppsbl.model.data.like_columns import Nearest
 
 LAYOUTS = 16  # ways to cut the α into windows; each pass takes one at random
 SMALLEST, LARGEST = 5, 18  # the range of the number of α in a window, before any reach is added
 TURNS = 12  # moves for each α of a window
 MOST_WORK = 4e8  # moves times the cube of a window's size: a limit for very dense graphs
 GROUP = 60  # coefficients, up to which a group is not halved even if Φ has fewer rows
-CANDIDATES = 32  # columns that are remembered as most like each
-BLOCK = 4096  # columns are compared within blocks of this many, so that the cost is linear in N
 TWIN_POWER = 8  # of a squared correlation, to give the chance that a leap is worth a larger window
-
-# For each column, pairs of a squared correlation and another column's number, in falling order.
-Alike = list[list[tuple[float, int]]]
 
 
 class Window(NamedTuple):
@@ -48,23 +43,7 @@ class Group(NamedTuple):
     halves: tuple[tuple["Group", NDArray], ...] = ()  # each with the members that it leaves out
 
 
-def most_alike(unit: NDArray) -> Alike:
-    """For each column of norm 1, the others that are most like it."""
-    found: Alike = []
-    for block in np.array_split(np.arange(unit.shape[1]), -(-unit.shape[1] // BLOCK)):
-        # Rounding must not decide between equals, or the draws would depend on the units of Φ.
-        likeness = abs2(unit[:, block].conj().T @ unit[:, block]).astype(np.float32)
-        np.fill_diagonal(likeness, 0)
-        nearest = np.argsort(-likeness, axis=1, kind="stable")[:, :CANDIDATES]
-        values = np.take_along_axis(likeness, nearest, axis=1).tolist()
-        found += [
-            list(zip(*row, strict=True))
-            for row in zip(values, block[nearest].tolist(), strict=True)
-        ]
-    return found
-
-
-def layouts(T: csr_array, alike: Alike, rows: int, rng: np.random.Generator) -> list[Group]:
+def layouts(T: csr_array, alike: Nearest, rows: int, rng: np.random.Generator) -> list[Group]:
     """Random ways to share the α out among windows, for the coupling matrix `T` and M `rows`."""
     entries = np.split(T.indices, T.indptr[1:-1])
     near = [sorted(row.tolist(), key=lambda j: abs(j - i)) for i, row in enumerate(entries)]
@@ -83,7 +62,7 @@ def _window(
     seed: int,
     size: int,
     near: list[list[int]],
-    alike: Alike,
+    alike: Nearest,
     free: list[bool],
     rng: np.random.Generator,
 ) -> Window:
@@ -110,7 +89,7 @@ def _window(
 
 
 def _twins(
-    line: list[int], near: list[list[int]], alike: Alike, rng: np.random.Generator
+    line: list[int], near: list[list[int]], alike: Nearest, rng: np.random.Generator
 ) -> tuple[int, ...]:
     """One of `line` whose most like column lies apart from it on the graph, and that column.
 

@@ -16,7 +16,7 @@ from sppsbl.model.base.chance import special
 from sppsbl.model.base.checks import is_sparse
 from sppsbl.model.base.machine import require_memory
 from sppsbl.model.base.scalars import abs2, half, standard_normal
-from sppsbl.model.data.operators import Operator
+from sppsbl.model.data.operators import Operator, column_power_of
 
 SURVEY_PROBES = 12
 # A solve ends when its error has shrunk by FORCING, or is ENOUGH posterior standard deviations.
@@ -66,7 +66,7 @@ def survey(Phi: Operator, rng: np.random.Generator) -> Survey:
     if not estimate.any():
         return Survey(estimate, 0.0)
     if isinstance(Phi.source, np.ndarray):
-        power = np.einsum("ij,ij->j", Phi.source, Phi.source.conj()).real
+        power = column_power_of(Phi.source)
     elif is_sparse(Phi.source):
         power = (abs(Phi.source) ** 2).sum(axis=0)
     else:

@@ -4,20 +4,15 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import get_blas_funcs
 
 from sppsbl.inference.linear.gaussian import Gaussian
 from sppsbl.model.base.chance import variance_limit
 from sppsbl.model.base.scalars import abs2, half
-from sppsbl.model.data.design import Design, blas_threads
+from sppsbl.model.data.like_columns import strongest
 
 # A coefficient is in the support when its mean is this many std from zero. EM's std are about
 # 0.8 of the posterior's, so this stands for two of those.
 SUPPORT_Z = 2.5
-# Columns are alike when their squared correlation is above this: a beam's half-power width.
-ALIKE = 0.5
-STRONGEST = 16  # coefficients whose columns are compared with all others, to see if Φ is coherent
-MOST_POOLED, POOL_ENTRIES = 256, 2**22  # limits on the coefficients looked at, and on those times N
 
 
 def standing_alone(
@@ -62,35 +57,6 @@ def chance_limit(mean: NDArray, z: float) -> float:
     return variance_limit(math.erfc(z / math.sqrt(2)) / snapshots, 2 * half(mean) * snapshots)
 
 
-def overlaps(Phi: Design, chosen: NDArray, column_power: NDArray) -> NDArray:
-    """(K, N): φ_iᴴφ_j/‖φ_i‖² for each `chosen` i where column j is like it, and 0 elsewhere."""
-    if Phi.can_factor:
-        matrix = Phi.matrix  # by SciPy's BLAS, whose threads are the ones that are awake
-        with blas_threads(Phi, "exact"):
-            gram = get_blas_funcs("gemm", (matrix,))(1, matrix.T, matrix[:, chosen].conj()).T
-    else:
-        picks = 1.0 * (np.arange(Phi.shape[1])[:, None] == chosen)
-        gram = Phi.operator.adjoint(Phi.operator.forward(picks)).conj().T
-    own = gram[np.arange(len(chosen)), chosen].real[:, None]
-    alike = abs2(gram) > ALIKE * own * column_power
-    return np.where(alike, gram, 0) / np.maximum(own, np.finfo(float).tiny)
-
-
-def strongest(energy: NDArray, least: float) -> NDArray:
-    """The numbers of the largest entries of `energy` (N,) above `least`, as many as are pooled."""
-    most = max(min(MOST_POOLED, POOL_ENTRIES // len(energy)), 1)
-    above = np.flatnonzero(energy > least)
-    return above[np.argsort(-energy[above])[:most]]
-
-
-def like_the_strongest(
-    Phi: Design, mean: NDArray, column_power: NDArray
-) -> tuple[NDArray, NDArray]:
-    """The K coefficients of `mean` (N, L) that add most to y; and their like columns, (K, N)."""
-    strong = strongest(abs2(mean).mean(axis=1) * column_power, 0)[:STRONGEST]
-    return strong, overlaps(Phi, strong, column_power) != 0
-
-
 def standing_together(posterior: Gaussian, column_power: NDArray) -> NDArray:
     """Booleans (N,): the peaks that are spread over columns so alike that none stands out alone.
 
@@ -101,7 +67,7 @@ def standing_together(posterior: Gaussian, column_power: NDArray) -> NDArray:
     found, energy = np.zeros(len(mean), bool), abs2(mean).mean(axis=1) * column_power
     # Even spread over every column, a peak under this level would not be clear of the noise.
     chosen = strongest(energy, posterior.noise_variance / len(mean) ** 2)
-    sums = overlaps(posterior.Phi, chosen, column_power)
+    sums = posterior.Phi.like_columns.overlaps(chosen, column_power)
     members = sums != 0
     leading = (members.sum(axis=1) > 1) & (4 * energy[chosen] >= (members * energy).max(axis=1))
     if leading.any():

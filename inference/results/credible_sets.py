@@ -9,7 +9,6 @@ data say nothing of would pass whenever their prior is wide.
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.linear.support import overlaps
 from sppsbl.inference.results.marginals import Mixture
 from sppsbl.inference.results.spread import Spread
 from sppsbl.model.base.checks import as_count, as_level
@@ -31,7 +30,7 @@ def of_draws(spread: Spread, x: NDArray, level: float, column: int) -> list[NDAr
     for first in np.argsort(-strength, kind="stable"):
         if not (free[first] and possible[first]):
             continue
-        weights = overlaps(Phi, np.array([first]), power)[0] * free
+        weights = Phi.like_columns.overlaps(np.array([first]), power)[0] * free
         members = np.flatnonzero(weights)
         # What each member adds to y along the first one's column, and in its mean's direction.
         direction = mean[first].conj() * power[first] / np.sqrt(strength[first]) / mean.shape[1]

@@ -11,8 +11,16 @@ from numpy.typing import NDArray
 from scipy.linalg import eigh, get_blas_funcs, get_lapack_funcs, qr
 
 from sppsbl.model.base.machine import memory_limit, one_blas_thread
-from sppsbl.model.base.scalars import abs2, standard_normal
-from sppsbl.model.data.operators import Operator, compose, diagonal, from_matrix
+from sppsbl.model.base.scalars import abs2
+from sppsbl.model.data.like_columns import LikeColumns
+from sppsbl.model.data.operators import (
+    Operator,
+    column_power_of,
+    compose,
+    diagonal,
+    from_matrix,
+    lower_gram,
+)
 from sppsbl.model.data.row_map import RowMap
 
 SMALL_GAIN = 0.01  # a squared singular value is small if it is under this share of their mean
@@ -21,7 +29,6 @@ EXACT_UP_TO, MAX_WORK = 1e9, 2e9
 DENSE_UP_TO = 2**25  # entries that are formed, unasked, from a sparse matrix or an operator
 
 THREADS_FROM = 1e8  # the `Design.work` from which a second BLAS thread pays
-OVERLAP_PROBES = 4  # `Design.overlap` is needed only to a factor of two
 
 
 class Spectrum(NamedTuple):
@@ -48,7 +55,7 @@ class Spectrum(NamedTuple):
 
 def singular_directions(Q: NDArray | None, R: NDArray) -> tuple[NDArray, NDArray]:
     """U and the gains of Φ = QR, or of Φ = R if there is no Q."""
-    gain, U = eigh(_gram(R), driver="evd", check_finite=False)
+    gain, U = eigh(lower_gram(R), driver="evd", check_finite=False)
     return U if Q is None else get_blas_funcs("gemm", (R,))(1, Q, U), np.maximum(gain, 0)
 
 
@@ -60,23 +67,11 @@ def light_ridge_root(Phi: NDArray) -> NDArray | None:
     """
     if len(Phi) > Phi.shape[1]:
         return None
-    gram, (potrf, trtri) = _gram(Phi), get_lapack_funcs(("potrf", "trtri"), (Phi,))
+    gram, (potrf, trtri) = lower_gram(Phi), get_lapack_funcs(("potrf", "trtri"), (Phi,))
     shift = np.diag(np.full(len(gram), SMALL_GAIN * gram.diagonal().real.mean()))
     if potrf(gram - shift, lower=1, overwrite_a=1)[1]:
         return None
     return trtri(potrf(gram + shift, lower=1, overwrite_a=1)[0], lower=1, overwrite_c=1)[0]
-
-
-def gram_power(Phi: NDArray) -> float:
-    """The sum of squares of ΦᴴΦ, which is that of ΦΦᴴ."""
-    lower = _gram(Phi if len(Phi) <= Phi.shape[1] else Phi.T)
-    return float(2 * abs2(lower).sum() - abs2(lower.diagonal()).sum())
-
-
-def _gram(Phi: NDArray) -> NDArray:
-    """The lower triangle of ΦΦᴴ, by SciPy's BLAS, which reads C's order as a transpose."""
-    herk = get_blas_funcs("herk" if Phi.dtype.kind == "c" else "syrk", (Phi,))
-    return herk(1, Phi.conj().T, trans=2, lower=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,24 +132,12 @@ class Design:
     @cached_property
     def column_power(self) -> NDArray:
         """‖φ_i‖², (N,), from `matrix`."""
-        return np.einsum("ij,ij->j", self.matrix, self.matrix.conj()).real
+        return column_power_of(self.matrix)
 
     @cached_property
-    def overlap(self) -> float:
-        """Σ_j≠i |φ_iᴴφ_j|²/‖φ_i‖⁴ for a typical column i: about N/M if they are independent.
-
-        It is the power that all the other columns put along one, if their coefficients are as
-        large as its own. Where Φ is too large to factor it is an estimate.
-        """
-        if self.can_factor:
-            own, whole = np.sum(self.column_power**2), gram_power(self.matrix)
-        else:
-            Phi, rng = self.operator, np.random.default_rng(0)
-            probes = standard_normal(rng, (Phi.shape[1], OVERLAP_PROBES), Phi.is_complex)
-            image = Phi.forward(probes)
-            own = abs2(image).sum(axis=0).mean() ** 2 / Phi.shape[1]
-            whole = abs2(Phi.adjoint(image)).sum(axis=0).mean()
-        return float(whole / own - 1) if own else 0.0
+    def like_columns(self) -> LikeColumns:
+        """Which columns are alike."""
+        return LikeColumns(self.operator, self.matrix if self.can_factor else None)
 
     @cached_property
     def factors(self) -> tuple[NDArray, NDArray, NDArray]:

@@ -7,6 +7,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import get_blas_funcs
 
 from sppsbl.model.base.checks import as_array, check_magnitude, is_sparse, not_finite
 from sppsbl.model.base.machine import require_memory
@@ -97,6 +98,17 @@ def to_dense(operator: Operator) -> NDArray:
         return operator.source.toarray()
     matrix = operator.forward(np.eye(n)) if n <= m else operator.adjoint(np.eye(m)).conj().T
     return np.ascontiguousarray(matrix)
+
+
+def column_power_of(matrix: NDArray) -> NDArray:
+    """‖φ_i‖² of each column, (N,)."""
+    return np.einsum("ij,ij->j", matrix, matrix.conj()).real
+
+
+def lower_gram(Phi: NDArray) -> NDArray:
+    """The lower triangle of ΦΦᴴ, by SciPy's BLAS, which reads C's order as a transpose."""
+    herk = get_blas_funcs("herk" if Phi.dtype.kind == "c" else "syrk", (Phi,))
+    return herk(1, Phi.conj().T, trans=2, lower=1)
 
 
 def by_parts(function: Map) -> Map:

@@ -8,7 +8,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sppsbl.validation.like_columns import groups_of, name_of
 from sppsbl.validation.plots.canvas import (
     EM,
     POSTERIOR,
@@ -20,6 +19,7 @@ from sppsbl.validation.plots.canvas import (
     panels,
     places,
 )
+from sppsbl.validation.sums import name_of, strong_groups
 
 if TYPE_CHECKING:
     from sppsbl.inference.results.approximation import Approximation
@@ -82,7 +82,7 @@ def sums(report: Report, *, column: int = 0) -> Figure:
     from sppsbl.inference.results.container import values_of
 
     one = Shown(report, column)
-    if not (groups := groups_of(one.fit, values_of(one.posterior, "x"))[:SHOWN]):
+    if not (groups := strong_groups(one.fit, values_of(one.posterior, "x"))[:SHOWN]):
         raise ValueError("No strong coefficient has a column like another, so there are no sums.")
     x = np.vstack([one.of(one.estimate.mean), one.draws("x")])
     shown = {

@@ -4,34 +4,20 @@ EM gives a peak to one column of such a group, where the posterior spreads it ov
 are then judged by what the data determine: Φx, and each group's sum.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.linear.support import overlaps, strongest
 from sppsbl.inference.results.fit import Fit
 from sppsbl.model.base.scalars import abs2
 from sppsbl.model.data.labels import as_text
+from sppsbl.model.data.like_columns import LikeGroup, strongest
 
 # A coefficient is left open if its posterior std is this many times what it would be if all other
 # coefficients were known. That is a variance inflation factor of 9; 10 is the usual limit.
 INFLATED = 3.0
 
 
-class Group(NamedTuple):
-    """The columns that are like a strong one, its `centre`."""
-
-    centre: int
-    members: NDArray
-    weights: NDArray  # φ_cᴴφ_j/‖φ_c‖², so that the sum is the group's amplitude along the centre
-
-    def sum_of(self, x: NDArray) -> NDArray:
-        """Of draws (S, N, ...), in the units of the centre's coefficient: (S, ...)."""
-        return np.tensordot(self.weights, x[:, self.members], (0, 1))
-
-
-def groups_of(fit: Fit, x: NDArray) -> list[Group]:
+def strong_groups(fit: Fit, x: NDArray) -> list[LikeGroup]:
     """The groups that carry more than the noise in `fit` or in the draws `x`, strongest first.
 
     No column is in two groups. If no strong column is like another, there are none.
@@ -43,23 +29,20 @@ def groups_of(fit: Fit, x: NDArray) -> list[Group]:
     square = np.maximum(abs2(fit.mean), abs2(x).mean(axis=0)) / fit.noise_std**2
     square = square.reshape(n, -1).max(axis=1) if data.separate else square.reshape(n, -1).mean(1)
     centres = strongest(square * power / units**2, 1.0)
-    found, free = [], np.ones(n, bool)
-    for centre, weights in zip(centres, overlaps(transform.design, centres, power), strict=True):
-        members = np.flatnonzero(free & (weights != 0))
-        if free[centre] and len(members) > 1:
-            found.append(Group(centre, members, (weights * units[centre] / units)[members]))
-            free[members] = False
-    return found
+    return [
+        LikeGroup(centre, members, weights * units[centre] / units[members])
+        for centre, members, weights in transform.design.like_columns.groups(centres, power)
+    ]
 
 
-def pooled(groups: list[Group], x: NDArray) -> tuple[NDArray, NDArray]:
+def pooled(groups: list[LikeGroup], x: NDArray) -> tuple[NDArray, NDArray]:
     """Draws (S, N, ...) with each group's sum in place of its members; and what each row was."""
     alone = np.setdiff1d(np.arange(x.shape[1]), np.concatenate([g.members for g in groups]))
     sums = np.stack([group.sum_of(x) for group in groups], axis=1)
     return np.concatenate([sums, x[:, alone]], axis=1), np.r_[[g.centre for g in groups], alone]
 
 
-def fitted(fit: Fit, x: NDArray) -> NDArray:
+def fitted_values(fit: Fit, x: NDArray) -> NDArray:
     """Φx for each of the draws (S, N, ...), in rows with white noise: (S, M, ...)."""
     transform = fit.problem.transform
     columns = transform.to_standard(np.moveaxis(x, 1, 0)).reshape(x.shape[1], -1)
@@ -67,7 +50,7 @@ def fitted(fit: Fit, x: NDArray) -> NDArray:
     return np.moveaxis(rows.reshape(len(rows), len(x), *x.shape[2:]), 0, 1)
 
 
-def left_open(fit: Fit, groups: list[Group], x: NDArray) -> int:
+def left_open(fit: Fit, groups: list[LikeGroup], x: NDArray) -> int:
     """How many members of the `groups` the data cannot tell from the others."""
     members = np.concatenate([group.members for group in groups])
     spread = (x.std(axis=0) / fit.noise_std).reshape(x.shape[1], -1)
@@ -75,7 +58,7 @@ def left_open(fit: Fit, groups: list[Group], x: NDArray) -> int:
     return int(np.sum(inflation[members] > INFLATED))
 
 
-def name_of(fit: Fit, group: Group) -> str:
+def name_of(fit: Fit, group: LikeGroup) -> str:
     """For example "x[12] and 6 like it"."""
     labels = fit.coords.get("coefficient", np.arange(len(fit.mean)))
     return f"x[{as_text(labels[[group.centre]])[0]}] and {len(group.members) - 1} like it"

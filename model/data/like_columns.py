@@ -1,0 +1,128 @@
+"""Columns of Φ that are alike, so that signal can pass from one coefficient to another.
+
+The likeness of two columns is their squared correlation, |φ_iᴴφ_j|²/(‖φ_i‖²‖φ_j‖²). The support,
+the notes, the choice between EP and Gibbs, the sampler's windows, the credible sets, the verdict
+and the default b all ask this module.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import get_blas_funcs
+
+from sppsbl.model.base.machine import one_blas_thread
+from sppsbl.model.base.scalars import abs2, standard_normal
+from sppsbl.model.data.operators import Operator, column_power_of, lower_gram
+
+ALIKE = 0.5  # the likeness above which columns count as alike: a beam's half-power width
+STRONGEST = 16  # coefficients whose columns are compared with all others, to see if Φ is coherent
+MOST_POOLED, POOL_ENTRIES = 256, 2**22  # limits on the coefficients looked at, and on those times N
+PROBES = 4  # `total_overlap` is needed only to a factor of two
+CANDIDATES = 32  # columns that are remembered as most like each
+BLOCK = 4096  # columns are compared within blocks of this many, so that the cost is linear in N
+
+# For each column, pairs of a likeness and another column's number, in falling order.
+Nearest = list[list[tuple[float, int]]]
+
+
+class LikeGroup(NamedTuple):
+    """The columns that are like one of them, the `centre`."""
+
+    centre: int
+    members: NDArray
+    weights: NDArray  # φ_cᴴφ_j/‖φ_c‖², so that the sum is the group's amplitude along the centre
+
+    def sum_of(self, x: NDArray) -> NDArray:
+        """Of draws (S, N, ...), in the units of the centre's coefficient: (S, ...)."""
+        return np.tensordot(self.weights, x[:, self.members], (0, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class LikeColumns:
+    """Those of one Φ (M, N). Get it from `Design.like_columns`.
+
+    The methods take ‖φ_i‖² (N,) as `column_power`, which for an operator is an estimate.
+    """
+
+    Phi: Operator
+    matrix: NDArray | None  # Φ, unless it is too large to be formed
+
+    def overlaps(self, chosen: NDArray, column_power: NDArray) -> NDArray:
+        """(K, N): φ_iᴴφ_j/‖φ_i‖² for each `chosen` i where column j is like it, and 0 elsewhere."""
+        if self.matrix is None:
+            picks = 1.0 * (np.arange(self.Phi.shape[1])[:, None] == chosen)
+            gram = self.Phi.adjoint(self.Phi.forward(picks)).conj().T
+        else:
+            gemm = get_blas_funcs("gemm", (self.matrix,))
+            with one_blas_thread():
+                gram = gemm(1, self.matrix.T, self.matrix[:, chosen].conj()).T
+        own = gram[np.arange(len(chosen)), chosen].real[:, None]
+        alike = abs2(gram) > ALIKE * own * column_power
+        return np.where(alike, gram, 0) / np.maximum(own, np.finfo(float).tiny)
+
+    def of_the_strongest(self, mean: NDArray, column_power: NDArray) -> tuple[NDArray, NDArray]:
+        """The K coefficients of `mean` (N, L) that add most to y; and their like, (K, N)."""
+        strong = strongest(abs2(mean).mean(axis=1) * column_power, 0)[:STRONGEST]
+        return strong, self.overlaps(strong, column_power) != 0
+
+    def groups(self, centres: NDArray, column_power: NDArray) -> list[LikeGroup]:
+        """A group of two or more around each of the `centres` in turn. No column is in two."""
+        found, free = [], np.ones(len(column_power), bool)
+        for centre, weights in zip(centres, self.overlaps(centres, column_power), strict=True):
+            members = np.flatnonzero(free & (weights != 0))
+            if free[centre] and len(members) > 1:
+                found.append(LikeGroup(centre, members, weights[members]))
+                free[members] = False
+        return found
+
+    @cached_property
+    def total_overlap(self) -> float:
+        """Σ_j≠i |φ_iᴴφ_j|²/‖φ_i‖⁴ for a typical column i: about N/M if they are independent.
+
+        It is the power that all the other columns put along one, if their coefficients are as
+        large as its own. Where Φ is not formed it is an estimate.
+        """
+        if (matrix := self.matrix) is None:
+            Phi, rng = self.Phi, np.random.default_rng(0)
+            image = Phi.forward(standard_normal(rng, (Phi.shape[1], PROBES), Phi.is_complex))
+            own = abs2(image).sum(axis=0).mean() ** 2 / Phi.shape[1]
+            whole = abs2(Phi.adjoint(image)).sum(axis=0).mean()
+        else:  # ΦᴴΦ and ΦΦᴴ have the same sum of squares, so the smaller will do
+            lower = lower_gram(matrix if len(matrix) <= matrix.shape[1] else matrix.T)
+            own = np.sum(column_power_of(matrix) ** 2)
+            whole = 2 * abs2(lower).sum() - abs2(lower.diagonal()).sum()
+        return float(whole / own - 1) if own else 0.0
+
+
+def strongest(energy: NDArray, least: float) -> NDArray:
+    """The numbers of the largest entries of `energy` (N,) above `least`, as many as are pooled."""
+    most = max(min(MOST_POOLED, POOL_ENTRIES // len(energy)), 1)
+    above = np.flatnonzero(energy > least)
+    return above[np.argsort(-energy[above])[:most]]
+
+
+def unit_columns(Phi: NDArray) -> tuple[NDArray, NDArray]:
+    """Φ with columns of norm 1, and their norms (N, 1). An empty column counts as very short."""
+    norms = np.linalg.norm(Phi, axis=0)
+    norms = np.where(norms > 0, norms, 1e-30 * (norms.max() or 1))
+    return Phi / norms, norms[:, None]
+
+
+def most_alike(Phi: NDArray) -> Nearest:
+    """For each column, the others that are most like it."""
+    unit, _ = unit_columns(Phi)
+    found: Nearest = []
+    for block in np.array_split(np.arange(unit.shape[1]), -(-unit.shape[1] // BLOCK)):
+        # Rounding must not decide between equals, or the draws would depend on the units of Φ.
+        likeness = abs2(unit[:, block].conj().T @ unit[:, block]).astype(np.float32)
+        np.fill_diagonal(likeness, 0)
+        nearest = np.argsort(-likeness, axis=1, kind="stable")[:, :CANDIDATES]
+        values = np.take_along_axis(likeness, nearest, axis=1).tolist()
+        found += [
+            list(zip(*row, strict=True))
+            for row in zip(values, block[nearest].tolist(), strict=True)
+        ]
+    return found
