@@ -15,12 +15,15 @@ import numpy as np
 from sweep_problems import problem
 
 import sppsbl
-from sppsbl.inference.checks.findings import ADVICE
+from sppsbl.inference.checks.findings import Remedy
 from sppsbl.validation.experiments.base import markdown
 from sppsbl.validation.metrics import nmse
 from sppsbl.validation.runner import executor_for, run_trials
 
 FLAWS = (None, "intercept", None, "robust", None, "noise_cov", None, "standardize")
+
+
+ADVICE = {remedy.name.lower(): remedy.value for remedy in Remedy}
 
 
 def trial(task):

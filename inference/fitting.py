@@ -8,10 +8,9 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sppsbl.inference.checks.findings import Findings, advice
-from sppsbl.inference.checks.inputs import left_out, replicates
+from sppsbl.inference.checks.findings import Finding, advise
+from sppsbl.inference.checks.inputs import replicates, rows_left_out
 from sppsbl.inference.checks.review import review
 from sppsbl.inference.choice.choosing import Outcome, choose_prior
 from sppsbl.inference.em.loop import Listener
@@ -54,12 +53,10 @@ def fit_quietly(
         estimates, findings = _solve_each(problem, priors, own, Workers(executor, bar))
     if trials and settings.update == "paper":
         estimates = [one.after(trial) for one, trial in zip(estimates, trials, strict=True)]
-    findings[0] = left_out(problem.transform) | findings[0]
-    if sentence := replicates(problem.transform):
-        findings[0]["replicates"] = sentence
-    warnings, notes = advice(findings, problem.data, chosen=bool(selection))
+    findings[0] = [*rows_left_out(problem.transform), *findings[0], *replicates(problem.transform)]
+    advice = advise(findings, problem.transform, chosen=bool(selection))
     fit = _as_fit(problem, estimates, prior, settings)
-    return replace(fit, warnings=warnings, notes=notes, selection=selection)
+    return replace(fit, selection=selection, **advice._asdict())
 
 
 def fit_unchecked(problem: Problem, prior: Prior | None, settings: Settings) -> Fit:
@@ -106,31 +103,30 @@ def _estimate(settings: Settings, model: LinearModel, prior: Prior) -> Estimate:
 
 def _solve_each(
     problem: Problem, priors: list[Prior], settings: list[Settings], workers: Workers
-) -> tuple[list[Estimate], list[Findings]]:
+) -> tuple[list[Estimate], list[list[Finding]]]:
     """Solve and check each model. With just one, the progress bar counts its steps."""
     transform, bar = problem.transform, workers.bar
     listener = None if problem.data.separate else lambda change: bar(f"change {change:.3g}")
-    one = partial(_solve_one, transform.residual_rows, transform.row_numbers, listener)
+    one = partial(_solve_one, transform.residual_rows, listener)
     found = workers.map("signals", one, problem.models, priors, settings)
     return [estimate for estimate, _ in found], [findings for _, findings in found]
 
 
 def _solve_one(
     rows: RowMap,
-    row_numbers: NDArray,
     listener: Listener | None,
     model: LinearModel,
     prior: Prior,
     settings: Settings,
-) -> tuple[Estimate, Findings]:
+) -> tuple[Estimate, list[Finding]]:
     solution = solve(model, prior, settings, listener)
     estimate = solution.estimate
     # A fit that was cut short has its own warning, and may fail checks for that reason alone.
     if not estimate.converged and settings.max_iter < MAX_ITER[settings.update]:
-        return estimate, {}
+        return estimate, []
     if model.robust and estimate.weights is not None:
         rows = model.robust.map(estimate.weights)
-    return estimate, review(solution, settings, rows, row_numbers)
+    return estimate, review(solution, settings, rows)
 
 
 def _starts(problem: Problem, fit: Fit | None) -> list[Start | None]:
@@ -146,7 +142,7 @@ def _starts(problem: Problem, fit: Fit | None) -> list[Start | None]:
             f"start has precisions of shape {fit.alpha.shape}, but this problem's are {shape}. "
             "Start from a fit of as many coefficients and separate signals."
         )
-    same_rows = np.array_equal(before.transform.row_numbers, transform.row_numbers)
+    same_rows = np.array_equal(before.transform.user_rows.numbers, transform.user_rows.numbers)
     weights = before.transform.weights if same_rows else None
     alike = (fit.graph, before.models[0].coupling) == (model.graph, model.coupling)
     alike &= before.data.standardize == data.standardize

@@ -25,7 +25,8 @@ import sppsbl
 from sppsbl.cli import cli, main
 
 M, N = 24, 16
-PRIVATE = {"problem", "marginals", "site_precision", "effects"}  # as their docstrings say
+# As their docstrings say.
+PRIVATE = {"problem", "marginals", "site_precision", "effects", "failed_checks"}
 SHORT = {"chains": 2, "warmup": 2, "draws": 6}
 PRIOR = sppsbl.Prior(a=0.3, b=1e-2, c=5, d=2, g=3, h=1e-2)
 

@@ -159,6 +159,6 @@ def test_the_posterior(name, kind):
 def test_checks_of_residuals_ignore_a_phase(flaw):
     z = np.random.default_rng(0).standard_normal((200, 1))
     z = {"wild rows": z**5, "offset": z + 1, "correlation": z + np.roll(z, 1)}[flaw]
-    found = [unlike_noise(z * np.exp(1j * angle), 190, np.arange(200)) for angle in (0, 0.8, 1.6)]
-    assert flaw in found[0]
-    assert found[0] == found[1] == found[2]
+    found = [unlike_noise(z * np.exp(1j * angle), 190) for angle in (0, 0.8, 1.6)]
+    assert flaw in [finding.check for finding in found[0]]
+    assert repr(found[0]) == repr(found[1]) == repr(found[2])

@@ -36,7 +36,7 @@ def test_ordinary_problems_raise_few_warnings():
 def test_white_noise_fails_the_tests_of_residuals_as_seldom_as_is_claimed():
     draws = np.random.default_rng(0).standard_normal((4000, 40, 1))
     expected = 3 * FALSE_ALARM * len(draws)
-    failed = sum(len(unlike_noise(z, 40, np.arange(40))) for z in draws)
+    failed = sum(len(unlike_noise(z, 40)) for z in draws)
     assert failed < expected + 3 * np.sqrt(expected)
 
 

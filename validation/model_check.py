@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.chains.arviz_compat import Draws
-from sppsbl.inference.checks.findings import advice
+from sppsbl.inference.checks.findings import advise
 from sppsbl.inference.checks.residuals import unlike_noise
 from sppsbl.inference.choice.choosing import FEWEST_ROWS
 from sppsbl.inference.choice.folds import cross_validated
@@ -42,16 +42,17 @@ def check_model(fit: Fit, draws: Draws) -> ModelCheck:
     if "precision" not in draws.posterior:  # reduced draws, of a problem too large to factor
         return ModelCheck(tuple(sentences), {})
     figures = _predictions(fit, draws)
-    (data, transform, _), findings, largest = fit.problem, [], 0.0
+    transform, findings, largest = fit.problem.transform, [], 0.0
     rows = transform.residual_rows
     for model, precision, noise_std in _models(fit, draws):
         missed, variance = leave_one_out(rows, model, precision, noise_std)
         z = missed / np.sqrt(variance)[:, None]
         free = np.sum(np.median(noise_std) ** 2 / variance / rows.column_power)
-        found = unlike_noise(z, free, transform.row_numbers[: len(z)])
-        findings.append({name: text for name, text in found.items() if not _is_said(text, fit)})
+        findings.append(
+            [one for one in unlike_noise(z, free) if one.check not in fit.failed_checks]
+        )
         largest = max(largest, np.abs(z).max())
-    sentences += advice(findings, data, bool(fit.selection))[0]
+    sentences += advise(findings, transform, bool(fit.selection)).warnings
 
     if figures["held_out_rival"] < CLEARLY_BETTER * figures["held_out_em"]:
         ratio = figures["held_out_rival"] / figures["held_out_em"]
@@ -123,12 +124,6 @@ def _held_out_errors(fit: Fit) -> tuple[float | None, float | None]:
     for model, prior in zip(models, each_prior(fit.prior, data.signals), strict=True):
         errors.append(cross_validated(model, solve(model, prior, settings).estimate, settings)[0])
     return (error := float(np.mean(errors))), error
-
-
-def _is_said(sentence: str, fit: Fit) -> bool:
-    """Whether one of the fit's own warnings comes from the same check, and so begins alike."""
-    opening = " ".join(sentence.split()[:3])
-    return any(opening in warning for warning in fit.warnings)
 
 
 def _models(fit: Fit, draws: Draws) -> Iterator[tuple[LinearModel, NDArray, NDArray]]:

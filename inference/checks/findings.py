@@ -1,4 +1,4 @@
-"""From the checks' findings to what the user reads: warnings with their remedies, and notes.
+"""What a check finds, and how that becomes a warning with its remedies, or a note.
 
 A warning means that the fit is probably wrong. A note is a fact that is no sign of failure.
 `benchmarks/advice.py` measures how often each remedy lowers the error. Giving the true
@@ -6,62 +6,85 @@ noise_std does so only half of the time, so it is not among them.
 """
 
 from collections.abc import Sequence
+from enum import Enum
+from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from sppsbl.inference.checks.residuals import listed
-from sppsbl.model.data.user_data import Data
-
-Findings = dict[str, str]  # what each check has found, in a sentence, by the check's name
-
-NOTES = ("coherent", "dense", "isolated", "uneven", "excused", "left out")
-# These are the same for all of y's columns.
-OF_PHI = ("uneven", "replicates", "excused", "left out", "much left out")
-ADVICE = {
-    "auto": "Try prior='auto'.",
-    "intercept": "If y has a baseline, pass intercept=True.",
-    "robust": "For outliers or noisier sensors, pass robust=True.",
-    "noise_cov": "If y was filtered or its noise is correlated, pass noise_cov.",
-    "standardize": "If its columns are in different units, pass standardize=True.",
-    "signed": "If x can be negative, leave out positive=True.",
-}
-REMEDIES = {
-    "empty": ("auto", "signed"),
-    "ridge": ("auto", "signed"),
-    "uncoupled": ("auto",),
-    "not sparse": ("intercept", "noise_cov"),
-    "units": ("standardize",),
-    "scattered": ("robust",),
-    "wild rows": ("robust",),
-    "offset": ("intercept",),
-    "correlation": ("noise_cov",),
-    "coloured": ("noise_cov",),
-}
+from sppsbl.model.base.checks import listed
+from sppsbl.model.data.problem import Transform
 
 
-def advice(
-    findings: Sequence[Findings], data: Data, chosen: bool
-) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The warnings and the notes, from each model's `findings`.
+class Remedy(Enum):
+    """A change of the arguments of `fit`, in the words that advise it."""
 
-    A remedy is named only if it is not in use. `chosen` says whether prior="auto" is.
+    AUTO = "Try prior='auto'."
+    INTERCEPT = "If y has a baseline, pass intercept=True."
+    ROBUST = "For outliers or noisier sensors, pass robust=True."
+    NOISE_COV = "If y was filtered or its noise is correlated, pass noise_cov."
+    STANDARDIZE = "If its columns are in different units, pass standardize=True."
+    SIGNED = "If x can be negative, leave out positive=True."
+
+
+class Finding(NamedTuple):
+    """What one check has seen.
+
+    Attributes:
+        check: The name of that check.
+        seen: A sentence or two. The places in `where` are named in place of "{where}".
+        remedies: What may help. Those that are in use already are not advised.
+        warns: Whether it is a warning, and not a note.
+        where: Numbers of kept rows or of coefficients, the most important first.
+        along: Which of those two they are.
+        of_phi: Whether it holds for all of y's columns alike.
     """
-    in_use = {"auto": chosen, "signed": not data.positive}
-    unused = {name for name in ADVICE if _is_unset(in_use.get(name, getattr(data, name, None)))}
-    failing: dict[str, list[int]] = {}
-    for number, own in enumerate(findings):
-        for name in own:
-            failing.setdefault(name, []).append(number)
 
-    warnings: list[str] = []
-    notes: list[str] = []
-    for name, numbers in failing.items():
-        parts = [f"In {listed('column', np.array(numbers))} of y:"]
-        parts = parts * (data.separate and name not in OF_PHI) + [findings[numbers[0]][name]]
-        parts += [ADVICE[remedy] for remedy in REMEDIES.get(name, ()) if remedy in unused]
-        (notes if name in NOTES else warnings).append(" ".join(parts))
-    return tuple(warnings), tuple(notes)
+    check: str
+    seen: str
+    remedies: tuple[Remedy, ...] = ()
+    warns: bool = True
+    where: NDArray = np.zeros(0, int)
+    along: Literal["row", "coefficient"] = "row"
+    of_phi: bool = False
 
 
-def _is_unset(option: object) -> bool:
-    return option is None or option is False
+class Advice(NamedTuple):
+    """What the user reads."""
+
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    failed_checks: tuple[str, ...]  # the name of the check behind each warning
+
+
+def advise(findings: Sequence[Sequence[Finding]], transform: Transform, chosen: bool) -> Advice:
+    """One text for each check, from each model's `findings`. `chosen` is whether "auto" ran."""
+    data, rows = transform.data, transform.user_rows
+    in_use = {
+        Remedy.AUTO: chosen,
+        Remedy.INTERCEPT: data.intercept,
+        Remedy.ROBUST: data.robust,
+        Remedy.NOISE_COV: data.noise_cov is not None,
+        Remedy.STANDARDIZE: data.standardize,
+        Remedy.SIGNED: not data.positive,
+    }
+    by_check: dict[str, dict[int, Finding]] = {}
+    for column, own in enumerate(findings):
+        for finding in own:
+            by_check.setdefault(finding.check, {})[column] = finding
+
+    warnings, notes = {}, []
+    for check, by_column in by_check.items():
+        first = next(iter(by_column.values()))
+        if first.along == "row":
+            text = first.seen.replace("{where}", rows.named(rows.numbers[first.where]))
+        else:
+            text = first.seen.replace("{where}", listed("coefficient", first.where))
+        if data.separate and not first.of_phi:
+            text = f"In {listed('column', np.array(list(by_column)))} of y: {text}"
+        text = " ".join([text, *(remedy.value for remedy in first.remedies if not in_use[remedy])])
+        if first.warns:
+            warnings[check] = text
+        else:
+            notes.append(text)
+    return Advice(tuple(warnings.values()), tuple(notes), tuple(warnings))

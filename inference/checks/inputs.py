@@ -1,17 +1,18 @@
 """What is worth saying of the rows and the columns of Φ themselves."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.checks.findings import Findings
-from sppsbl.inference.checks.residuals import listed
+from sppsbl.inference.checks.findings import Finding
 from sppsbl.inference.choice.folds import twin_rows
 from sppsbl.inference.em.defaults import not_empty
 from sppsbl.inference.em.step import State
 from sppsbl.inference.linear.moments import Solver
 from sppsbl.inference.linear.support import SUPPORT_Z, chance_limit
 from sppsbl.model.data.problem import Transform
-from sppsbl.model.data.row_map import RowMap, variances_in
+from sppsbl.model.data.row_map import RowMap
 
 MUCH = 1 / 3  # of the measurements
 MANY = 0.25  # the share of the rows from which twins pull the noise far down
@@ -21,84 +22,81 @@ SHORT, LONG = 0.1, 100
 UNSURE = 0.25  # the share of the strongest coefficients that may be in doubt
 
 
-def left_out(transform: Transform) -> Findings:
-    """A sentence for each cause. What the user asked to leave out is never a warning."""
-    data, rows, found = transform.data, transform.rows, {}
-    missing = np.isnan(data.y.reshape(len(data.y), -1)[:, 0])
-    excused = missing if data.noise_cov is None else missing | (variances_in(data.noise_cov) == 0)
+def rows_left_out(transform: Transform) -> Iterator[Finding]:
+    """Which rows are, and why. What the user asked to leave out is never a warning."""
+    excused, rows = transform.data.excused, transform.user_rows
     if excused.any():
-        named = listed("row", np.flatnonzero(excused))
-        found["excused"] = f"Left out, as y is missing or its variance is 0: {named}."
+        named = rows.named(np.flatnonzero(excused))
+        seen = f"Left out, as y is missing or its variance is 0: {named}."
+        yield Finding("excused", seen, warns=False, of_phi=True)
 
-    measured, kept = np.sum(~excused) * (1 + data.real), len(rows.numbers)
+    idle = np.setdiff1d(np.flatnonzero(~excused), rows.measured)
+    kept, white = len(rows.kept), transform.rows.white_rows
     # Under real=True, data that are real have imaginary parts of zero, which were never measured.
-    measured = kept if len(np.unique(transform.row_numbers)) == np.sum(~excused) else measured
+    measured = np.sum(~excused) * rows.parts if len(idle) else kept
     remaining = kept if transform.span is None else len(transform.span)
-    idle = np.setdiff1d(np.flatnonzero(~excused), transform.row_numbers)
-    causes = [
-        (
-            measured - kept,
-            f"Left out, as all zeros or exact copies of other rows: {listed('row', idle)}. They "
-            "have no noise of their own, and would drive a learned noise to zero.",
-        ),
-        (
-            kept - remaining,
+    causes = []
+    if kept < measured:
+        causes.append(
+            f"Left out, as all zeros or exact copies of other rows: {rows.named(idle)}. They "
+            "have no noise of their own, and would drive a learned noise to zero."
+        )
+    if remaining < kept:
+        causes.append(
             f"Phi and y are both zero in {kept - remaining} of {kept} directions, as after a "
-            "projection, so those are left out.",
-        ),
-        (
-            remaining - rows.white_rows,
-            f"noise_cov has rank {rows.white_rows} of {remaining}, so what y holds in the other "
+            "projection, so those are left out."
+        )
+    if white < remaining:
+        causes.append(
+            f"noise_cov has rank {white} of {remaining}, so what y holds in the other "
             "directions is left out. If it was estimated from too few samples, shrink it toward "
-            "its diagonal: pass 0.9 * C + 0.1 * np.diag(np.diag(C)).",
-        ),
-    ]
-    said = [sentence for count, sentence in causes if count]
-    if (lost := measured - rows.white_rows) >= MUCH * measured:
-        opening = f"{lost / measured:.0%} of the measurements are left out."
-        found["much left out"] = " ".join([opening, *said])
-    elif said:
-        found["left out"] = " ".join(said)
-    return found
+            "its diagonal: pass 0.9 * C + 0.1 * np.diag(np.diag(C))."
+        )
+    if is_much := bool(measured - white >= MUCH * measured):
+        causes.insert(0, f"{1 - white / measured:.0%} of the measurements are left out.")
+    if causes:
+        yield Finding("left out", " ".join(causes), warns=is_much, of_phi=True)
 
 
-def replicates(transform: Transform) -> str | None:
-    """A sentence, if many rows of Phi have a near twin and all twins have the same y."""
-    data, kept = transform.data, np.unique(transform.row_numbers)
+def replicates(transform: Transform) -> Iterator[Finding]:
+    """Whether many rows of Phi have a near twin and all twins have the same y."""
+    data, kept = transform.data, transform.user_rows.measured
     y = data.y[kept].reshape(len(kept), -1)
     if len(np.unique(y[:, 0])) > (1 - MANY / 2) * len(y) or not y.any():  # the usual, quick answer
-        return None
+        return
     rows = RowMap(len(data.columns), kept)
     group = twin_rows(data.design.mapped(rows).operator)
     first = np.unique(group, return_index=True)[1][group]
     twins = np.count_nonzero(np.bincount(group)[group] > 1)
     if twins < MANY * len(y) or (y != y[first]).any():
-        return None
-    return (
+        return
+    seen = (
         f"{twins} rows of Phi have a near twin with exactly the same y, as do repeated scans of a "
         "sample that has one reference value. Their errors are not independent, so the noise is "
         "underestimated and x is overfitted. Average each set of scans into one row."
     )
+    yield Finding("replicates", seen, of_phi=True)
 
 
-def uneven(column_power: NDArray) -> str | None:
-    """A sentence, if some of the ‖φ_i‖² (N,) are on another scale than the rest."""
-    seen = np.flatnonzero(not_empty(column_power))
-    power = column_power[seen]
-    if not len(seen) or power.min() >= SHORT**2 * power.max():
-        return None
+def uneven(column_power: NDArray) -> Iterator[Finding]:
+    """Whether some of the ‖φ_i‖² (N,) are on another scale than the rest."""
+    visible = np.flatnonzero(not_empty(column_power))
+    power = column_power[visible]
+    if not len(visible) or power.min() >= SHORT**2 * power.max():
+        return
     ratios = np.sqrt(power / np.median(power))
     worst = np.argmax(np.maximum(SHORT / ratios, ratios / LONG))
     if SHORT <= ratios[worst] <= LONG:
-        return None
-    return (
-        f"Column {seen[worst]} of Phi has {ratios[worst]:.3g} times the median column's norm. The "
+        return
+    seen = (
+        f"Column {visible[worst]} of Phi has {ratios[worst]:.3g} times the median column's norm. The "
         "prior takes all coefficients to be in the same unit, whatever their columns' norms."
     )
+    yield Finding("uneven", seen, warns=False, of_phi=True)
 
 
-def confusable(solver: Solver, state: State, strong: NDArray, alike: NDArray) -> str | None:
-    """A sentence, if strong coefficients are sure only because their like are switched off.
+def confusable(solver: Solver, state: State, strong: NDArray, alike: NDArray) -> Iterator[Finding]:
+    """Whether strong coefficients are sure only because their like are switched off.
 
     Give each column that is like a strong one as wide a prior, and see whether the data can still
     tell which of them carries the signal.
@@ -109,15 +107,16 @@ def confusable(solver: Solver, state: State, strong: NDArray, alike: NDArray) ->
     """
     moments, has_like = state.moments, alike.sum(axis=1) > 1
     if not has_like.any():
-        return None
+        return
     power = moments.power[strong]
     variance = np.maximum(1 / state.gaussian_precision, (alike * power[:, None]).max(axis=0))
     opened = solver(1 / variance, float(state.noise_variance)).variance[strong]
     unsure = has_like & (power < chance_limit(moments.mean, SUPPORT_Z) * opened)
     if unsure.mean() <= UNSURE:
-        return None
-    return (
-        f"Phi's columns are coherent: the data cannot tell {listed('coefficient', strong[unsure])} "
-        "from others with nearly the same column. Sums over such neighbours can be trusted, but "
-        "single values and their error bars cannot. `approximate` and `sample` allow for this."
+        return
+    seen = (
+        "Phi's columns are coherent: the data cannot tell {where} from others with nearly the same "
+        "column. Sums over such neighbours can be trusted, but single values and their error bars "
+        "cannot. `approximate` and `sample` allow for this."
     )
+    yield Finding("coherent", seen, warns=False, where=strong[unsure], along="coefficient")

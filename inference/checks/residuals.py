@@ -1,7 +1,7 @@
 """The ways in which residuals can be unlike white noise.
 
 Each test takes standard residuals `z` (M, L), and `free`, the measurements in each column that
-x has not used. It returns a sentence if the residuals fail.
+x has not used. It returns a finding if the residuals fail.
 """
 
 import math
@@ -9,6 +9,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from sppsbl.inference.checks.findings import Finding, Remedy
 from sppsbl.model.base.chance import FALSE_ALARM, normal_limit, variance_limit
 from sppsbl.model.base.scalars import abs2, half
 from sppsbl.model.data.design import Spectrum
@@ -16,22 +17,16 @@ from sppsbl.model.data.design import Spectrum
 # Over very many rows any flaw is significant. Smaller ones than these do no harm.
 LEAST_CORRELATION, LEAST_WILD = 0.3, 3.0
 WEAKEST = (1 / 4, 1 / 10)  # the shares of Φ's singular directions in which y is looked at
-LISTED = 5  # rows that a sentence names
 
 
-def unlike_noise(z: NDArray, free: float, rows: NDArray) -> dict[str, str]:
-    """What the three tests find, by test. `rows` are the user's numbers for z's rows."""
+def unlike_noise(z: NDArray, free: float) -> list[Finding]:
+    """What the next three tests find."""
     if free < 3 or not z.any():
-        return {}
-    found = {
-        "wild rows": wild_rows(z, rows),
-        "offset": offset(z, free),
-        "correlation": serial_correlation(z, free),
-    }
-    return {name: sentence for name, sentence in found.items() if sentence}
+        return []
+    return list(filter(None, [wild_rows(z), offset(z, free), serial_correlation(z, free)]))
 
 
-def wild_rows(z: NDArray, rows: NDArray) -> str | None:
+def wild_rows(z: NDArray) -> Finding | None:
     """Whether a few rows dwarf the rest."""
     power, parts = abs2(z).mean(axis=1), 2 * half(z) * z.shape[1]
     typical = np.partition(power, len(z) // 2)[len(z) // 2] / variance_limit(0.5, parts)
@@ -42,35 +37,38 @@ def wild_rows(z: NDArray, rows: NDArray) -> str | None:
     wild = np.flatnonzero(power > max(limit, LEAST_WILD**2) * typical)
     if not len(wild):
         return None
-    return (
+    seen = (
         f"y is up to {math.sqrt(power.max() / typical):.0f} times farther from its prediction than "
-        f"usual in {listed('row', rows[wild[np.argsort(-power[wild])]])}."
+        "usual in {where}."
     )
+    return Finding("wild rows", seen, (Remedy.ROBUST,), where=wild[np.argsort(-power[wild])])
 
 
-def offset(z: NDArray, free: float) -> str | None:
+def offset(z: NDArray, free: float) -> Finding | None:
     """Whether the residuals are off centre."""
     share, parts = abs2(z.mean(axis=0)).sum() * len(z) / abs2(z).sum(), 2 * half(z) * z.shape[1]
     limit = variance_limit(FALSE_ALARM, parts, parts * (free - 1))
     if share < LEAST_CORRELATION**2 or share * (free - 1) < limit * (1 - share):
         return None
-    return f"A constant makes up {share:.0%} of the residuals."
+    seen = f"A constant makes up {share:.0%} of the residuals."
+    return Finding("offset", seen, (Remedy.INTERCEPT,))
 
 
-def serial_correlation(z: NDArray, free: float) -> str | None:
+def serial_correlation(z: NDArray, free: float) -> Finding | None:
     """Whether each residual is like the next."""
     centred = z - z.mean(axis=0)
     correlation = np.vdot(centred[:-1], centred[1:]).real / abs2(z).sum()
     by_chance = normal_limit(FALSE_ALARM) / math.sqrt(2 * half(z) * z.shape[1] * free)
     if correlation < max(LEAST_CORRELATION, by_chance):
         return None
-    return (
+    seen = (
         f"Neighbouring residuals have a correlation of {correlation:.2f}, so they are not white "
         "noise."
     )
+    return Finding("correlation", seen, (Remedy.NOISE_COV,))
 
 
-def coloured(spectrum: Spectrum, noise_variance: float) -> str | None:
+def coloured(spectrum: Spectrum, noise_variance: float) -> Finding | None:
     """Whether y holds far less than the noise where Φ sees least.
 
     White noise is as strong there as anywhere, and signal can only add to it.
@@ -84,15 +82,9 @@ def coloured(spectrum: Spectrum, noise_variance: float) -> str | None:
         share = energy.mean() / (count * noise_variance)
         parts = 2 * half(U) * count * len(energy)
         if share < min(LEAST_WILD**-2, variance_limit(1 - FALSE_ALARM / len(WEAKEST), parts)):
-            return (
+            seen = (
                 f"Where Phi sees least, y holds only {share:.1g} of the noise's power, so the "
                 "noise is not white, or signal has been called noise."
             )
+            return Finding("coloured", seen, (Remedy.NOISE_COV,))
     return None
-
-
-def listed(noun: str, numbers: NDArray) -> str:
-    """For example "rows 4, 31": the first few of `numbers`, in rising order."""
-    unique = list(dict.fromkeys(numbers.tolist()))
-    more = f" and {len(unique) - LISTED} more" if len(unique) > LISTED else ""
-    return f"{noun}{'s' * (len(unique) > 1)} {', '.join(map(str, sorted(unique[:LISTED])))}{more}"

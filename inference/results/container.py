@@ -35,7 +35,7 @@ def to_container(
     problem: Problem, models: list[dict[str, dict[str, NDArray]]], about: dict[str, object]
 ) -> Draws:
     """The container for the derived groups of each of `problem.models`."""
-    data, model, rows = problem.data, problem.models[0], np.unique(problem.transform.row_numbers)
+    data, model, rows = problem.data, problem.models[0], problem.transform.user_rows.measured
     labels = {"measurement": np.arange(len(data.y))} | distinct(data.labels)
     labels["measurement"] = labels["measurement"][rows]
 

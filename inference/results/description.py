@@ -72,7 +72,7 @@ def choice_of(selection: Selection) -> str:
 def options_of(problem: Problem) -> Rows:
     """The rows that were left out, and the options that change the standard model."""
     data, rows = problem.data, problem.transform.rows
-    missing = int(np.isnan(data.y.reshape(len(data.y), -1)[:, 0]).sum())
+    missing = int(data.missing.sum())
     idle = rows.count - rows.white_rows - missing * (1 + data.real)
     unit = "real or imaginary parts" if data.real else "rows"
     left_out = [f"{missing} missing rows"] * bool(missing)

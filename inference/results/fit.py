@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.checks.residuals import listed
 from sppsbl.inference.choice.choosing import Selection
 from sppsbl.inference.em.solve import History
 from sppsbl.inference.linear.support import SUPPORT_Z, above_the_level_for_zero, standing_alone
@@ -47,7 +46,7 @@ class Fit(Result):
         warnings: Why the fit is probably wrong, if it is; each was raised as a `ModelWarning`.
         selection: With `prior="auto"`, the candidates and their scores; otherwise None.
         notes: Facts worth knowing that are no sign of failure. They are never raised.
-        problem, site_precision: For this package's own use.
+        problem, site_precision, failed_checks: For this package's own use.
     """
 
     alpha: NDArray
@@ -65,6 +64,7 @@ class Fit(Result):
     notes: tuple[str, ...] = ()
     # Under `positive`, that of the Gaussians which stand in for the prior; like `precision`.
     site_precision: NDArray | None = field(default=None, kw_only=True)
+    failed_checks: tuple[str, ...] = field(default=(), kw_only=True)  # behind the `warnings`
 
     @cached_property
     def support(self) -> NDArray:
@@ -122,10 +122,8 @@ class Fit(Result):
 
         A row that was left out has 0. With `real=True` it is the lower of its two parts' weights.
         """
-        data, transform, _ = self.problem
-        weights, own = np.full(len(data.y), np.inf), transform.weights
-        np.minimum.at(weights, transform.row_numbers, 1 if own is None else own)
-        return np.where(np.isinf(weights), 0, weights)
+        transform = self.problem.transform
+        return transform.user_rows.least(1 if transform.weights is None else transform.weights)
 
     @property
     def doubtful(self) -> NDArray:
@@ -170,7 +168,12 @@ class Fit(Result):
         rows = [("problem", words.size_of(self.problem)), *words.options_of(self.problem)]
         if data.robust:
             doubtful = np.flatnonzero(self.doubtful)
-            rows.append(("doubtful", listed("row", doubtful) if len(doubtful) else "no row"))
+            rows.append(
+                (
+                    "doubtful",
+                    self.problem.transform.user_rows.named(doubtful) if len(doubtful) else "no row",
+                )
+            )
         if data.intercept and data.y.ndim == 1:
             rows.append(("intercept", f"{self.intercept:.3g} ± {self.intercept_std:.2g}"))
         elif data.intercept:

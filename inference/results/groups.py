@@ -102,7 +102,9 @@ def variables(run: Run) -> Group:
         precision = transform.to_user(_precision(run), -2, axis=2)
         found |= {"alpha": draws["alpha"], "beta": draws["beta"], "precision": precision}
     if model.robust:
-        found["weights"] = _by_part(run, draws["weights"], 1) if data.real else draws["weights"]
+        found["weights"] = (
+            run.transform.user_rows.by_part(draws["weights"], 1) if data.real else draws["weights"]
+        )
     return found
 
 
@@ -136,7 +138,7 @@ def log_density_of_draws(run: Run, prior: Hyper, cost: NDArray) -> NDArray:
 def posterior_predictive(run: Run, missed: NDArray, precision: NDArray, rng: Generator) -> Group:
     """A draw of each y_m given the other y, which is N(y_m − `missed`, 1/`precision`)."""
     noise = standard_normal(rng, missed.shape, run.model.is_complex) / np.sqrt(precision)
-    return {"y": _by_row(run, run.y[run.transform.rows.numbers] - missed + noise)}
+    return {"y": _by_row(run, run.y[run.transform.rows.kept] - missed + noise)}
 
 
 def log_likelihood(run: Run, missed: NDArray, precision: NDArray) -> Group:
@@ -146,20 +148,22 @@ def log_likelihood(run: Run, missed: NDArray, precision: NDArray) -> Group:
         missed, precision = as_parts(missed), precision[..., None]
     terms = (np.log(precision / (2 * np.pi)) - precision * missed**2) / 2
     if run.transform.data.real:
-        terms = _by_part(run, terms + np.log(2) / 2, 0)  # its rows are √2 times the user's parts
+        terms = run.transform.user_rows.by_part(
+            terms + np.log(2) / 2, 0
+        )  # its rows are √2 times the user's parts
     return {"y": terms}
 
 
 def posterior_predictive_given_x(run: Run, fitted: NDArray, noise: NDArray) -> Group:
     """A whole replicate of y, from white `noise`."""
     coloured = run.stacked([now.rows.coloured(noise[at]) for at, now in run.each()])
-    return {"y": _by_row(run, fitted[:, :, run.transform.rows.numbers] + coloured)}
+    return {"y": _by_row(run, fitted[:, :, run.transform.rows.kept] + coloured)}
 
 
 def log_likelihood_given_x(run: Run, fitted: NDArray) -> Group:
     """That of all of y, less a constant: one number for each draw."""
     rows, variance = run.transform.rows, run.draws["noise_std"] ** 2
-    residual, columns = (run.y - fitted)[:, :, rows.numbers], run.y.shape[1]
+    residual, columns = (run.y - fitted)[:, :, rows.kept], run.y.shape[1]
     energy = run.stacked([abs2(now.rows.whitened(residual[at])).sum() for at, now in run.each()])
     log_det = rows.white_rows * np.log(variance)
     if run.model.robust:
@@ -170,13 +174,13 @@ def log_likelihood_given_x(run: Run, fitted: NDArray) -> Group:
 def prior_predictive(run: Run, effects: NDArray, rng: Generator) -> Group:
     """y under draws from the prior. A flat prior has none, so those `effects` are estimates."""
     transform, draws, rows = run.transform, run.draws, run.transform.rows
-    (count, _, columns), kept = draws["x"].shape[1:], len(rows.numbers)
+    (count, _, columns), kept = draws["x"].shape[1:], len(rows.kept)
     noise = standard_normal(rng, (rows.white_rows, count * columns), run.model.is_complex)
     noise = rows.coloured(noise).reshape(kept, count, columns).swapaxes(0, 1)
     scale = draws["noise_std"][..., None] / np.sqrt(draws.get("weights", 1))
-    fitted = transform.data.design.matrix[rows.numbers] @ transform.to_user(draws["x"], axis=2)
+    fitted = transform.data.design.matrix[rows.kept] @ transform.to_user(draws["x"], axis=2)
     if transform.data.nuisance is not None:
-        fitted = fitted + transform.data.nuisance[rows.numbers] @ effects
+        fitted = fitted + transform.data.nuisance[rows.kept] @ effects
     return {"y": _by_row(run, fitted + scale[..., None] * noise)}
 
 
@@ -236,15 +240,11 @@ def _as_in_y(run: Run, values: NDArray) -> NDArray:
 def _by_row(run: Run, y: NDArray) -> NDArray:
     """`y` (chain, draw, rows kept, L) in the user's rows: complex again, under `real`."""
     y = _as_in_y(run, y)
-    return _by_part(run, y, 0) @ np.array([1, 1j]) / np.sqrt(2) if run.transform.data.real else y
-
-
-def _by_part(run: Run, values: NDArray, absent: float) -> NDArray:
-    """`values` (chain, draw, parts kept, ...) by the user's rows, with a last axis of two parts."""
-    rows = run.transform.rows
-    full = np.full((*values.shape[:2], rows.count, *values.shape[3:]), absent, float)
-    full[:, :, rows.numbers] = values
-    return np.stack(np.split(full, 2, axis=2), axis=-1)[:, :, np.unique(run.transform.row_numbers)]
+    return (
+        run.transform.user_rows.by_part(y, 0) @ np.array([1, 1j]) / np.sqrt(2)
+        if run.transform.data.real
+        else y
+    )
 
 
 def draw_prior(model: LinearModel, prior: Hyper, rng: np.random.Generator) -> dict[str, NDArray]:

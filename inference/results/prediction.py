@@ -12,7 +12,6 @@ from sppsbl.model.base.scalars import MatrixLike, abs2, unstacked
 from sppsbl.model.data.labels import Table, aligned, axis_labels
 from sppsbl.model.data.measurements import as_covariates
 from sppsbl.model.data.operators import Operator, as_operator, compose, to_dense
-from sppsbl.model.data.row_map import variances_in
 from sppsbl.model.data.user_data import Data
 
 
@@ -46,9 +45,7 @@ def predict(
 
     require_memory(64.0 * rows.shape[0] * len(spread.mean), "The spread of so many predictions")
     variance = _variance(spread, to_dense(compose(rows, data.basis)), nuisance)
-    level: float | NDArray = spread.transform.usual_variance
-    if Phi is None and data.noise_cov is not None:
-        level = variances_in(data.noise_cov)[:, None]
+    level = data.variances[:, None] if Phi is None else spread.transform.usual_variance
     std = np.sqrt(np.broadcast_to(variance + level * spread.noise_std**2, mean.shape))
     return mean.reshape(shape), std.reshape(shape)
 
@@ -121,7 +118,7 @@ def _variance(spread: Spread, A: NDArray, nuisance: NDArray) -> NDArray:
     if nuisance.size:
         of_kept, root = spread.transform.to_effects
         G = np.zeros((len(of_kept), rows.count), of_kept.dtype)
-        G[:, rows.numbers] = of_kept
+        G[:, rows.kept] = of_kept
         A = A - nuisance @ _as_given(data, data.design.operator.adjoint(G.conj().T).conj().T)
         own = abs2(nuisance @ _as_given(data, root)).sum(axis=1, keepdims=True)
     return spread.variance_of(A) + own * spread.noise_std**2

@@ -27,6 +27,13 @@ SUFFIXES = {
     "draws": (".nc", ".npz", ".mat"),
 }
 
+# Older files hold a fit's warnings as sentences alone. These are the checks that `compare` repeats.
+OLD_WARNINGS = {
+    "wild rows": "y is up to",
+    "offset": "A constant makes up",
+    "correlation": "Neighbouring residuals have",
+}
+
 
 def check_destination(path: PathLike, kind: str) -> str:
     """The suffix of `path`, if a result of this `kind` can be written there."""
@@ -157,6 +164,9 @@ def _upgraded(header: Header) -> Header:
     if header["format_version"] == 1:  # before fits and reports checked the model
         header.get("fit", {}).update(flags=[], warnings=[], selection=None, labels={})
         header.get("report", {}).update(warnings=None)
+    if (fit := header.get("fit")) and "failed_checks" not in fit:
+        said = " ".join(fit["warnings"])
+        fit["failed_checks"] = [check for check, words in OLD_WARNINGS.items() if words in said]
     return header
 
 

@@ -22,7 +22,7 @@ from sppsbl.files.margins import (
     label_columns,
     split_header,
 )
-from sppsbl.inference.checks.residuals import listed
+from sppsbl.model.base.checks import listed
 
 
 class Table(NamedTuple):

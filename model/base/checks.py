@@ -16,6 +16,8 @@ from sppsbl.model.base.scalars import Sparse
 LARGEST, SMALLEST = 1e30, 1e-30
 REPLACE = "Replace it, or drop that row from Phi and y."
 
+LISTED = 5  # things that a sentence names
+
 
 class ConvergenceWarning(UserWarning):
     """EM or a sampler stopped before it had converged. The message names the remedy."""
@@ -31,6 +33,13 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "sppsbl":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def listed(noun: str, numbers: NDArray) -> str:
+    """For example "rows 4, 31": the first few of `numbers`, in rising order."""
+    unique = list(dict.fromkeys(numbers.tolist()))
+    more = f" and {len(unique) - LISTED} more" if len(unique) > LISTED else ""
+    return f"{noun}{'s' * (len(unique) > 1)} {', '.join(map(str, sorted(unique[:LISTED])))}{more}"
 
 
 def is_sparse(value: object) -> TypeGuard[Sparse]:

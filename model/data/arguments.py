@@ -23,7 +23,6 @@ from sppsbl.model.data.labels import (
 from sppsbl.model.data.measurements import as_covariates, as_measurements, as_noise, as_noise_cov
 from sppsbl.model.data.operators import as_operator, from_matrix, to_dense
 from sppsbl.model.data.problem import Problem, Transform
-from sppsbl.model.data.row_map import variances_in
 from sppsbl.model.data.user_data import Data, Layout
 from sppsbl.model.graph import Graph, GraphLike, as_graph, grid
 from sppsbl.model.prior import PAPER, Prior
@@ -123,10 +122,6 @@ def as_problem(
     layout: Layout = "single" if y.ndim == 1 else "joint" if model["joint"] else "separate"
     real = real and y.dtype.kind == "c"
 
-    counts = ~np.isnan(y.reshape(len(y), -1)[:, 0])
-    counts &= True if noise_cov is None else variances_in(noise_cov) > 0
-    if not counts.any():
-        raise ValueError("Every row of y is missing or has a variance of 0 in noise_cov.")
     sizes = {"coefficient": (basis or operator).shape[1], "measurement": len(y)}
     sizes |= {"position": operator.shape[1]} if basis else {}
     sizes |= {"column": y.shape[1]} if y.ndim == 2 else {}
@@ -146,10 +141,12 @@ def as_problem(
         positive,
         *checked_labels(found, model["coords"], sizes),
     )
+    if (excused := data.excused).all():
+        raise ValueError("Every row of y is missing or has a variance of 0 in noise_cov.")
     graph = as_graph(model["graph"], sizes["coefficient"])
     coupling = as_coupling(model["coupling"], model["beta"])
     _refuse_what_cannot_combine(data)
-    kept = None if counts.all() else np.flatnonzero(np.tile(counts, 1 + real))
+    kept = np.flatnonzero(np.tile(~excused, 1 + real)) if excused.any() else None
     return Problem.of(Transform(data, kept), graph, coupling)
 
 

@@ -13,8 +13,8 @@ from sppsbl.model.base.scalars import PerSignal, Values, as_real_matrix
 from sppsbl.model.coupling import Coupling
 from sppsbl.model.data.design import MAX_WORK, Design
 from sppsbl.model.data.operators import Operator, to_dense
-from sppsbl.model.data.row_map import RowMap, variances_in
-from sppsbl.model.data.rows import row_marks
+from sppsbl.model.data.row_map import RowMap
+from sppsbl.model.data.rows import UserRows, row_marks
 from sppsbl.model.data.user_data import Data
 from sppsbl.model.graph import Graph
 from sppsbl.model.linear_model import LinearModel, RobustRows
@@ -121,17 +121,15 @@ class Transform:
         columns = np.hstack([block.reshape(n, -1) for block in blocks])
         return np.repeat(columns, y[0].size // columns.shape[1], axis=1).reshape(n, *y.shape[1:])
 
-    @property
-    def row_numbers(self) -> NDArray:
-        """The user's number for each row that is kept."""
-        return self.rows.numbers % len(self.data.y)
+    @cached_property
+    def user_rows(self) -> UserRows:
+        """Which of the user's rows each kept row is."""
+        return UserRows(len(self.data.y), 1 + self.data.real, self.rows.kept)
 
     @property
     def usual_variance(self) -> float:
         """The factor on σ² for a new row: the mean variance of the rows that count."""
-        if self.data.noise_cov is None:
-            return 1.0
-        variances = variances_in(self.data.noise_cov)[self.row_numbers]
+        variances = self.data.variances[self.user_rows.numbers]
         return float(
             variances[variances < NEGLIGIBLE * np.quantile(variances, 0.1, method="higher")].mean()
         )
@@ -154,7 +152,7 @@ class Transform:
     def effects_given(self, y: NDArray, x: NDArray) -> NDArray:
         """Their mean (P, L), given the user's x and the columns `y` that it is for."""
         residual = y - self.data.design.operator.forward(x)
-        return self.to_effects[0] @ residual[self.rows.numbers]
+        return self.to_effects[0] @ residual[self.rows.kept]
 
 
 class Problem(NamedTuple):

@@ -42,7 +42,7 @@ class RowMap:
         covariates: (count, P), or None.
 
     Attributes:
-        numbers: Those of the K rows.
+        kept: The numbers of the K rows.
         whiten: Steps 2 and 3, from the K rows; None if they do nothing.
         within: Steps 2 to 4, likewise.
         operator: All four, likewise.
@@ -60,7 +60,7 @@ class RowMap:
         covariates: NDArray | None = None,
     ) -> None:
         self.count, self.noise_cov = count, noise_cov
-        self.numbers = rows = np.arange(count) if kept is None else kept
+        self.kept = rows = np.arange(count) if kept is None else kept
         self.factors, self.mixing, self.log_det = _whitening(rows, noise_cov, span, weights)
         scale = None if self.factors is None else diagonal(self.factors)
         self.whiten = _in_turn(scale, None if self.mixing is None else from_matrix(self.mixing))
@@ -78,10 +78,10 @@ class RowMap:
             return values
         standard = np.ascontiguousarray(self.operator.forward(values))
         if self.covariates is not None:
-            before = abs2(self.whitened(values[self.numbers])).sum(axis=0)
+            before = abs2(self.whitened(values[self.kept])).sum(axis=0)
             after = abs2(standard).sum(axis=0)
             for column in np.flatnonzero(after <= ROUNDED_IN_SINGLE**2 * before):
-                own = values[self.numbers, column]
+                own = values[self.kept, column]
                 if after[column] <= ROUNDED_AWAY**2 * before[column] or _is_single(own, True):
                     standard[:, column] = 0
         return standard
@@ -98,7 +98,7 @@ class RowMap:
     @property
     def white_rows(self) -> int:
         """R, the number of rows after step 3."""
-        return len(self.numbers if self.mixing is None else self.mixing)
+        return len(self.kept if self.mixing is None else self.mixing)
 
     @cached_property
     def effects_root(self) -> NDArray:
@@ -113,7 +113,7 @@ class RowMap:
     @cached_property
     def column_power(self) -> NDArray:
         """diag WᴴW over the K rows."""
-        power = np.ones(len(self.numbers)) if self.factors is None else self.factors**2
+        power = np.ones(len(self.kept)) if self.factors is None else self.factors**2
         power = power if self.mixing is None else power * abs2(self.mixing).sum(axis=0)
         if self.covariates is None:
             return power

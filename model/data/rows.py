@@ -1,12 +1,16 @@
-"""Rows that carry no noise of their own, and so are not measurements.
+"""The user's rows: which of them are measurements, and what each one is called.
 
 Zeros that stand for what was not measured, copies of other rows, and directions that were
 projected out are all predicted exactly. Counted as measurements, they drive the noise to zero.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import NDArray
 
+from sppsbl.model.base.checks import listed
 from sppsbl.model.base.scalars import abs2
 from sppsbl.model.data.design import Spectrum
 from sppsbl.model.data.operators import Operator
@@ -14,6 +18,47 @@ from sppsbl.model.data.row_map import like_rows
 
 ROUNDING = 1e-12  # the relative difference below which two results of one sum are equal
 UNSEEN = 1e-12  # the share of Φ's largest gain below which it does not see a direction
+
+
+@dataclass(frozen=True, eq=False)
+class UserRows:
+    """The map from the K rows that the model keeps to the M rows that the user gave.
+
+    Under `real`, the real and the imaginary part of a user's row are each a row of their own, with
+    all real parts first. A kept row is then one of 2M parts.
+    """
+
+    count: int  # M
+    parts: int  # of each: 1, or 2 under `real`
+    kept: NDArray  # (K,) places among all the parts
+
+    @cached_property
+    def numbers(self) -> NDArray:
+        """The user's number for each kept row, (K,)."""
+        return self.kept % self.count
+
+    @cached_property
+    def measured(self) -> NDArray:
+        """The numbers, in rising order, of the user's rows of which some part is kept."""
+        return np.unique(self.numbers)
+
+    def named(self, numbers: NDArray) -> str:
+        """The user's rows that have these `numbers`, as a message names them."""
+        return listed("row", numbers)
+
+    def least(self, values: NDArray | float) -> NDArray:
+        """(M,): the lowest of `values` (K,) over each row's parts; 0 for a row that is left out."""
+        least = np.full(self.count, np.inf)
+        np.minimum.at(least, self.numbers, values)
+        return np.where(np.isinf(least), 0, least)
+
+    def by_part(self, values: NDArray, absent: float) -> NDArray:
+        """Draws (chain, draw, K, ...) along the `measured` rows, with a last axis for the parts."""
+        full = np.full(
+            (*values.shape[:2], self.parts * self.count, *values.shape[3:]), absent, float
+        )
+        full[:, :, self.kept] = values
+        return np.stack(np.split(full, self.parts, axis=2), axis=-1)[:, :, self.measured]
 
 
 def own_rows(Phi: Operator, y: NDArray, covariates: NDArray | None) -> NDArray:

@@ -36,7 +36,7 @@ def screened(problem: Problem) -> Problem:
 
 def _own_rows(transform: Transform) -> NDArray | None:
     """The numbers of the rows that are measurements; None if all that are kept so far are."""
-    data, numbers = transform.data, transform.rows.numbers
+    data, numbers = transform.data, transform.rows.kept
     Phi = data.design.mapped(RowMap(len(data.columns), transform.kept))
     nuisance = None if data.nuisance is None else data.nuisance[numbers]
     if nuisance is not None and data.real and not data.y.imag.any():

@@ -14,6 +14,7 @@ from sppsbl.model.data.basis import as_basis
 from sppsbl.model.data.design import Design
 from sppsbl.model.data.labels import Labels
 from sppsbl.model.data.operators import Operator, compose, for_real_x, to_dense
+from sppsbl.model.data.row_map import variances_in
 
 Layout = Literal["single", "joint", "separate", "image"]
 
@@ -54,6 +55,21 @@ class Data:
         """y as a matrix."""
         y = self.y.reshape(len(self.y), -1)
         return stacked(y) if self.real else y
+
+    @cached_property
+    def missing(self) -> NDArray:
+        """(M,) booleans: the rows in which y is missing."""
+        return np.isnan(self.y.reshape(len(self.y), -1)[:, 0])
+
+    @cached_property
+    def variances(self) -> NDArray:
+        """(M,): each row's factor on σ²."""
+        return np.ones(len(self.y)) if self.noise_cov is None else variances_in(self.noise_cov)
+
+    @property
+    def excused(self) -> NDArray:
+        """(M,) booleans: the rows that the user leaves out, by a gap or by a variance of 0."""
+        return self.missing | (self.variances == 0)
 
     @cached_property
     def nuisance(self) -> NDArray | None:

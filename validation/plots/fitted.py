@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from sppsbl.inference.linear.held_out import held_out
 from sppsbl.inference.results.fit import Fit
-from sppsbl.model.data.row_map import variances_in
 from sppsbl.validation.plots.canvas import (
     BAND,
     EM,
@@ -89,7 +88,7 @@ def predictive(report: Report, *, column: int = 0, ax: Axes | None = None) -> Fi
     drawn = one.posterior.posterior_predictive["y"].transpose("chain", "draw", ...)
     drawn = drawn.isel({"column": column, "part": 0}, missing_dims="ignore").to_numpy()
     data, transform, _ = one.fit.problem
-    rows = np.unique(transform.row_numbers)
+    rows = transform.user_rows.measured
     figure, ax = one_panel(ax, 3.4)
     at = places(ax, one.fit.coords.get("measurement"), len(data.y))[rows]
     ax.vlines(
@@ -109,17 +108,14 @@ def _left_out(fit: Fit, column: int) -> tuple[NDArray, NDArray]:
     solved, diagonal, _ = held_out(transform.rows, block.Phi, block.solver(), *at)
     variance = 1 / diagonal
     if transform.weights is not None:
-        sound = block.noise_variance * _variances(fit)[transform.row_numbers]
+        sound = block.noise_variance * data.variances[transform.user_rows.numbers]
         variance = np.maximum(variance - sound / transform.weights, 0) + sound
-    return transform.row_numbers, solved[:, own] / diagonal / np.sqrt(variance)
+    return transform.user_rows.numbers, solved[:, own] / diagonal / np.sqrt(variance)
 
 
 def _plain(fit: Fit, column: int) -> tuple[NDArray, NDArray]:
-    rows, columns = np.unique(fit.problem.transform.row_numbers), fit.mean[0].size
-    noise_std = np.broadcast_to(fit.noise_std, columns)[column] * np.sqrt(_variances(fit)[rows])
+    rows, columns = fit.problem.transform.user_rows.measured, fit.mean[0].size
+    noise_std = np.broadcast_to(fit.noise_std, columns)[column] * np.sqrt(
+        fit.problem.data.variances[rows]
+    )
     return rows, fit.residuals.reshape(-1, columns)[rows, column] / noise_std
-
-
-def _variances(fit: Fit) -> NDArray:
-    cov = fit.problem.data.noise_cov
-    return np.ones(len(fit.problem.data.y)) if cov is None else variances_in(cov)
