@@ -11,9 +11,6 @@ import numpy as np
 from sweep_problems import problem
 
 from sppsbl.inference.em import loop, solve
-from sppsbl.inference.em import loop as schedule
-from sppsbl.inference.em import loop as stopping
-from sppsbl.inference.em import search as noise
 from sppsbl.model.data.arguments import as_problem
 from sppsbl.validation import signals
 from sppsbl.validation.experiments.base import markdown
@@ -57,17 +54,15 @@ SETS = {
 
 def trial(task):
     Phi, y, x, _ = SETS[task["set"]][0]((SEED, task["trial"]))
-    changed, steps = schedule.SCHEDULE._replace(**CHANGES[task["change"]]), []
+    changed, steps = loop.SCHEDULE._replace(**CHANGES[task["change"]]), []
     with ExitStack() as stack, warnings.catch_warnings(action="ignore"):
-        for module in (loop, noise, solve):
-            stack.enter_context(patch.object(module, "SCHEDULE", changed))
-        for module in (noise, solve):
-            stack.enter_context(patch.object(module, "SUDDEN", changed._replace(onset=0)))
-        stack.enter_context(patch.object(loop.start, "__defaults__", (changed,)))
+        stack.enter_context(patch.object(loop, "SCHEDULE", changed))
         if task["change"] == "stop on one small step":
-            stack.enter_context(patch.object(stopping, "SLOWEST", stopping.USUAL))
+            stack.enter_context(patch.object(loop, "SLOWEST", loop.USUAL))
         (model,) = as_problem(Phi, y, joint=True).models
-        state = solve.solve(model, None, solve.as_settings(model), steps.append).estimate.state
+        state = solve.solve(
+            model, None, solve.as_settings(model), None, steps.append
+        ).estimate.state
     return [{"steps": len(steps), "nmse": nmse(state.moments.mean.reshape(x.shape), x)}]
 
 

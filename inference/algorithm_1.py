@@ -10,7 +10,7 @@ from sppsbl.model.data.arguments import as_paper_problem
 from sppsbl.model.prior import PAPER, Prior
 
 
-class Estimate(NamedTuple):
+class PaperEstimate(NamedTuple):
     """Where Algorithm 1 ends."""
 
     mean: NDArray  # μ, (N,)
@@ -25,7 +25,7 @@ def algorithm_1(
     noise_std: float | None = None,
     prior: Prior = PAPER,
     max_iter: int = 100,
-) -> Estimate:
+) -> PaperEstimate:
     """SPP-SBL with nothing added: for reading, and for checking. For work, use `fit`.
 
     It starts from α = β = γ = 1 and inverts an N × N matrix in each iteration.
@@ -73,4 +73,4 @@ def algorithm_1(
         if noise_std is None:
             misfit = np.sum((y - Phi @ mu) ** 2) + np.sum(Sigma * gram)  # the sum is tr(ΣΦᵀΦ)
             gamma = (M + 2 * g) / (misfit + 2 * h)  # (55)
-    return Estimate(mu, alpha, beta, float(gamma**-0.5))  # (29)
+    return PaperEstimate(mu, alpha, beta, float(gamma**-0.5))  # (29)

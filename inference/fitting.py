@@ -13,8 +13,9 @@ from sppsbl.inference.checks.findings import Finding, advise
 from sppsbl.inference.checks.inputs import replicates, rows_left_out
 from sppsbl.inference.checks.review import review
 from sppsbl.inference.choice.choosing import Outcome, choose_prior
-from sppsbl.inference.em.loop import Listener
-from sppsbl.inference.em.solve import MAX_ITER, Estimate, History, Settings, Start, solve
+from sppsbl.inference.em.loop import USUAL_LIMITS, Stop
+from sppsbl.inference.em.solve import Estimate, History, Settings, Start, solve
+from sppsbl.inference.em.step import Listener
 from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.workers import Progress, Workers
 from sppsbl.model.base.checks import ConvergenceWarning, ModelWarning, warn
@@ -32,8 +33,8 @@ def fit_quietly(
     progress: bool = False,
     start: Fit | None = None,
     executor: Executor | None = None,
-) -> Fit:
-    """The fit, with its `warnings` listed but not raised."""
+) -> tuple[Fit, Stop]:
+    """The fit, with its `warnings` listed but not raised; and why EM stopped."""
     problem, selection, trials = screened(problem), None, []
     starts = _starts(problem, start)
     if isinstance(prior, str) and prior == "auto":
@@ -48,15 +49,19 @@ def fit_quietly(
     else:
         priors = each_prior(prior, problem.data.signals)
 
-    own = [settings._replace(start=one) for one in starts]
     with Progress(progress, "EM") as bar:
-        estimates, findings = _solve_each(problem, priors, own, Workers(executor, bar))
+        # With just one model, the bar counts its steps.
+        listener = None if problem.data.separate else lambda change: bar(f"change {change:.3g}")
+        one = partial(_solve_and_review, settings, problem.transform.residual_rows, listener)
+        found = Workers(executor, bar).map("signals", one, problem.models, priors, starts)
+    estimates, findings = map(list, zip(*found, strict=True))
     if trials and settings.update == "paper":
         estimates = [one.after(trial) for one, trial in zip(estimates, trials, strict=True)]
     findings[0] = [*rows_left_out(problem.transform), *findings[0], *replicates(problem.transform)]
     advice = advise(findings, problem.transform, chosen=bool(selection))
     fit = _as_fit(problem, estimates, prior, settings)
-    return replace(fit, selection=selection, **advice._asdict())
+    stops = (one.stop for one in estimates if one.stop is not Stop.CONVERGED)
+    return replace(fit, selection=selection, **advice._asdict()), next(stops, Stop.CONVERGED)
 
 
 def fit_unchecked(problem: Problem, prior: Prior | None, settings: Settings) -> Fit:
@@ -79,18 +84,13 @@ def choose(
     return choose_prior(models, priors, firsts, usual, workers, doubt)
 
 
-def raise_warnings(fit: Fit, tol: float | None = None) -> None:
-    """A `ModelWarning` for each of `fit.warnings`; and, given `tol`, one if EM stopped short."""
-    if tol is not None and not fit.converged:
-        change = np.max(fit.history.change[-1])
-        remedy = (
-            "Raise max_iter, loosen tol, or give noise_std if it is known."
-            if change >= tol
-            else "Its conjugate gradients stalled: pass method='exact', or a larger noise_std."
-        )
+def raise_warnings(fit: Fit, stop: Stop, settings: Settings) -> None:
+    """A `ConvergenceWarning` if EM stopped short, and a `ModelWarning` for each of the fit's."""
+    if stop is not Stop.CONVERGED:
         warn(
-            f"EM did not converge in {fit.n_iter} iterations: its last change was {change:.3g}, "
-            f"and tol is {tol:g}. {remedy}",
+            f"EM did not converge in {fit.n_iter} iterations: its last change was "
+            f"{np.max(fit.history.change[-1]):.3g}, and tol is {settings.limits.tol:g}. "
+            f"{stop.value}",
             ConvergenceWarning,
         )
     for sentence in fit.warnings:
@@ -101,28 +101,19 @@ def _estimate(settings: Settings, model: LinearModel, prior: Prior) -> Estimate:
     return solve(model, prior, settings).estimate
 
 
-def _solve_each(
-    problem: Problem, priors: list[Prior], settings: list[Settings], workers: Workers
-) -> tuple[list[Estimate], list[list[Finding]]]:
-    """Solve and check each model. With just one, the progress bar counts its steps."""
-    transform, bar = problem.transform, workers.bar
-    listener = None if problem.data.separate else lambda change: bar(f"change {change:.3g}")
-    one = partial(_solve_one, transform.residual_rows, listener)
-    found = workers.map("signals", one, problem.models, priors, settings)
-    return [estimate for estimate, _ in found], [findings for _, findings in found]
-
-
-def _solve_one(
+def _solve_and_review(
+    settings: Settings,
     rows: RowMap,
     listener: Listener | None,
     model: LinearModel,
     prior: Prior,
-    settings: Settings,
+    start: Start | None,
 ) -> tuple[Estimate, list[Finding]]:
-    solution = solve(model, prior, settings, listener)
+    solution = solve(model, prior, settings, start, listener)
     estimate = solution.estimate
     # A fit that was cut short has its own warning, and may fail checks for that reason alone.
-    if not estimate.converged and settings.max_iter < MAX_ITER[settings.update]:
+    has_low_limit = settings.limits.max_iter < USUAL_LIMITS[settings.update].max_iter
+    if has_low_limit and estimate.stop is not Stop.CONVERGED:
         return estimate, []
     if model.robust and estimate.weights is not None:
         rows = model.robust.map(estimate.weights)
@@ -177,7 +168,7 @@ def _as_fit(
         noise_std=data.stack([float(np.sqrt(state.noise_variance)) for state in states]),
         prior=joined_prior(priors, stated) if data.separate else Prior(*map(float, priors[0])),
         n_iter=n_iter,
-        converged=all(one.converged for one in estimates),
+        converged=all(one.stop is Stop.CONVERGED for one in estimates),
         history=History(*history),
         update=settings.update,
         variances=min(one.variances for one in estimates),  # "probes", if any signal needed them

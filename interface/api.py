@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sppsbl.inference.em.loop import Stop
 from sppsbl.inference.em.solve import as_settings
 from sppsbl.inference.fitting import fit_quietly, raise_warnings
 from sppsbl.inference.results.approximation import Approximation
@@ -115,8 +116,8 @@ def fit(
     """
     problem = as_problem(Phi, y, noise_std, **model)
     settings = as_settings(problem.models[0], update, method, max_iter, tol, seed)
-    fitted = fit_quietly(problem, prior, settings, progress, start, as_executor(executor))
-    raise_warnings(fitted, settings.tol)
+    fitted, stop = fit_quietly(problem, prior, settings, progress, start, as_executor(executor))
+    raise_warnings(fitted, stop, settings)
     return fitted
 
 
@@ -156,8 +157,8 @@ def fit_image(
     """
     problem = as_image_problem(Phi, Y, noise_std=noise_std, basis=basis)
     settings = as_settings(problem.models[0], "paper", "exact", max_iter, tol, seed)
-    fitted = fit_quietly(problem, prior, settings, progress, start)
-    raise_warnings(fitted, settings.tol)
+    fitted, stop = fit_quietly(problem, prior, settings, progress, start)
+    raise_warnings(fitted, stop, settings)
     return fitted
 
 
@@ -220,8 +221,9 @@ def sample(
     problem, fitted = _problem_of(Phi, y, noise_std, model, prior=prior)
     plan = plan_for(problem, sampler, chains, warmup, draws, max_draws, seed)
     if fitted is None:
-        fitted = fit_quietly(problem, prior, as_settings(problem.models[0], seed=seed), progress)
-        raise_warnings(fitted)
+        settings = as_settings(problem.models[0], seed=seed)
+        fitted, _ = fit_quietly(problem, prior, settings, progress)
+        raise_warnings(fitted, Stop.CONVERGED, settings)  # the chains go on from wherever EM ends
     return draws_of(fitted.problem, fitted.prior, plan, progress)
 
 
@@ -355,8 +357,8 @@ def validate(
     plan = plan_for(problem, sampler, chains, warmup, draws, max_draws, seed)
     if fitted is None:
         settings = as_settings(problem.models[0], update, method, max_iter, tol, seed)
-        fitted = fit_quietly(problem, prior, settings, progress, start)
-        raise_warnings(fitted, settings.tol)
+        fitted, stop = fit_quietly(problem, prior, settings, progress, start)
+        raise_warnings(fitted, stop, settings)
     posterior = draws_of(fitted.problem, fitted.prior, plan, progress)
     try:
         return compare(Phi if isinstance(Phi, Approximation) else fitted, posterior)
@@ -401,7 +403,7 @@ def gibbs_kernel(
     problem = as_problem(Phi, y, noise_std, **model)
     if problem.data.separate:
         raise ValueError("A kernel samples one model: pass one column of y, or joint=True.")
-    fitted = fit_quietly(problem, prior, as_settings(problem.models[0]))
+    fitted, _ = fit_quietly(problem, prior, as_settings(problem.models[0]))
     transform, (block,) = fitted.problem.transform, fitted.spread().blocks
     start = {"x": block.mean, "alpha": fitted.alpha, "beta": fitted.beta}
     start |= {"noise_std": np.array(fitted.noise_std)}

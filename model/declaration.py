@@ -71,7 +71,7 @@ def spp_sbl(
     return jnp.asarray(x), precision, jnp.asarray(sigma)
 
 
-class Estimate(Protocol):
+class RoughFit(Protocol):
     """What `space_power_prior` reads of a `Fit`."""
 
     @property
@@ -151,7 +151,7 @@ def collapsed(
     covariates: ArrayLike | None = None,
     basis: "str | MatrixLike | None" = None,
     positive: bool = False,
-    around: Estimate | None = None,
+    around: RoughFit | None = None,
 ) -> None:
     """The same model with x integrated out: y ~ N(0, I/γ + ΦΛ⁻¹Φᴴ). NUTS samples this one.
 
@@ -201,7 +201,7 @@ def space_power_prior(
     coupling: str = "spp",
     beta: float | None = None,
     basis: "str | MatrixLike | None" = None,
-    around: Estimate | None = None,
+    around: RoughFit | None = None,
     positive: bool = False,
 ) -> Array:
     """Sample "alpha", "beta" and "x" inside a NumPyro model of your own, and return x.
@@ -290,7 +290,7 @@ def _precision(
     prior: Prior | Hyper,
     coupling: str,
     beta: float | None,
-    around: Estimate | None,
+    around: RoughFit | None,
 ) -> Array:
     T, graph = _continuous(coupling, beta), as_graph(graph, None)
     sites = _sites(_numbers(prior, "ab" + "cd" * T.learns_beta), graph, T)
@@ -308,7 +308,7 @@ def _vector(name: str, prior: Distribution, dim: str) -> Array:
     return jnp.asarray(sample(name, prior.to_event(1), infer={"event_dims": [dim]}))
 
 
-def _alpha_over(fit: Estimate, prior: Distribution) -> Array:
+def _alpha_over(fit: RoughFit, prior: Distribution) -> Array:
     """Sample α over the fit's, so that NUTS, which starts near 1, starts near the fit."""
     if fit.alpha.shape != prior.batch_shape:
         raise ValueError(
@@ -329,7 +329,7 @@ def _x(
     columns: int | tuple[int, ...],
     is_complex: bool,
     positive: bool,
-    around: Estimate | None,
+    around: RoughFit | None,
 ) -> Array:
     """Sample x given λ: as it is, or in standard coordinates `around` a fit."""
     if positive and is_complex:
@@ -355,7 +355,7 @@ def _x(
 
 
 def _standard_coordinates(
-    fit: Estimate, precision: Array, zero: Array, positive: bool
+    fit: RoughFit, precision: Array, zero: Array, positive: bool
 ) -> tuple[Array, Array]:
     """The mean and the std of each x_i under this λ, if the data say of it what they said in `fit`.
 

@@ -89,8 +89,8 @@ def uneven(column_power: NDArray) -> Iterator[Finding]:
     if SHORT <= ratios[worst] <= LONG:
         return
     seen = (
-        f"Column {visible[worst]} of Phi has {ratios[worst]:.3g} times the median column's norm. The "
-        "prior takes all coefficients to be in the same unit, whatever their columns' norms."
+        f"Column {visible[worst]} of Phi has {ratios[worst]:.3g} times the median column's norm. "
+        "The prior takes all coefficients to be in the same unit, whatever their columns' norms."
     )
     yield Finding("uneven", seen, warns=False, of_phi=True)
 

@@ -4,7 +4,7 @@ None of the accelerations moves a fixed point. `benchmarks/schedule.py` measures
 one buys, and how its constant could be refitted.
 """
 
-from collections.abc import Callable
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,6 @@ from sppsbl.model.noise import log_density
 # The ρ at which `tol` bounds the last step itself; and the largest that is believed, so that steps
 # of rounding error can end a run.
 USUAL, SLOWEST = 0.65, 0.97
-TRIAL_TOL, TRIAL_STEPS = 0.2, 60  # the limits of a rough fit, which is only to be compared
 MOST_IN_USE = 0.85  # past this share of the measurements, x leaves too few to measure the noise
 
 
@@ -53,98 +52,87 @@ class Schedule(NamedTuple):
 
 
 SCHEDULE = Schedule()
-SUDDEN = Schedule(onset=0)  # for a start in which blocks have formed already
 
 
-class Memory(NamedTuple):
-    """What the schedule carries from one step to the next."""
+class Limits(NamedTuple):
+    """A run ends when its change is below `tol`, or when it has taken `max_iter` steps in all."""
 
+    tol: float
+    max_iter: float
+
+
+USUAL_LIMITS = {"paper": Limits(0.05, 500), "exact": Limits(1e-6, 5000)}  # of each update
+TRIAL = Limits(0.2, 60)  # of a rough fit, which is only to be compared
+
+
+class Stop(Enum):
+    """Why a run has ended. The value is what to do about it."""
+
+    CONVERGED = ""
+    STEP_LIMIT = "Raise max_iter, loosen tol, or give noise_std if it is known."
+    STALLED = "Its conjugate gradients stalled: pass method='exact', or a larger noise_std."
+
+
+class Run(NamedTuple):
+    """Where EM stands, and how it got there."""
+
+    state: State
+    schedule: Schedule
     depth: float  # of the next step; its whole part counts
     ceiling: float  # the depth that has not yet swung
     move: NDArray  # of log λ in the last step, (N,)
+    change: float = np.inf  # the distance left, which `tol` bounds; never small while `a` is rising
+    trace: tuple[tuple[float, ...], ...] = ()  # after each step: the change, σ² and any objective
+
+    @classmethod
+    def at(cls, state: State) -> "Run":
+        """One that has taken no step yet."""
+        return cls(state, SCHEDULE, 1, SCHEDULE.depth, np.zeros_like(state.precision))
+
+    def sudden(self) -> "Run":
+        """The same with `a` at its full value, as suits blocks that have formed already."""
+        return self._replace(schedule=self.schedule._replace(onset=0))
 
 
-def begin(schedule: Schedule, state: State) -> Memory:
-    """The memory before the first step."""
-    return Memory(1, schedule.depth, np.zeros_like(state.precision))
+def iterate(em: EM, run: Run, limits: Limits) -> Run:
+    """Go on from `run` until it reaches one of the `limits`."""
+    while not run.change < limits.tol and len(run.trace) < limits.max_iter:
+        run = advance(em, run)
+        if em.listener:
+            em.listener(run.change)
+    return run
 
 
-def pace_of(schedule: Schedule, model: LinearModel, depth: int, n_iter: int) -> Pace:
-    """The pace of the step that follows `n_iter` others."""
-    a_share = min((n_iter + 1) / onset_steps(schedule, model), 1) ** 3
+def why_stopped(em: EM, run: Run, limits: Limits) -> Stop:
+    """For a `run` that `iterate` has returned."""
+    if not run.change < limits.tol:
+        return Stop.STEP_LIMIT
+    return Stop.CONVERGED if all(solver.solved for solver in em.e_step.solvers) else Stop.STALLED
+
+
+def advance(em: EM, run: Run) -> Run:
+    """One step, as the schedule and the stopping rule see it."""
+    old, model, schedule = run.state, em.model, run.schedule
+    a_share = min((len(run.trace) + 1) / onset_steps(schedule, model), 1) ** 3
     waits = schedule.beta_waits and model.coupling.learns_beta and a_share < 1
-    return Pace(depth, schedule.noise_updates, a_share, not waits)
+    new = step(em, old, Pace(int(run.depth), schedule.noise_updates, a_share, not waits))
+    move = np.log(new.precision / old.precision)
+    too_deep = em.rule.monotone and not objective(em, new) >= objective(em, old)
+    if too_deep:
+        new = step(em, old)  # a plain step always climbs
+
+    swings = too_deep or 2 * (move @ run.move) < -(move @ move)
+    ceiling = max(run.depth / schedule.backoff, 1) if swings else run.ceiling
+    depth = min(run.depth + schedule.growth, ceiling)
+    change = max(distance_left(model, old, new, move, run.move), 1 - a_share)
+    row = (change, new.noise_variance, *([objective(em, new)] if em.rule.monotone else []))
+    return Run(new, schedule, depth, ceiling, move, change, (*run.trace, row))
 
 
 def onset_steps(schedule: Schedule, model: LinearModel) -> float:
     """The number of steps until `a` has its full value."""
     rows, columns = model.shape
     return max(min(schedule.onset * columns / rows, schedule.longest_onset), 1)
-
-
-def remember(schedule: Schedule, memory: Memory, move: NDArray, refused: bool) -> Memory:
-    """The memory after a step that moved log λ by `move`, or that was `refused` as too deep."""
-    swings = refused or 2 * (move @ memory.move) < -(move @ move)
-    ceiling = max(memory.depth / schedule.backoff, 1) if swings else memory.ceiling
-    return Memory(min(memory.depth + schedule.growth, ceiling), ceiling, move)
-
-
-class Run(NamedTuple):
-    """Where EM stands."""
-
-    state: State
-    memory: Memory
-    n_iter: int = 0
-    change: float = np.inf  # the distance left, which `tol` bounds; never small while `a` is rising
-
-
-class Path(NamedTuple):
-    """A run, and how it got there."""
-
-    run: Run
-    trace: list[tuple[float, ...]]  # after each step: the change, σ² and any objective
-
-
-Listener = Callable[[float], None]  # hears the change after each step
-
-
-def start(state: State, schedule: Schedule = SCHEDULE) -> Path:
-    """A run that has taken no step yet."""
-    return Path(Run(state, begin(schedule, state)), [])
-
-
-def iterate(
-    em: EM,
-    path: Path,
-    tol: float,
-    max_iter: float,
-    schedule: Schedule = SCHEDULE,
-    listener: Listener | None = None,
-) -> Path:
-    """Go on from `path` until the change is below `tol`, or `max_iter` steps are taken in all."""
-    run, trace = path.run, list(path.trace)
-    while not run.change < tol and run.n_iter < max_iter:
-        run = advance(em, run, schedule)
-        climbed = (objective(em, run.state),) if em.rule.monotone else ()
-        trace.append((run.change, run.state.noise_variance, *climbed))
-        if listener:
-            listener(run.change)
-    return Path(run, trace)
-
-
-def advance(em: EM, run: Run, schedule: Schedule) -> Run:
-    """One step, as the schedule and the stopping rule see it."""
-    old, model = run.state, em.model
-    pace = pace_of(schedule, model, int(run.memory.depth), run.n_iter)
-    new = step(em, old, pace)
-    move = np.log(new.precision / old.precision)
-    refused = em.rule.monotone and not objective(em, new) >= objective(em, old)
-    if refused:
-        new = step(em, old)  # a plain step always climbs
-    memory = remember(schedule, run.memory, move, refused)
-
-    change = distance_left(model, old, new, move, run.memory.move)
-    return Run(new, memory, run.n_iter + 1, max(change, 1 - pace.a_share))
 
 
 def objective(em: EM, state: State) -> float:

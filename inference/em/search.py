@@ -1,9 +1,12 @@
-"""Finding the noise: a search among the fixed points of EM, with b and h following σ².
+"""The searches among EM's fixed points: for the noise, and for the rows that are outliers.
 
 EM can settle at a noise that is too high, and call weak signal noise; or too low, and fit the
 noise with x. Which it does depends on where it starts. From above it comes down as the signal
 is explained, but from below it seldom climbs. So the search is a path from a high noise to lower
-ones, and one score decides between any two ends.
+ones, and one score decides between any two ends. Meanwhile b and h follow σ².
+
+An outlier that x has once been bent to explain stays hidden, so the same score picks the weights
+at which a robust fit starts.
 
 `benchmarks/constants.py` varies the constants.
 """
@@ -15,16 +18,12 @@ from numpy.typing import NDArray
 
 from sppsbl.inference.em.defaults import flat_start, reopened
 from sppsbl.inference.em.loop import (
-    SCHEDULE,
-    SUDDEN,
-    TRIAL_STEPS,
-    TRIAL_TOL,
-    Listener,
-    Path,
-    Schedule,
+    TRIAL,
+    USUAL_LIMITS,
+    Limits,
+    Run,
     iterate,
     onset_steps,
-    start,
 )
 from sppsbl.inference.em.step import EM, Cavity, State
 from sppsbl.model.base.chance import variance_limit
@@ -42,63 +41,47 @@ START_WEIGHTS = (1.0, 0.1, 0.01)
 TRIMMINGS, GROSS = 5, 3.0  # rounds of leaving out rows that miss by this many times the usual
 
 
-def find_noise(
-    em: EM,
-    first: Path | None,
-    schedule: Schedule,
-    tol: float,
-    max_iter: int,
-    listener: Listener | None,
-) -> Path:
-    """The best fixed point found from `first`, or from a flat start at a high noise."""
-    model = em.model
+def search_for_noise(em: EM, first: Run | None) -> Run:
+    """The best fixed point found from `first`, or from a flat start at a high noise.
+
+    It ignores the user's limits, which must not sway the prior.
+    """
+    model, limits = em.model, USUAL_LIMITS["paper"]
     # With few measurements for each coefficient, a high noise would keep blocks from forming.
     share = HIGH_NOISE * min(model.y.size / model.graph.n, 1)
-    first = first or start(flat_start(em, first_noise(model, share)))
-    best = iterate(em, first, tol, max_iter, schedule, listener)
+    best = iterate(em, first or Run.at(flat_start(em, first_noise(model, share))), limits)
 
     # Too high? One strong coefficient can set the scale, and leave the rest for noise. Treat that
     # noise as a new y. A trial that is not ahead once the prior has set in is dropped.
-    trial_steps = onset_steps(SCHEDULE, model) + 1
-    while _may_hide_signal(em, state := best.run.state):
+    while _may_hide_signal(em, state := best.state):
         lower = max(LOW_NOISE * state.noise_variance, model.least_noise)
-        trial = iterate(em, start(reopened(em, state, lower)), tol, trial_steps, SCHEDULE, listener)
-        if not score(model, trial.run.state) > score(model, state):
+        trial = Run.at(reopened(em, state, lower))
+        trial = iterate(em, trial, limits._replace(max_iter=onset_steps(trial.schedule, model) + 1))
+        if not score(model, trial.state) > score(model, state):
             break
-        trial = iterate(em, trial, tol, max_iter, SCHEDULE, listener)
-        is_another = trial.run.state.noise_variance < state.noise_variance / 2
-        if not (is_another and score(model, trial.run.state) > score(model, state)):
+        trial = iterate(em, trial, limits)
+        is_another = trial.state.noise_variance < state.noise_variance / 2
+        if not (is_another and score(model, trial.state) > score(model, state)):
             break
         best = trial
 
+    if score(model, best.state) >= score_of_noise_alone(model):
+        return best
     # While `a` was still small, x may have taken up noise: so start high under the full `a`. Or
     # the high noise may have kept blocks from forming: so start low.
-    others = [(HIGH_NOISE * model.power, SUDDEN), (first_noise(model), SCHEDULE)]
-    return _or_again(em, best, others, tol, max_iter, listener)
+    high = iterate(em, Run.at(flat_start(em, HIGH_NOISE * model.power)).sudden(), limits)
+    low = iterate(em, Run.at(flat_start(em, first_noise(model))), limits)
+    return max(high, low, best, key=lambda run: score(model, run.state))
 
 
-def quick_search(em: EM, tol: float, max_iter: int) -> Path:
+def quick_search(em: EM, limits: Limits) -> Run:
     """For a rough fit: a run from a high noise and, if that finds nothing, one from a low."""
-    high = iterate(em, start(flat_start(em, first_noise(em.model, HIGH_NOISE))), tol, max_iter)
-    return _or_again(em, high, [(first_noise(em.model), SCHEDULE)], tol, max_iter)
-
-
-def _or_again(
-    em: EM,
-    path: Path,
-    starts: list[tuple[float, Schedule]],
-    tol: float,
-    max_iter: int,
-    listener: Listener | None = None,
-) -> Path:
-    """`path`; or, if it ends no better than noise alone, the best of it and runs from `starts`."""
-    if score(em.model, path.run.state) >= score_of_noise_alone(em.model):
-        return path
-    paths = [
-        iterate(em, start(flat_start(em, noise)), tol, max_iter, schedule, listener)
-        for noise, schedule in starts
-    ]
-    return max([*paths, path], key=lambda one: score(em.model, one.run.state))
+    model = em.model
+    high = iterate(em, Run.at(flat_start(em, first_noise(model, HIGH_NOISE))), limits)
+    if score(model, high.state) >= score_of_noise_alone(model):
+        return high
+    low = iterate(em, Run.at(flat_start(em, first_noise(model))), limits)
+    return max(low, high, key=lambda run: score(model, run.state))
 
 
 def score(model: LinearModel, state: State, margin: float | None = None) -> float:
@@ -166,7 +149,7 @@ def leftover_is_noise(model: LinearModel, state: State) -> bool:
     return model.rows < n and max(excess, 0) + 3 * error < model.rows / (2 * n)
 
 
-def robust_start(em: EM, noise_variance: float | None, listener: Listener | None) -> Path:
+def search_for_weights(em: EM, noise_variance: float | None) -> Run:
     """The start, of several, from which a short run scores best.
 
     They start at `noise_variance`, or if that is None at a low share of what is not outliers.
@@ -178,8 +161,8 @@ def robust_start(em: EM, noise_variance: float | None, listener: Listener | None
     for weights in starts:
         seen = model.weighted(trimmed if weights.min() < 1 else None)
         noise = first_noise(seen) if noise_variance is None else noise_variance
-        first = start(flat_start(em, noise, seen.power, weights))
-        end = iterate(em, first, TRIAL_TOL, TRIAL_STEPS, listener=listener).run.state
+        first = Run.at(flat_start(em, noise, seen.power, weights))
+        end = iterate(em, first, TRIAL).state
         tried.append((float(score(model, end)), first))
     return max(tried, key=itemgetter(0))[1]
 

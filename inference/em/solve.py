@@ -1,4 +1,7 @@
-"""EM on one standard model: the route of its E-step, and the stages of a run."""
+"""EM on one standard model: the route of its E-step, and the stages of a run.
+
+`STAGES` lists what happens, in order. Each stage that iterates calls the one loop, `iterate`.
+"""
 
 from typing import NamedTuple
 
@@ -13,18 +16,21 @@ from sppsbl.inference.em.defaults import (
     stated_numbers,
 )
 from sppsbl.inference.em.loop import (
-    SCHEDULE,
-    SUDDEN,
-    TRIAL_STEPS,
-    TRIAL_TOL,
-    Listener,
-    Path,
-    Schedule,
+    TRIAL,
+    USUAL_LIMITS,
+    Limits,
+    Run,
+    Stop,
     iterate,
-    start,
+    why_stopped,
 )
-from sppsbl.inference.em.search import find_noise, first_noise, quick_search, robust_start
-from sppsbl.inference.em.step import EM, State, init
+from sppsbl.inference.em.search import (
+    first_noise,
+    quick_search,
+    search_for_noise,
+    search_for_weights,
+)
+from sppsbl.inference.em.step import EM, Listener, State, init
 from sppsbl.inference.em.updates import rule_for
 from sppsbl.inference.linear.e_step import (
     METHODS,
@@ -42,8 +48,6 @@ from sppsbl.model.data.design import blas_threads
 from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Hyper, Prior
 
-TOLERANCES = {"paper": 0.05, "exact": 1e-6}
-MAX_ITER = {"paper": 500, "exact": 5000}
 CHEAP_STEPS_FROM = 1e8  # min(M, N)² N, for each snapshot
 
 
@@ -79,7 +83,7 @@ class Estimate(NamedTuple):
     weights: NDArray | None  # of a robust model's rows
     prior: Hyper
     history: History
-    converged: bool
+    stop: Stop
     variances: str  # as in `EStep`
 
     def as_start(self) -> Start:
@@ -95,24 +99,22 @@ class Estimate(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """How to solve, and not what. The first five are checked arguments of `sppsbl.fit`."""
+    """How to solve, and not what. The first four hold the checked arguments of `sppsbl.fit`."""
 
     update: str
     method: str
-    max_iter: int
-    tol: float
+    limits: Limits
     seed: int
-    start: Start | None = None
-    quick: bool = False  # whether a run or two within `max_iter` replace the search for the noise
+    quick: bool = False  # whether a run or two within the limits replace the search for the noise
     variances: str | None = None  # how the matrix-free route is to estimate them, if that is known
 
     def usual(self) -> "Settings":
         """With the default update and limits, on which the choice of the prior is to depend."""
-        return self._replace(update="paper", max_iter=MAX_ITER["paper"], tol=TOLERANCES["paper"])
+        return self._replace(update="paper", limits=USUAL_LIMITS["paper"])
 
     def for_trials(self, variances: str) -> "Settings":
         """For rough fits that are only to be compared, by the route that gave these `variances`."""
-        return self._replace(max_iter=TRIAL_STEPS, tol=TRIAL_TOL, variances=variances)
+        return self._replace(limits=TRIAL, variances=variances)
 
 
 class Solution(NamedTuple):
@@ -121,6 +123,24 @@ class Solution(NamedTuple):
     estimate: Estimate
     em: EM
     rough: EStep | None = None  # the cheap E-step that took the first steps, if one did
+
+
+class Request(NamedTuple):
+    """The arguments of `solve`, which every stage may read."""
+
+    model: LinearModel
+    stated: dict[str, float]  # the numbers that the prior states
+    settings: Settings
+    start: Start | None
+    listener: Listener | None
+
+
+class Course(NamedTuple):
+    """What one stage hands to the next."""
+
+    em: EM
+    noise_variance: float | None  # None while it is still to be searched for
+    run: Run | None = None  # None while a flat start would do
 
 
 def as_settings(
@@ -133,8 +153,12 @@ def as_settings(
 ) -> Settings:
     """Check them, and fill in their defaults."""
     rule_for(model.coupling, update)
-    max_iter = MAX_ITER[update] if max_iter is None else as_count(max_iter, "max_iter")
-    tol = TOLERANCES[update] if tol is None else as_number(tol, "tol")
+    limits = Limits(
+        max_iter=USUAL_LIMITS[update].max_iter
+        if max_iter is None
+        else as_count(max_iter, "max_iter"),
+        tol=USUAL_LIMITS[update].tol if tol is None else as_number(tol, "tol"),
+    )
     check_choice(method, "method", METHODS)
     if method == "auto":
         method = "exact" if update == "exact" or model.Phi.can_factor else "matrix-free"
@@ -143,121 +167,134 @@ def as_settings(
             "update='exact' needs exact variances to be monotone. Pass method='exact', or use "
             "update='paper' on the matrix-free route."
         )
-    return Settings(update, method, max_iter, tol, as_count(seed, "seed", 0))
+    return Settings(update, method, limits, as_count(seed, "seed", 0))
 
 
 def solve(
-    model: LinearModel, prior: Prior | None, settings: Settings, listener: Listener | None = None
+    model: LinearModel,
+    prior: Prior | None,
+    settings: Settings,
+    start: Start | None = None,
+    listener: Listener | None = None,
 ) -> Solution:
     """Run EM, by the route that `settings` names. It neither checks the result nor warns."""
-    given = model, prior, settings, listener
+    request = Request(model, stated_numbers(prior), settings, start, listener)
     with blas_threads(model.Phi, settings.method):
         if settings.method == "exact":
-            return _cheap_steps_first(*given) or _in_stages(exact_e_step(model), *given)
+            return _with_cheap_steps_first(request) or run_stages(request, exact_e_step(model))
         if settings.variances:
-            return _in_stages(tested_e_step(model, settings.variances, settings.seed), *given)
+            return run_stages(request, tested_e_step(model, settings.variances, settings.seed))
         try:
-            found = _in_stages(e_step := matrix_free_e_step(model, settings.seed), *given)
+            found = run_stages(request, e_step := matrix_free_e_step(model, settings.seed))
             state = found.estimate.state
             e_step.solvers[0].verify(state.gaussian_precision, state.noise_variance)
         except ShortcutFailed:
-            found = _in_stages(matrix_free_e_step(model, settings.seed, probes=True), *given)
+            found = run_stages(request, matrix_free_e_step(model, settings.seed, probes=True))
         return found
 
 
-def _cheap_steps_first(
-    model: LinearModel, prior: Prior | None, settings: Settings, listener: Listener | None
-) -> Solution | None:
+def _with_cheap_steps_first(request: Request) -> Solution | None:
     """Nearly all the way by the matrix-free shortcut, and the last steps exactly.
 
     None where that would not pay, or where the shortcut does not hold.
     """
-    if model.Phi.work / model.snapshots < CHEAP_STEPS_FROM or settings.start:
+    model, settings = request.model, request.settings
+    if model.Phi.work / model.snapshots < CHEAP_STEPS_FROM or request.start:
         return None
     if model.robust or model.image or model.has_dependent_rows or model.rows > model.shape[1]:
         return None
-    usual = settings if settings.quick else settings.usual()
+    usual, cheap = settings if settings.quick else settings.usual(), rough_e_step(model)
     try:
-        rough = _in_stages(cheap := rough_e_step(model), model, prior, usual, listener).estimate
+        rough = run_stages(request._replace(settings=usual), cheap).estimate
     except ShortcutFailed:
         return None
-    given = exact_e_step(model), model, Prior(*rough.prior)
-    left = settings.max_iter - len(rough.history.change)
+    request = request._replace(stated=stated_numbers(Prior(*rough.prior)))
+    left = settings.limits.max_iter - len(rough.history.change)
     if settings.update != "paper" or left < 0:
-        return _in_stages(*given, settings, listener)  # as asked, from the start
-    last = settings._replace(start=rough.as_start(), max_iter=max(left, 1))
-    estimate, em, _ = _in_stages(*given, last, listener)
+        return run_stages(request, exact_e_step(model))  # as asked, from the start
+    last = settings._replace(limits=settings.limits._replace(max_iter=max(left, 1)))
+    request = request._replace(settings=last, start=rough.as_start())
+    estimate, em, _ = run_stages(request, exact_e_step(model))
     return Solution(estimate.after(rough), em, cheap)
 
 
-def _in_stages(
-    e_step: EStep,
-    model: LinearModel,
-    prior: Prior | None,
-    settings: Settings,
-    listener: Listener | None,
-) -> Solution:
-    """Begin; find the noise, which settles the default prior; and run to the end under that."""
-    stated = stated_numbers(prior)
-    em = default_em(model, e_step, stated)
-    noise_variance = _noise_that_needs_no_search(em, stated)
-    em, first, schedule = _beginning(em, noise_variance, settings.start, listener)
-
-    search = None
-    if noise_variance is None:
-        search = _search(em, first, schedule, settings, listener)
-        noise_variance = search.run.state.noise_variance
-
-    rule = rule_for(model.coupling, settings.update)
-    final = EM(model, e_step, rule, final_prior(em, stated, noise_variance), model.least_noise)
-    if search and settings.update == "paper" and search.run.n_iter <= settings.max_iter:
-        first, schedule = _under_the_final_b(search, em, final), SUDDEN
-    first = first or start(flat_start(final, noise_variance))
-    schedule = SUDDEN if rule.monotone else schedule
-    path = iterate(final, first, settings.tol, settings.max_iter, schedule, listener)
-    return _solution(final, path, settings.tol)
+# The stages.
 
 
-def _noise_that_needs_no_search(em: EM, stated: dict[str, float]) -> float | None:
-    """σ² if it is given. If b and h are stated no default waits for it, and this is its start."""
-    if em.model.noise_variance is None and stated.keys() >= {"b", "h"}:
-        return em.prior.h / em.prior.g if em.prior.g >= 1 else first_noise(em.model)
-    return em.model.noise_variance
-
-
-def _beginning(
-    em: EM, noise_variance: float | None, earlier: Start | None, listener: Listener | None
-) -> tuple[EM, Path | None, Schedule]:
-    """EM, its start and its schedule. The start is None where a flat one will do."""
-    if earlier is None:
-        return em, robust_start(em, noise_variance, listener) if em.model.robust else None, SCHEDULE
-    em = em._replace(searching=not earlier.converged)
-    noise = em.model.noise_variance or max(earlier.noise_variance, em.model.least_noise)
-    if earlier.coupled:
-        state = init(em, *earlier.coupled, noise, earlier.weights)
+def go_on_from_the_start(request: Request, now: Course) -> Course:
+    """Begin where an earlier run ended, if one is given."""
+    if (start := request.start) is None:
+        return now
+    em = now.em._replace(searching=not start.converged)
+    noise = em.model.noise_variance or max(start.noise_variance, em.model.least_noise)
+    if start.coupled:
+        run = Run.at(init(em, *start.coupled, noise, start.weights))
     else:
-        state = start_from(em, earlier.precision, noise, earlier.weights)
-    return em, start(state), SUDDEN if earlier.converged else SCHEDULE
+        run = Run.at(start_from(em, start.precision, noise, start.weights))
+    return now._replace(em=em, run=run.sudden() if start.converged else run)
 
 
-def _search(
-    em: EM, first: Path | None, schedule: Schedule, settings: Settings, listener: Listener | None
-) -> Path:
-    """A run that ends at the noise. It ignores the limits, which must not sway the prior."""
-    if settings.quick:
-        return quick_search(em, settings.tol, settings.max_iter)
-    return find_noise(em, first, schedule, TOLERANCES["paper"], MAX_ITER["paper"], listener)
+def find_outliers(request: Request, now: Course) -> Course:
+    """Choose the first weights of the rows, if they have any."""
+    if now.run or not request.model.robust:
+        return now
+    return now._replace(run=search_for_weights(now.em, now.noise_variance))
 
 
-def _under_the_final_b(search: Path, em: EM, final: EM) -> Path:
-    """`search`, with the way that the final b leaves for the small error bars to go."""
-    run = search.run
-    left = abs(np.log(final.prior.b / em.prior_at(run.state.noise_variance).b)) / 2
-    return Path(run._replace(change=max(run.change, left)), search.trace)
+def find_noise(request: Request, now: Course) -> Course:
+    """Search for σ², unless it is known. The next stages go on from there if they can."""
+    if now.noise_variance is not None:
+        return now
+    settings = request.settings
+    run = (
+        quick_search(now.em, settings.limits)
+        if settings.quick
+        else search_for_noise(now.em, now.run)
+    )
+    goes_on = settings.update == "paper" and len(run.trace) <= settings.limits.max_iter
+    return Course(now.em, run.state.noise_variance, run.sudden() if goes_on else now.run)
 
 
-def _solution(em: EM, path: Path, tol: float) -> Solution:
-    state, weights = path.run.state, None
+def fix_prior(request: Request, now: Course) -> Course:
+    """Set the default b and h for good, now that the noise is known."""
+    (em, noise_variance, run), model = now, request.model
+    assert noise_variance is not None
+    prior, rule = (
+        final_prior(em, request.stated, noise_variance),
+        rule_for(model.coupling, request.settings.update),
+    )
+    if run:  # the small error bars go as √b, so they have this much further to go
+        left = abs(np.log(prior.b / em.prior_at(noise_variance).b)) / 2
+        run = run._replace(change=max(run.change, left))
+    final = EM(model, em.e_step, rule, prior, model.least_noise, listener=request.listener)
+    return Course(final, noise_variance, run or Run.at(flat_start(final, noise_variance)))
+
+
+def converge(request: Request, now: Course) -> Course:
+    """Run to the end under that prior."""
+    assert now.run is not None
+    run = now.run.sudden() if now.em.rule.monotone else now.run
+    return now._replace(run=iterate(now.em, run, request.settings.limits))
+
+
+STAGES = (go_on_from_the_start, find_outliers, find_noise, fix_prior, converge)
+
+
+def run_stages(request: Request, e_step: EStep) -> Solution:
+    """Take `request` through the `STAGES`, with one E-step."""
+    em = default_em(request.model, e_step, request.stated)._replace(listener=request.listener)
+    noise_variance = request.model.noise_variance
+    if noise_variance is None and request.stated.keys() >= {"b", "h"}:  # no default waits for σ²
+        noise_variance = em.prior.h / em.prior.g if em.prior.g >= 1 else first_noise(request.model)
+    now = Course(em, noise_variance)
+    for stage in STAGES:
+        now = stage(request, now)
+    assert now.run is not None
+    return _as_solution(now.em, now.run, request.settings.limits)
+
+
+def _as_solution(em: EM, run: Run, limits: Limits) -> Solution:
+    state, weights, stop = run.state, None, why_stopped(em, run, limits)
     if state.rows:  # from here on the weights are fixed, as α and β are
         weights, state = state.rows.weights, state._replace(rows=None)
         weighted = em.model.weighted(weights)
@@ -266,7 +303,6 @@ def _solution(em: EM, path: Path, tol: float) -> Solution:
         cut = state.sites.cavity(state.moments).moments(state.precision)[0]
         mean = np.where(state.moments.mean > 0, state.moments.mean, cut)
         state = state._replace(moments=moments(mean, *state.moments[2:]))
-    change, noise_variance, *objective = np.array(path.trace).T
+    change, noise_variance, *objective = np.array(run.trace).T
     history = History(change, np.sqrt(noise_variance), *objective)
-    converged = bool(path.run.change < tol) and all(one.solved for one in em.e_step.solvers)
-    return Solution(Estimate(state, weights, em.prior, history, converged, em.e_step.variances), em)
+    return Solution(Estimate(state, weights, em.prior, history, stop, em.e_step.variances), em)

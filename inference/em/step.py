@@ -4,6 +4,7 @@ At the plain `Pace` it is an iteration of Algorithm 1, except that γ is updated
 and not after. Any other pace has the same fixed points, and reaches them in fewer E-steps.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,9 @@ from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Hyper
 
 TILT, TILT_LIMITS = 0.6, (0.07, 2.5)  # `benchmarks/constants.py noise` varies them
+
+
+Listener = Callable[[float], None]  # hears the change after each step
 
 
 class EM(NamedTuple):
@@ -38,6 +42,7 @@ class EM(NamedTuple):
     even_noise: float | None = None  # the σ² at which `tilt` is 1; None if the noise is given
     excess_overlap: float = 1.0  # the default b is lower by this factor where columns are alike
     searching: bool = True  # b is then not lowered, for EM cannot reopen what a low b has closed
+    listener: Listener | None = None
 
     def tilt(self, noise_variance: float) -> float:
         """The factor on the default b. If the noise is learned, it falls as the SNR rises.
