@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.ep.propagation import ROUNDS, e_step_for, propagate
+from sppsbl.inference.ep.tilted import AlphaChains
 from sppsbl.inference.results.approximation import Approximation
 from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.results.marginals import Mixture, Sampled
-from sppsbl.inference.results.prediction import effects_of
-from sppsbl.inference.results.spread import Spread
+from sppsbl.inference.results.result import effects_of, standard_power
 from sppsbl.model.base.checks import ConvergenceWarning, warn
 from sppsbl.model.base.machine import TooLargeError, one_blas_thread, require_room_to_sample
 from sppsbl.model.base.scalars import abs2
@@ -75,7 +75,7 @@ def _is_coherent(fit: Fit) -> bool:
     """Whether a strong coefficient's column is like another, which would claim its signal too."""
     if fit.variances == "shortcut":  # which holds only where no columns are alike
         return False
-    (data, transform, _), power = fit.problem, fit.spread().standard_power()
+    (data, transform, _), power = fit.problem, standard_power(fit)
     means = data.each_block(transform.to_standard(fit.mean).reshape(len(power), -1))
     found = (transform.design.like_columns.of_the_strongest(mean, power) for mean in means)
     return any(alike.sum() > len(strong) for strong, alike in found)
@@ -84,35 +84,43 @@ def _is_coherent(fit: Fit) -> bool:
 def _by_ep(fit: Fit, seed: int, rounds: int) -> tuple[Approximation, float]:
     """EP's answer after so many `rounds`, and the largest gap that they leave."""
     (data, transform, models), rng = fit.problem, np.random.default_rng(seed)
-    blocks, found = fit.spread().blocks, []
-    precision = transform.to_standard(fit.spread().precision, -2)
-    values = fit.alpha, fit.beta, precision, fit.noise_std**2
-    each = zip(models, each_prior(fit.prior, data.signals), *map(data.each, values), strict=True)
+    blocks, found = fit.spread(), []
+    # An image is one model, whose columns are a block each.
+    sites = np.column_stack([block.site_precision for block in blocks]).reshape(fit.alpha.shape)
+    means = np.hstack([block.site_mean() for block in blocks]).reshape(len(fit.alpha), -1)
+    each = zip(
+        models,
+        each_prior(fit.prior, data.signals),
+        *map(data.each, (fit.alpha, fit.beta, sites, fit.noise_std**2)),
+        data.each_block(means),
+        strict=True,
+    )
     with blas_threads(transform.design, fit.method), np.errstate(all="ignore"):
-        for (model, prior, alpha, beta, precision, noise), block in zip(each, blocks, strict=False):
-            given = model, e_step_for(model, fit.variances, seed), numbers(prior)
-            centre = np.zeros((model.graph.n, model.snapshots), model.y.dtype)
-            centre = block.prior_mean() if model.positive else centre
-            found.append(propagate(*given, alpha, beta, precision, centre, noise, rng, rounds))
+        for model, prior, alpha, beta, precision, noise_variance, site_mean in each:
+            chains = AlphaChains(model, numbers(prior), alpha, beta, rng)
+            e_step = e_step_for(model, fit.variances, seed)
+            found.append(
+                propagate(model, e_step, chains, precision, site_mean, noise_variance, rounds)
+            )
 
     def side_by_side(name: str, power: int) -> NDArray:
         return transform.to_user(np.column_stack([getattr(one, name) for one in found]), power)
 
-    mean = side_by_side("mean", 1).reshape(fit.mean.shape)
-    std = np.sqrt(side_by_side("variance", 2)).reshape(mean.shape)
-    noise_std = data.stack([np.sqrt(one.noise_variance) for one in found])
-    sites = side_by_side("site_precision", -2).reshape(fit.alpha.shape)
     shrinkage = np.stack([one.shrinkage for one in found], axis=1)
     quick = Approximation(
-        *(mean, std, noise_std, "ep", (), seed, fit),
+        mean=side_by_side("mean", 1).reshape(fit.mean.shape),
+        std=np.sqrt(side_by_side("variance", 2)).reshape(fit.mean.shape),
+        noise_std=data.stack([np.sqrt(one.noise_variance) for one in found]),
+        method="ep",
+        warnings=(),
+        seed=seed,
+        fit=fit,
         problem=fit.problem,
-        marginals=Mixture(
-            side_by_side("centre", 1), side_by_side("tau", 2), shrinkage, data.positive
-        ),
-        site_precision=sites,
-        effects=effects_of(Spread(fit.problem, mean, sites, noise_std, fit.method, fit.seed)),
+        marginals=Mixture(side_by_side("centre", 1), side_by_side("tau", 2), shrinkage, data.law),
+        site_precision=side_by_side("site_precision", -2).reshape(fit.alpha.shape),
+        effects=(np.zeros(0), np.zeros(0)),  # they follow from the rest
     )
-    return quick, float(np.max([one.gap for one in found]))
+    return replace(quick, effects=effects_of(quick)), float(np.max([one.gap for one in found]))
 
 
 def _by_gibbs(fit: Fit, seed: int, progress: bool) -> Approximation:

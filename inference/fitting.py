@@ -153,7 +153,6 @@ def _as_fit(
     data, transform, _ = problem
     states, priors = [one.state for one in estimates], [one.prior for one in estimates]
     n_iter = max(len(one.history.change) for one in estimates)
-    sites = [state.gaussian_precision for state in states]
     # A signal that has finished repeats its last row.
     history = (
         data.stack([np.append(values, [values[-1]] * (n_iter - len(values))) for values in column])
@@ -174,5 +173,7 @@ def _as_fit(
         variances=min(one.variances for one in estimates),  # "probes", if any signal needed them
         seed=settings.seed,
         problem=problem,
-        site_precision=transform.to_user(data.stack(sites), -2) if data.positive else None,
+        site_precision=transform.to_user(
+            data.stack([state.sites.precision for state in states]), -2
+        ),
     )

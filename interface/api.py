@@ -404,7 +404,7 @@ def gibbs_kernel(
     if problem.data.separate:
         raise ValueError("A kernel samples one model: pass one column of y, or joint=True.")
     fitted, _ = fit_quietly(problem, prior, as_settings(problem.models[0]))
-    transform, (block,) = fitted.problem.transform, fitted.spread().blocks
+    transform, (block,) = fitted.problem.transform, fitted.spread()
     start = {"x": block.mean, "alpha": fitted.alpha, "beta": fitted.beta}
     start |= {"noise_std": np.array(fitted.noise_std)}
     start |= {} if transform.weights is None else {"weights": transform.weights}

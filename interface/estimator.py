@@ -15,7 +15,7 @@ except ImportError as error:
 
 from sppsbl.api import fit
 from sppsbl.inference.results.fit import Fit
-from sppsbl.inference.results.prediction import in_columns_of
+from sppsbl.inference.results.new_rows import in_columns_of
 from sppsbl.model.base.checks import as_array
 from sppsbl.model.base.scalars import Sparse
 from sppsbl.model.data.labels import aligned, axis_index, axis_labels

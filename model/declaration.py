@@ -1,7 +1,7 @@
 """SPP-SBL, declared in NumPyro. Numbers in brackets are the paper's equations.
 
-`spp_sbl` is the model, and the one place where its priors are stated. The public functions run
-it whole, or borrow some of its sites and declare the rest another way.
+`spp_sbl` is the model as the paper has it. The public functions run it whole, or declare the same
+sites in the forms that complex data, snapshots and NUTS need. A test holds their densities to it.
 
 `prior` must hold every number that is used: take `fit.prior`, or state them. These functions run
 at the caller's JAX precision; for inference, call them under `jax.enable_x64()`.
@@ -25,16 +25,18 @@ from numpyro.distributions import (
     Normal,
     TransformedDistribution,
 )
-from numpyro.distributions.transforms import AffineTransform, SoftplusTransform
+from numpyro.distributions.transforms import AffineTransform
 
 from sppsbl.model import noise as weights
 from sppsbl.model.base.scalars import MatrixLike
+from sppsbl.model.coefficients import CoefficientLaw, coefficient_law
 from sppsbl.model.coupling import Coupling, as_coupling, require_continuous
 from sppsbl.model.data.basis import as_basis
 from sppsbl.model.data.operators import as_operator, to_dense
 from sppsbl.model.data.row_map import compress, whiten
 from sppsbl.model.evidence import log_evidence
-from sppsbl.model.graph import Graph, GraphLike, as_graph, chain
+from sppsbl.model.graph import Graph, GraphLike, as_graph
+from sppsbl.model.linear_model import Form
 from sppsbl.model.prior import Hyper, Prior
 
 
@@ -129,7 +131,8 @@ def generative(
         numbers = _numbers(prior, "ab" + "cd" * T.learns_beta + "gh" * (noise_std is None))
         _signal(atoms, spp_sbl(matrix, observed, numbers, graph, T, noise_std, positive)[0])
         return
-    x = _x(precision_prior(graph, prior, coupling, beta), columns, is_complex, positive, None)
+    precision = precision_prior(graph, prior, coupling, beta)
+    x = _x(coefficient_law(positive), precision, columns, is_complex, None)
     sigma = noise_prior(prior, noise_std)
     if robust:
         sigma = jnp.expand_dims(sigma / jnp.sqrt(weight_prior(len(matrix))), range(1, x.ndim))
@@ -170,25 +173,42 @@ def collapsed(
         (True, False)
     """
     matrix, _ = _matrices(Phi, y, basis)
-    graph, rows = as_graph(graph, matrix.shape[1]), rows or len(matrix)
-    observed = jnp.asarray(y, matrix.dtype).reshape(len(matrix), -1)
     nuisance = None
     if covariates is not None:
         nuisance = jnp.asarray(covariates, matrix.dtype).reshape(len(matrix), -1)
+    form = Form(
+        rows or len(matrix),
+        as_graph(graph, matrix.shape[1]),
+        _continuous(coupling, beta),
+        coefficient_law(positive),
+        robust,
+    )
+    collapsed_model(matrix, jnp.asarray(y, matrix.dtype), nuisance, prior, noise_std, form, around)
 
-    precision = _precision(graph, prior, coupling, beta, around)
+
+def collapsed_model(
+    Phi: Array,
+    y: Array,
+    covariates: Array | None,
+    prior: Prior | Hyper,
+    noise_std: ArrayLike | None,
+    form: Form,
+    around: RoughFit | None,
+) -> None:
+    """`collapsed`, once its arguments have been checked."""
+    precision = _precision(form.graph, prior, form.coupling, around)
     sigma = noise_prior(prior, noise_std)
-    row_weights = weight_prior(len(matrix)) if robust else None
+    weights = weight_prior(len(Phi)) if form.robust else None
 
-    matrix, observed, removed, log_jacobian = whiten(matrix, observed, row_weights, nuisance)
-    if positive:
-        x = _x(precision, jnp.shape(y)[1:], jnp.iscomplexobj(matrix), positive, around)
-        misfit = jnp.sum((observed - matrix @ x.reshape(len(x), -1)) ** 2) / sigma**2
-        count = (rows - removed) * observed.shape[1]
-        evidence = -(misfit + count * jnp.log(2 * jnp.pi * sigma**2)) / 2
+    Phi, observed, removed, log_jacobian = whiten(Phi, y.reshape(len(y), -1), weights, covariates)
+    if form.law.is_normal:
+        Phi, observed = compress(Phi, observed, empty=removed)
+        evidence = log_evidence(Phi, observed, 1 / precision, sigma**2, form.rows - removed)
     else:
-        matrix, observed = compress(matrix, observed, empty=removed)
-        evidence = log_evidence(matrix, observed, 1 / precision, sigma**2, rows - removed)
+        x = _x(form.law, precision, y.shape[1:], jnp.iscomplexobj(Phi), around)
+        misfit = jnp.sum((observed - Phi @ x.reshape(len(x), -1)) ** 2) / sigma**2
+        count = (form.rows - removed) * observed.shape[1]
+        evidence = -(misfit + count * jnp.log(2 * jnp.pi * sigma**2)) / 2
     numpyro.factor("y", evidence + log_jacobian)
 
 
@@ -225,7 +245,8 @@ def space_power_prior(
         >>> bool((x >= 0).all())
         True
     """
-    x = _x(_precision(graph, prior, coupling, beta, around), columns, is_complex, positive, around)
+    precision = _precision(graph, prior, _continuous(coupling, beta), around)
+    x = _x(coefficient_law(positive), precision, columns, is_complex, around)
     if basis is None:
         return x
     atoms = as_basis(basis, len(x)) if isinstance(basis, str) else as_operator(basis, "basis")
@@ -245,7 +266,7 @@ def precision_prior(
         >>> precision.shape
         (6,)
     """
-    return _precision(graph, prior, coupling, beta, None)
+    return _precision(graph, prior, _continuous(coupling, beta), None)
 
 
 def noise_prior(prior: Prior | Hyper, noise_std: ArrayLike | None = None) -> Array:
@@ -260,8 +281,8 @@ def noise_prior(prior: Prior | Hyper, noise_std: ArrayLike | None = None) -> Arr
         True
     """
     if noise_std is None:
-        sites = _sites(_numbers(prior, "gh"), chain(1), as_coupling("sbl"))
-        noise_std = sample("gamma", sites["gamma"]["fn"]) ** -0.5
+        numbers = _numbers(prior, "gh")
+        noise_std = sample("gamma", Gamma(numbers.g, numbers.h)) ** -0.5
     return jnp.asarray(deterministic("noise_std", jnp.asarray(noise_std)))
 
 
@@ -274,32 +295,22 @@ def weight_prior(rows: int) -> Array:
         )
 
 
-def _sites(prior: Hyper, graph: Graph, T: Coupling) -> dict[str, dict]:
-    """The sites of `spp_sbl`, for their distributions. No handler of the caller's sees them."""
-    unused = {name: jnp.ones(graph.n) for name in ("alpha", "x")}
-    unused |= {"gamma": jnp.ones(())} | (
-        {"beta": jnp.ones(len(graph.edges))} if T.learns_beta else {}
-    )
-    with handlers.block(), handlers.trace() as sites, handlers.substitute(data=unused):
-        spp_sbl(jnp.zeros((1, graph.n)), jnp.zeros(1), prior, graph, T, None)
-    return sites
-
-
 def _precision(
     graph: GraphLike,
     prior: Prior | Hyper,
-    coupling: str,
-    beta: float | None,
+    T: Coupling,
     around: RoughFit | None,
 ) -> Array:
-    T, graph = _continuous(coupling, beta), as_graph(graph, None)
-    sites = _sites(_numbers(prior, "ab" + "cd" * T.learns_beta), graph, T)
-    of_alpha, of_beta = sites["alpha"]["fn"], sites["beta"]
-    alpha = _alpha_over(around, of_alpha) if around else _vector("alpha", of_alpha, "coefficient")
-    if of_beta["type"] == "sample":
-        on_edges = _vector("beta", of_beta["fn"], "edge")
+    graph = as_graph(graph, None)
+    (a, b, c, d, _, _), E = _numbers(prior, "ab" + "cd" * T.learns_beta), len(graph.edges)
+    if around:
+        alpha = _alpha_over(around, a, b, graph.n)
     else:
-        on_edges = jnp.asarray(deterministic("beta", of_beta["value"]))
+        alpha = _vector("alpha", Gamma(a, b).expand((graph.n,)), "coefficient")
+    if T.learns_beta and E:
+        on_edges = _vector("beta", Gamma(c, d).expand((E,)), "edge")
+    else:
+        on_edges = jnp.asarray(deterministic("beta", jnp.full(E, T.beta or 0.0)))
     return jnp.asarray(deterministic("precision", T.precision(graph, alpha, on_edges)))
 
 
@@ -308,16 +319,14 @@ def _vector(name: str, prior: Distribution, dim: str) -> Array:
     return jnp.asarray(sample(name, prior.to_event(1), infer={"event_dims": [dim]}))
 
 
-def _alpha_over(fit: RoughFit, prior: Distribution) -> Array:
+def _alpha_over(fit: RoughFit, a: float, b: float, n: int) -> Array:
     """Sample α over the fit's, so that NUTS, which starts near 1, starts near the fit."""
-    if fit.alpha.shape != prior.batch_shape:
+    if fit.alpha.shape != (n,):
         raise ValueError(
             f"around is a fit with α of shape {fit.alpha.shape}, but the graph has "
-            f"{prior.batch_shape[0]} nodes. Fit one signal, or joint snapshots, on that graph."
+            f"{n} nodes. Fit one signal, or joint snapshots, on that graph."
         )
-    gamma = getattr(prior, "base_dist", prior)  # as it was before its plate expanded it
-    scaled = Gamma(gamma.concentration, gamma.rate * fit.alpha)
-    alpha = fit.alpha * _vector("alpha_standard", scaled, "coefficient")
+    alpha = fit.alpha * _vector("alpha_standard", Gamma(a, b * fit.alpha), "coefficient")
     with handlers.block():  # so that the plate names the axis, and is no site itself
         coefficients = plate("coefficient", len(alpha))
     with coefficients:
@@ -325,37 +334,41 @@ def _alpha_over(fit: RoughFit, prior: Distribution) -> Array:
 
 
 def _x(
+    law: CoefficientLaw,
     precision: Array,
     columns: int | tuple[int, ...],
     is_complex: bool,
-    positive: bool,
     around: RoughFit | None,
 ) -> Array:
     """Sample x given λ: as it is, or in standard coordinates `around` a fit."""
-    if positive and is_complex:
-        raise ValueError(
-            "positive=True needs a real x. For complex Phi or y, stack the real parts of their "
-            "rows above the imaginary ones, as real=True does in `fit`."
-        )
+    remedy = (
+        "Stack the real parts of the rows above the imaginary ones, as real=True does in `fit`."
+    )
+    law.require(is_complex, remedy)
     zero = jnp.zeros((len(precision), *jnp.zeros(columns).shape), complex if is_complex else float)
     precision, dims = jnp.expand_dims(precision, range(1, zero.ndim)), ["coefficient", "column"]
     std = precision**-0.5 + zero.real
     if around is None:
-        return _in_plates("x", HalfNormal(std), dims) if positive else _normal("x", zero, std, dims)
+        return (
+            _normal("x", zero, std, dims)
+            if is_complex
+            else _in_plates("x", law.distribution(std), dims)
+        )
 
-    centre, scale = _standard_coordinates(around, precision, zero, positive)
-    if positive:  # x = scale × softplus(centre/scale + z)
-        to_z = [SoftplusTransform().inv, AffineTransform(-centre / scale, 1.0)]
-        z = _in_plates("x_standard", TransformedDistribution(HalfNormal(std / scale), to_z), dims)
-        x = scale * jnp.logaddexp(centre / scale + z, 0)
-    else:
+    centre, scale = _standard_coordinates(around, precision, zero, law)
+    if law.is_normal:
         x = centre + scale * _normal("x_standard", -centre / scale, std / scale, dims)
+    else:  # x = scale × onto(centre/scale + z)
+        onto = law.from_real_line()
+        to_z = [onto.inv, AffineTransform(-centre / scale, 1.0)]
+        of_z = TransformedDistribution(law.distribution(std / scale), to_z)
+        x = scale * onto(centre / scale + _in_plates("x_standard", of_z, dims))
     deterministic("x", _pairs(x))
     return x
 
 
 def _standard_coordinates(
-    fit: RoughFit, precision: Array, zero: Array, positive: bool
+    fit: RoughFit, precision: Array, zero: Array, law: CoefficientLaw
 ) -> tuple[Array, Array]:
     """The mean and the std of each x_i under this λ, if the data say of it what they said in `fit`.
 
@@ -367,11 +380,11 @@ def _standard_coordinates(
             f"around is a fit of shape {fit.mean.shape} and type {fit.mean.dtype}, but x has "
             f"{zero.shape} and {zero.dtype}. Set columns and is_complex to match."
         )
-    sites = fit.site_precision if positive else None
+    sites = None if law.is_normal else fit.site_precision
     cavity = abs((1 / fit.std.T**2 - (fit.precision if sites is None else sites).T).T)
     variance = 1 / (precision + cavity)
     # The mean of a positive x_i that is off comes from its prior, and not from the data.
-    return variance * fit.mean * (cavity if positive else fit.std**-2), jnp.sqrt(variance)
+    return variance * fit.mean * (fit.std**-2 if law.is_normal else cavity), jnp.sqrt(variance)
 
 
 def _normal(

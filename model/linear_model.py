@@ -2,8 +2,8 @@
 
     y = Φx + noise,   noise ~ N(0, σ²I),   x_i ~ N(0, 1/λ_i),
 
-where the coupling makes λ from α and β along a graph. In a `positive` model the prior on x_i is
-that normal cut at zero.
+where the coupling makes λ from α and β along a graph. `coefficients.py` and `noise.py` hold
+the variants of those two normals.
 """
 
 from dataclasses import dataclass, replace
@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.model.base.scalars import abs2, half
+from sppsbl.model.coefficients import NORMAL, CoefficientLaw
 from sppsbl.model.coupling import Coupling
 from sppsbl.model.data.design import Design, Spectrum
 from sppsbl.model.data.row_map import RowMap
@@ -39,6 +40,16 @@ class RobustRows(NamedTuple):
         return RowMap(len(self.y), span=self.span, weights=weights, covariates=self.covariates)
 
 
+class Form(NamedTuple):
+    """What a sampler needs to know of a model, besides its numbers."""
+
+    rows: int  # M, as it was before any rows were compressed
+    graph: Graph
+    coupling: Coupling
+    law: CoefficientLaw
+    robust: bool
+
+
 @dataclass(frozen=True, eq=False)
 class LinearModel:
     """One model, without the numbers of its prior.
@@ -54,7 +65,7 @@ class LinearModel:
     coupling: Coupling
     image: bool = False
     robust: RobustRows | None = None  # if weights are learned; Φ and y are then at weights of 1
-    positive: bool = False
+    law: CoefficientLaw = NORMAL  # of x_i given λ_i
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -13,7 +13,7 @@ import sppsbl
 from sppsbl.cli import main
 from sppsbl.inference import approximating as fast
 from sppsbl.inference.chains import short_chains
-from sppsbl.inference.ep.tilted import Chains
+from sppsbl.inference.ep.tilted import AlphaChains
 from sppsbl.inference.results.container import values_of
 from sppsbl.inference.results.marginals import Mixture
 
@@ -248,8 +248,8 @@ def test_a_fast_posterior_that_loses_the_signal_is_never_returned_in_silence(mon
     fit, X, _ = many_snapshots(100, False)
     # With β at its prior mean, EP settles at x near 0.
     monkeypatch.setattr(
-        "sppsbl.inference.ep.propagation.Chains",
-        lambda *given: Chains(*given[:5], np.full_like(fit.beta, 10), *given[6:]),
+        "sppsbl.inference.approximating.AlphaChains",
+        lambda model, prior, alpha, beta, rng: AlphaChains(model, prior, alpha, 0 * beta + 10, rng),
     )
     quick = sppsbl.approximate(fit, progress=False)
     assert quick.method == "gibbs"

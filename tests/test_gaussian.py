@@ -31,7 +31,7 @@ def test_moments_equal_dense_ones(shape, snapshots, is_complex):
     np.testing.assert_allclose(
         solver.variance_of(A, precision, sigma**2), (A @ Sigma @ A.conj().T).diagonal().real
     )
-    solved, diagonal, again = solver.held_out(precision, sigma**2)
+    solved, diagonal, again = solver.inverse_covariance(precision, sigma**2)
     np.testing.assert_allclose(solved, np.linalg.solve(C, y))
     np.testing.assert_allclose(diagonal, np.linalg.inv(C).diagonal().real)
     assert again == pytest.approx(cost)

@@ -10,6 +10,7 @@ import sppsbl
 from sppsbl.inference.chains.arviz_compat import rhat_and_ess
 from sppsbl.inference.checks.residuals import unlike_noise
 from sppsbl.inference.results.container import values_of
+from sppsbl.inference.results.result import column_norms
 
 PAIRS = [(name, change) for name in OPTIONS for change in changes(name)]
 # These leave the standard model as it is but for its scale, so that one seed gives the same draws.
@@ -104,7 +105,7 @@ def test_a_fast_posterior(name, kind):
     if np.isreal(change.gain):
         ends = zip(now.interval(0.5), then.interval(0.5), strict=True)
         pairs += [(change.back(end), expected) for end, expected in ends]
-    norms = then.spread().column_norms()  # so that every coefficient counts, whatever its unit
+    norms = column_norms(then)  # so that every coefficient counts, whatever its unit
     for found, expected in pairs:
         distance, radius = (np.linalg.norm(v.T * norms) for v in (found - expected, then.std))
         assert distance < error * radius

@@ -73,7 +73,7 @@ def test_each_window_sees_the_data_with_all_else_integrated_out(
     Phi, y = blur(m, 150, is_complex, 0.02), normal(rng, (m, columns), is_complex)
     monkeypatch.setattr(windows, "MOST_WORK", 9e5)  # which leaves the hub's window out
     sampler, seen = sampler_for(Phi, y, graph=graph), []
-    edges = sampler.target.graph.edges
+    edges = sampler.target.form.graph.edges
     beta = rng.gamma(2, size=len(edges))
     state = sampler.coupled(rng.gamma(1, size=150), beta)
 
@@ -139,7 +139,7 @@ def test_the_moves_alone_keep_the_posterior_of_alpha(route, is_complex, columns,
     assert layout.route.length[0] == 5
     S, q = Phi.conj().T @ Phi, Phi.conj().T @ y
     S = S if route == "window" else np.diag(S.diagonal().real)
-    edges = sampler.target.graph.edges
+    edges = sampler.target.form.graph.edges
     beta = rng.gamma(2, size=len(edges)) * (model.get("coupling") != "sbl")
     expected, its_error = by_importance(S, q, edges, beta, sampler.p, sampler.moves.half)
 
@@ -160,7 +160,7 @@ def test_the_moves_alone_keep_the_posterior_of_alpha(route, is_complex, columns,
 def test_a_wide_reach_at_a_high_snr_does_not_overflow_the_likelihood():
     """Switching 41 strong coefficients off multiplies their determinant by over 1e400."""
     sampler = sampler_for(np.eye(41), np.ones(41), graph=sppsbl.chain(41, 20), coupling="pc-sbl")
-    state = sampler.coupled(np.full(41, 0.02), np.ones(len(sampler.target.graph.edges)))
+    state = sampler.coupled(np.full(41, 0.02), np.ones(len(sampler.target.form.graph.edges)))
     moves, s = sampler.moves._replace(a=0.1, b=1e-14), np.full(41, 1e12)
     metropolis.move_alone(s, s[:, None].copy(), 2000, state, moves, np.random.default_rng(0))
     assert state.sums.max() < 100  # every x is 1

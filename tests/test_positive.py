@@ -17,11 +17,12 @@ from sppsbl.cli import main
 from sppsbl.inference.chains import target
 from sppsbl.inference.chains.arviz_compat import rhat_and_ess
 from sppsbl.inference.gibbs import metropolis, sampler
-from sppsbl.inference.linear import positive
-from sppsbl.inference.linear.exact import exact_solvers
+from sppsbl.inference.linear.exact import exact_solver
+from sppsbl.inference.linear.gaussian import settled_sites
 from sppsbl.inference.results.container import values_of
 from sppsbl.inference.results.marginals import Mixture
 from sppsbl.model import collapsed, generative, space_power_prior
+from sppsbl.model.coefficients import HALF_NORMAL
 from sppsbl.model.data.arguments import as_problem
 from sppsbl.validation.metrics import nmse
 
@@ -42,12 +43,12 @@ def blur(m, n, width):
 def test_the_cut_normal_has_scipys_moments_however_far_below_zero():
     centre = np.array([50, 3, 0, -2, -30.0])
     expected = stats.truncnorm.stats(-centre, np.inf, loc=centre)
-    np.testing.assert_allclose(positive.cut_normal(centre), expected, rtol=1e-6)
+    np.testing.assert_allclose(HALF_NORMAL.moments(centre, 1), expected, rtol=1e-6)
     for centre in (-99.9, -100.1, -1e7):
         w = np.linspace(0, 40, 400_001) / -centre
         weights = np.exp(centre * w - w**2 / 2) * np.r_[0.5, np.ones(400_000)]
         expected = np.average(w, weights=weights), np.cov(w, aweights=weights, ddof=0)
-        found = np.ravel(positive.cut_normal(np.array([centre])))
+        found = np.ravel(HALF_NORMAL.moments(np.array([centre]), 1))
         np.testing.assert_allclose(found, expected, rtol=1e-5)
     z = np.array([-300, -35.1, -34.9, -1, 0, 8, 12])
     np.testing.assert_allclose(
@@ -66,7 +67,8 @@ def test_the_e_step_has_the_moments_and_the_evidence_that_rejection_sampling_fin
     evidence = stats.multivariate_normal(cov=C).logpdf(y) + np.log(2**5 * kept.mean())
 
     (model,) = as_problem(Phi, y, positive=True).models
-    _, found = positive.settled(model, *exact_solvers(model.Phi, [model.y]), precision, 0.04, 30)
+    sites = settled_sites(model, solver := exact_solver(model), precision, 0.04, 30)
+    found = sites.moments(solver(sites.precision, 0.04), precision)
     assert len(x) > 10_000  # so that its own error is under 1%
     np.testing.assert_allclose(found.mean[:, 0], x.mean(axis=0), rtol=0.05)
     np.testing.assert_allclose(found.power + found.variance, (x**2).mean(axis=0), rtol=0.05)
@@ -166,7 +168,7 @@ def test_a_complex_x_is_refused_and_real_is_the_remedy():
 def test_a_mixture_of_cut_normals_has_scipys_quantiles():
     shrinkage = np.array([0.01, 0.9])
     for r in (2.0, -3.0):
-        mixture = Mixture(np.array([[r]]), np.array([[0.5]]), shrinkage[None, None], True)
+        mixture = Mixture(np.array([[r]]), np.array([[0.5]]), shrinkage[None, None], HALF_NORMAL)
         mean, std = shrinkage * r, np.sqrt(shrinkage * 0.5)
         parts = stats.truncnorm(-mean / std, np.inf, mean, std)
         for level in (0.05, 0.6):

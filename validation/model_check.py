@@ -13,9 +13,8 @@ from sppsbl.inference.choice.choosing import FEWEST_ROWS
 from sppsbl.inference.choice.folds import cross_validated
 from sppsbl.inference.em.solve import as_settings, solve
 from sppsbl.inference.fitting import choose
-from sppsbl.inference.linear.exact import Exact, exact_solvers
-from sppsbl.inference.linear.held_out import held_out
-from sppsbl.inference.linear.positive import settled
+from sppsbl.inference.linear.exact import exact_solver
+from sppsbl.inference.linear.gaussian import leave_one_out, settled_sites
 from sppsbl.inference.results.container import values_of
 from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.workers import Progress, Workers
@@ -45,7 +44,7 @@ def check_model(fit: Fit, draws: Draws) -> ModelCheck:
     transform, findings, largest = fit.problem.transform, [], 0.0
     rows = transform.residual_rows
     for model, precision, noise_std in _models(fit, draws):
-        missed, variance = leave_one_out(rows, model, precision, noise_std)
+        missed, variance = posterior_left_out(rows, model, precision, noise_std)
         z = missed / np.sqrt(variance)[:, None]
         free = np.sum(np.median(noise_std) ** 2 / variance / rows.column_power)
         findings.append(
@@ -63,7 +62,7 @@ def check_model(fit: Fit, draws: Draws) -> ModelCheck:
     return ModelCheck(tuple(sentences), figures | {"largest_residual": float(largest)})
 
 
-def leave_one_out(
+def posterior_left_out(
     rows: RowMap, model: LinearModel, precision: NDArray, noise_std: NDArray
 ) -> tuple[NDArray, NDArray]:
     """Each y less its prediction from the others (K, L), and that prediction's variance (K,).
@@ -72,35 +71,25 @@ def leave_one_out(
     `precision` (S, N) and `noise_std` (S,) are draws given all of y. Weights of 1/p(y_m | the
     others, the draw) make them draws given the others; the largest are capped (Ionides 2008).
     """
-    (solver,), k = exact_solvers(model.Phi, [model.y]), half(model.y)
+    solver, each = exact_solver(model), []
     with one_blas_thread():
-        pairs = zip(precision, noise_std**2, strict=True)
-        each = [held_out_of(model, rows, solver, lam, noise) for lam, noise in pairs]
-    solved, diagonal = (np.array(part) for part in zip(*each, strict=True))
-    missed = solved / diagonal[..., None]
-    surprise = k * (abs2(missed) * diagonal[..., None] - np.log(diagonal)[..., None]).sum(axis=2)
+        for drawn, noise_variance in zip(precision, noise_std**2, strict=True):
+            sites = settled_sites(model, solver, drawn, noise_variance)
+            each.append(leave_one_out(rows, model, solver, sites.precision, noise_variance))
+    missed, variance, _ = (np.array(part) for part in zip(*each, strict=True))
+    terms = abs2(missed) / variance[..., None] + np.log(variance)[..., None]
+    surprise = half(model.y) * terms.sum(axis=2)
     weights = np.exp(surprise - surprise.max(axis=0))
     weights = np.minimum(weights, weights.mean(axis=0) * np.sqrt(len(weights)))
     weights /= weights.sum(axis=0)
     mean = np.einsum("sm,sml->ml", weights, missed)
-    return mean, np.sum(weights * (1 / diagonal + abs2(missed - mean).mean(axis=2)), axis=0)
-
-
-def held_out_of(
-    model: LinearModel, rows: RowMap, solver: Exact, precision: NDArray, noise_variance: float
-) -> tuple[NDArray, NDArray]:
-    """`held_out` at one draw. A positive x is integrated out as EM does it, approximately."""
-    if not model.positive:
-        return held_out(rows, model.Phi, solver, precision, noise_variance)[:2]
-    sites, found = settled(model, solver, precision, noise_variance)
-    residual = model.less(found.mean).y
-    return held_out(rows, model.Phi, solver, sites.precision, noise_variance, residual)[:2]
+    return mean, np.sum(weights * (variance + abs2(missed - mean).mean(axis=2)), axis=0)
 
 
 def _predictions(fit: Fit, draws: Draws) -> dict[str, float]:
     """Mean square errors on held-out rows over y's power: EM's, a rival's and the posterior's."""
     errors = [
-        abs2(leave_one_out(RowMap(len(model.y)), model, *drawn)[0]).mean() / model.power
+        abs2(posterior_left_out(RowMap(len(model.y)), model, *drawn)[0]).mean() / model.power
         for model, *drawn in _models(fit, draws)
     ]
     ours, rival = _held_out_errors(fit)

@@ -60,9 +60,7 @@ class Report:
         from sppsbl.inference.results.container import values_of
 
         x, noise_std = (values_of(self.posterior, name) for name in ("x", "noise_std"))
-        spread = self.fit.spread()
-        spread.noise_std = np.median(noise_std, axis=0)
-        return credible_sets.of_draws(spread, x, level, column)
+        return credible_sets.of_draws(self.fit, x, np.median(noise_std, axis=0), level, column)
 
     def plot(self, truth: ArrayLike | None = None, *, column: int = 0) -> "Figure":
         """EM's estimate over the posterior's band, and the two compared coefficient by coefficient.

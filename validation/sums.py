@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.results.fit import Fit
+from sppsbl.inference.results.result import column_norms, standard_power
 from sppsbl.model.base.scalars import abs2
 from sppsbl.model.data.labels import as_text
 from sppsbl.model.data.like_columns import LikeGroup, strongest
@@ -25,7 +26,7 @@ def strong_groups(fit: Fit, x: NDArray) -> list[LikeGroup]:
     if fit.variances == "shortcut":  # which holds only where no columns are alike
         return []
     (data, transform, _), n = fit.problem, len(fit.mean)
-    power, units = fit.spread().standard_power(), transform.to_user(np.ones(n))
+    power, units = standard_power(fit), transform.to_user(np.ones(n))
     square = np.maximum(abs2(fit.mean), abs2(x).mean(axis=0)) / fit.noise_std**2
     square = square.reshape(n, -1).max(axis=1) if data.separate else square.reshape(n, -1).mean(1)
     centres = strongest(square * power / units**2, 1.0)
@@ -54,7 +55,7 @@ def left_open(fit: Fit, groups: list[LikeGroup], x: NDArray) -> int:
     """How many members of the `groups` the data cannot tell from the others."""
     members = np.concatenate([group.members for group in groups])
     spread = (x.std(axis=0) / fit.noise_std).reshape(x.shape[1], -1)
-    inflation = spread.max(axis=1) * fit.spread().column_norms()
+    inflation = spread.max(axis=1) * column_norms(fit)
     return int(np.sum(inflation[members] > INFLATED))
 
 

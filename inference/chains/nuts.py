@@ -1,8 +1,8 @@
 """One chain of NUTS, advanced by functions that compile once for each shape."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from numpyro.infer.hmc import HMCState
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from sppsbl.inference.chains.target import Draw, Target
-from sppsbl.model.declaration import collapsed
+from sppsbl.model.declaration import collapsed_model
 
 MAX_TREE_DEPTH, TARGET_ACCEPT = 8, 0.85
 
@@ -22,7 +22,7 @@ MAX_TREE_DEPTH, TARGET_ACCEPT = 8, 0.85
 jax.tree_util.register_dataclass(
     Target,
     data_fields=["Phi", "y", "prior", "noise_std", "covariates"],
-    meta_fields=["rows", "graph", "coupling", "robust", "positive", "operator", "gain"],
+    meta_fields=["form", "operator", "gain"],
 )
 
 
@@ -44,14 +44,14 @@ def nuts_chain(
     x is then drawn exactly; or, if it is positive, NUTS moves it too.
     """
     position, around = {"alpha": np.log(start["alpha"])}, None
-    if target.positive:
+    if not target.form.law.is_normal:
         around = _around(target, start)
         position = {"alpha_standard": 0 * around.alpha, "x_standard": 0 * around.mean}
-    if target.coupling.learns_beta:
+    if target.form.coupling.learns_beta:
         position["beta"] = np.log(start["beta"])
     if target.noise_std is None:
         position["gamma"] = -2 * np.log(start["noise_std"])
-    if target.robust:
+    if target.form.robust:
         position["weights"] = np.log(start["weights"])
     with jax.enable_x64(True):
         given, key = jax.device_put((target, around)), rng.integers(2**32, size=2, dtype=np.uint32)
@@ -60,12 +60,12 @@ def nuts_chain(
         with jax.enable_x64(True):  # the setting belongs to the thread, which may have changed
             state, draw = _nuts_step(*given, state, warmup)
             draw = {name: np.array(value) for name, value in draw.items()}
-        yield draw if target.positive else draw | {"x": _x_given(target, draw, rng)}
+        yield draw if around else draw | {"x": _x_given(target, draw, rng)}
 
 
 def _around(target: Target, start: Draw) -> Around:
     """`start`, with the spread that each x_i would have if all the others were known."""
-    precision = target.coupling.precision(target.graph, start["alpha"], start["beta"])
+    precision = target.form.coupling.precision(target.form.graph, start["alpha"], start["beta"])
     power = np.sum(target.regression(start.get("weights")).Phi ** 2, axis=0)
     std = (precision + power / start["noise_std"] ** 2) ** -0.5
     return Around(start["x"], start["alpha"], std[:, None], precision)
@@ -75,28 +75,17 @@ def _x_given(target: Target, draw: Draw, rng: np.random.Generator) -> np.ndarray
     """An exact draw of x; NaN if its factor fails, which matters only if the draw is kept."""
     data = target.regression(draw.get("weights"))
     with np.errstate(all="ignore"):
-        precision = target.coupling.precision(target.graph, draw["alpha"], draw["beta"])
+        precision = target.form.coupling.precision(target.form.graph, draw["alpha"], draw["beta"])
         try:
             return data.posterior(precision, draw["noise_std"] ** 2).draw_x(rng)
         except np.linalg.LinAlgError:
             return np.full((len(precision), data.y.shape[1]), np.nan, data.y.dtype)
 
 
-def _model(target: Target, around: Around | None) -> tuple[Any, tuple, dict[str, Any]]:
+def _model(target: Target, around: Around | None) -> tuple[Callable[..., None], tuple, dict]:
     """The declaration and its arguments."""
-    options = {
-        "prior": target.prior,
-        "noise_std": target.noise_std,
-        "graph": target.graph,
-        "rows": target.rows,
-        "coupling": target.coupling.name,
-        "beta": target.coupling.beta,
-        "robust": target.robust,
-        "covariates": target.covariates,
-        "positive": target.positive,
-        "around": around,
-    }
-    return collapsed, (target.Phi, target.y), options
+    data = target.Phi, target.y, target.covariates
+    return collapsed_model, (*data, target.prior, target.noise_std, target.form, around), {}
 
 
 def _nuts(
@@ -126,7 +115,7 @@ def _nuts_step(
     kernel, _ = _nuts(target, around, state.z, state.rng_key, warmup)
     state = kernel.sample(state, (), {})
     sites = constrain_fn(*_model(target, around), state.z, return_deterministic=True)
-    names = ["alpha", "beta", "noise_std"] + ["weights"] * target.robust + ["x"] * target.positive
+    names = ["alpha", "beta", "noise_std"] + ["weights"] * target.form.robust + ["x"] * bool(around)
     return _strongly_typed(state), {name: sites[name] for name in names} | {
         "acceptance_rate": state.accept_prob,
         "diverging": state.diverging,

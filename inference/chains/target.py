@@ -13,11 +13,10 @@ from numpy.typing import NDArray
 from scipy.linalg import get_blas_funcs, null_space
 
 from sppsbl.model.base.scalars import abs2, half, standard_normal
-from sppsbl.model.coupling import Coupling, require_continuous
+from sppsbl.model.coupling import require_continuous
 from sppsbl.model.data.operators import Operator
 from sppsbl.model.data.row_map import compress, whiten
-from sppsbl.model.graph import Graph
-from sppsbl.model.linear_model import LinearModel, RobustRows
+from sppsbl.model.linear_model import Form, LinearModel, RobustRows
 from sppsbl.model.prior import Hyper
 
 SMALL_SOLVE = 2e5  # multiplications, up to which a triangular solve is left to SciPy
@@ -144,11 +143,7 @@ class Target:
     prior: Hyper
     noise_std: NDArray | None  # None if it is sampled
     covariates: NDArray | None  # (R, P), if weights keep them from being projected out once
-    rows: int  # M, as it was before any rows were compressed
-    graph: Graph
-    coupling: Coupling
-    robust: bool
-    positive: bool = False
+    form: Form
     operator: Operator | None = None  # Φ, if it is never formed
     gain: float = 1.0  # of that operator: ΦΦᴴ = gain × I
 
@@ -170,8 +165,8 @@ class Target:
             rows = len(y)
         else:
             Phi, y = compress(model.Phi.matrix, model.y)
-        form = model.graph, model.coupling, bool(model.robust), model.positive
-        whole = cls(Phi, y, numbers, noise_std, covariates, rows, *form)
+        form = Form(rows, model.graph, model.coupling, model.law, bool(model.robust))
+        whole = cls(Phi, y, numbers, noise_std, covariates, form)
         return replace(whole, operator=model.Phi.operator, gain=gain) if gain else whole
 
     @property

@@ -109,7 +109,7 @@ def confusable(solver: Solver, state: State, strong: NDArray, alike: NDArray) ->
     if not has_like.any():
         return
     power = moments.power[strong]
-    variance = np.maximum(1 / state.gaussian_precision, (alike * power[:, None]).max(axis=0))
+    variance = np.maximum(1 / state.sites.precision, (alike * power[:, None]).max(axis=0))
     opened = solver(1 / variance, float(state.noise_variance)).variance[strong]
     unsure = has_like & (power < chance_limit(moments.mean, SUPPORT_Z) * opened)
     if unsure.mean() <= UNSURE:

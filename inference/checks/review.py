@@ -18,13 +18,7 @@ from sppsbl.inference.em.loop import MOST_IN_USE
 from sppsbl.inference.em.search import ROOM, score, score_of_noise_alone
 from sppsbl.inference.em.solve import Settings, Solution
 from sppsbl.inference.linear.gaussian import Gaussian
-from sppsbl.inference.linear.held_out import held_out
-from sppsbl.inference.linear.support import (
-    SUPPORT_Z,
-    above_the_level_for_zero,
-    standing_alone,
-    standing_together,
-)
+from sppsbl.inference.linear.support import standing_together, support_of
 from sppsbl.model.data.design import blas_threads
 from sppsbl.model.data.row_map import RowMap
 from sppsbl.model.graph import ends
@@ -47,8 +41,18 @@ def review(solution: Solution, settings: Settings, rows: RowMap) -> list[Finding
     is_uneven = bool(found)
     if not (state.moments.residual or state.moments.power.any()):  # y is zero
         return found
+    posterior = Gaussian(
+        model,
+        state.moments.mean,
+        state.moments.variance,
+        state.precision,
+        state.sites.precision,
+        float(state.noise_variance),
+        settings.method,
+        settings.seed,
+    )
     with blas_threads(model.Phi, settings.method):
-        support, has_like, confused = _find_support(solution, settings)
+        support, has_like, confused = _find_support(solution, posterior)
         found += [*confused, *_check_support(solution, settings, support)]
         if support.any() and state.beta.any():
             found += _check_coupling(solution, settings, has_like, {one.check for one in found})
@@ -58,31 +62,24 @@ def review(solution: Solution, settings: Settings, rows: RowMap) -> list[Finding
                 "better and finds another x."
             )
             found.append(Finding("units", seen, (Remedy.STANDARDIZE,)))
-        return [*found, *_check_noise(solution, rows)]
+        return [*found, *_check_noise(solution, posterior, rows)]
 
 
 def _find_support(
-    solution: Solution, settings: Settings
+    solution: Solution, posterior: Gaussian
 ) -> tuple[NDArray, bool, Iterable[Finding]]:
     """The support, with one boolean for each λ, and what is known of its columns.
 
     That is whether any are like others, and a finding if the data cannot tell those apart.
     """
     (estimate, em, _), state = solution, solution.estimate.state
-    model, mean, power = em.model, state.moments.mean, em.e_step.column_power
-    variance, precision = state.moments.variance, state.gaussian_precision
-    at = precision, state.noise_variance, settings.method, settings.seed
-    posterior = Gaussian(model.Phi, model.y, mean, *at)
-    if model.positive:
-        mean = above_the_level_for_zero(posterior, variance, state.precision, power)
-    std = np.sqrt(variance)[:, None]
-    support = standing_alone(mean, std, SUPPORT_Z, model.snapshots > 1, precision)[:, 0]
+    model, power, support = em.model, em.e_step.column_power, support_of(posterior)
     if model.image or estimate.variances == "shortcut":
         return support, False, []
-    strong, alike = model.Phi.like_columns.of_the_strongest(mean, power)
+    strong, alike = model.Phi.like_columns.of_the_strongest(posterior.excess(), power)
     if alike.sum() <= len(strong):
         return support, False, []
-    support |= standing_together(posterior._replace(mean=mean), power)
+    support |= standing_together(posterior, power)
     on = support[strong]
     return support, True, confusable(em.e_step.solvers[0], state, strong[on], alike[on])
 
@@ -178,7 +175,7 @@ def _check_coupling(
         yield Finding("scattered", seen, (Remedy.ROBUST,))
 
 
-def _check_noise(solution: Solution, rows: RowMap) -> Iterator[Finding]:
+def _check_noise(solution: Solution, posterior: Gaussian, rows: RowMap) -> Iterator[Finding]:
     """Whether the residuals are as large as a given noise, and whether they are white."""
     model, state = solution.em.model, solution.estimate.state
     noise_variance, free = float(state.noise_variance), model.rows - state.moments.dof
@@ -197,16 +194,9 @@ def _check_noise(solution: Solution, rows: RowMap) -> Iterator[Finding]:
     testable = model.noise_std is None and (model.has_dependent_rows or crowded)
     if testable and (finding := coloured(model.spectrum, noise_variance)):
         yield finding
-    yield from unlike_noise(_standard_residuals(solution, rows), free * len(model.y) / model.rows)
-
-
-def _standard_residuals(solution: Solution, rows: RowMap) -> NDArray:
-    """(K, L), of equal variance: each left out in turn, where that is cheap to have."""
-    (estimate, em, _), state = solution, solution.estimate.state
-    model = em.model
-    z = model.less(state.moments.mean.reshape(model.shape[1], -1)).y
-    if estimate.variances == "exact" and not model.image:
-        at = state.gaussian_precision, float(state.noise_variance), z if model.positive else None
-        solved, diagonal, _ = held_out(rows, model.Phi, em.e_step.solvers[0], *at)
-        return solved / np.sqrt(diagonal)[:, None]
-    return rows.within.adjoint(z) / np.sqrt(rows.column_power)[:, None] if rows.within else z
+    if posterior.method == "exact" and not model.image:
+        z = posterior.left_out(rows, solution.em.e_step.solvers[0]).standardised
+    else:  # where leaving rows out is dear, plain residuals of equal variance serve
+        residual = model.less(posterior.mean.reshape(model.shape[1], -1)).y
+        z = rows.back(residual) / np.sqrt(rows.column_power)[:, None]
+    yield from unlike_noise(z, free * len(model.y) / model.rows)

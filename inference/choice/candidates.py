@@ -31,10 +31,9 @@ LADDER = (
     (4, 1.0, 0.1),
     (8, 1.0, 0.07),  # long runs, and peaks with skirts
     (16, 1.0, 0.04),  # runs of many tens
+    (10, 1.0, 0.01),  # signals that fade and are never zero, as in a basis
+    (32, 1.0, 0.01),
 )
-# Signals that fade and are never zero, as in a basis. A positive x is not offered these, for one
-# that is nowhere zero can stand in for any baseline.
-FADING = ((10, 1.0, 0.01), (32, 1.0, 0.01))
 POINT_SOURCE_FACTOR = LADDER[0][2] / A_NOISE_LEARNED  # its `a` over the default's, at one snapshot
 # Nats for each free variance, at the default `a`; and the share more for each
 # factor of e by which `a` is lower, since the prior then spreads over more orders of magnitude.
@@ -84,7 +83,7 @@ def rivals(models: Sequence[LinearModel], column_power: NDArray) -> Iterator[Hyp
     model = models[0]
     free, graphs, seen = model.coupling.learns_beta, _Reaches(model.graph), set()
     uncoupled = not len(model.graph.edges) or model.coupling.beta == 0
-    for neighbours, beta, a in LADDER if model.positive else LADDER + FADING:
+    for neighbours, beta, a in (rung for rung in LADDER if rung[2] >= model.law.least_a):
         a *= default_a(model) / A_NOISE_LEARNED * _relief(model, beta)
         a = a if neighbours else point_source_a(model)
         reach, graph = (1, model.graph) if uncoupled else graphs.nearest(neighbours)

@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 
 from sppsbl.inference.em.step import EM, Pace, State, step
 from sppsbl.inference.em.updates import log_posterior
-from sppsbl.inference.linear.moments import snapshot_mean
-from sppsbl.model.base.scalars import abs2
+from sppsbl.model.base.scalars import abs2, snapshot_mean
 from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.noise import log_density
 

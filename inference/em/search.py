@@ -25,7 +25,7 @@ from sppsbl.inference.em.loop import (
     iterate,
     onset_steps,
 )
-from sppsbl.inference.em.step import EM, Cavity, State
+from sppsbl.inference.em.step import EM, State
 from sppsbl.model.base.chance import variance_limit
 from sppsbl.model.graph import ends
 from sppsbl.model.linear_model import LinearModel
@@ -141,7 +141,7 @@ def leftover_is_noise(model: LinearModel, state: State) -> bool:
     Were half of that noise the work of K ≤ M/2 coefficients, the mean of z² would be larger by a
     share of M²/(4NK) ≥ M/(2N). Only on a large problem is its standard error well below that.
     """
-    cavity = state.sites.cavity(state.moments) if state.sites else Cavity.of(state)
+    cavity = state.sites.cavity(state.moments)
     k, n, off = model.k, model.graph.n, state.determined < 0.5
     z, count = off * cavity.q2 / np.maximum(cavity.s, 1e-300), max(int(off.sum()), 1)
     excess = count * (z @ z) / max(z.sum() ** 2, 1e-300) / (1 + 1 / k) - 1

@@ -41,7 +41,6 @@ from sppsbl.inference.linear.e_step import (
     tested_e_step,
 )
 from sppsbl.inference.linear.matrix_free import ShortcutFailed
-from sppsbl.inference.linear.moments import moments
 from sppsbl.inference.linear.reweighted import e_step_at
 from sppsbl.model.base.checks import as_count, as_number, check_choice
 from sppsbl.model.data.design import blas_threads
@@ -187,7 +186,7 @@ def solve(
         try:
             found = run_stages(request, e_step := matrix_free_e_step(model, settings.seed))
             state = found.estimate.state
-            e_step.solvers[0].verify(state.gaussian_precision, state.noise_variance)
+            e_step.solvers[0].verify(state.sites.precision, state.noise_variance)
         except ShortcutFailed:
             found = run_stages(request, matrix_free_e_step(model, settings.seed, probes=True))
         return found
@@ -299,10 +298,7 @@ def _as_solution(em: EM, run: Run, limits: Limits) -> Solution:
         weights, state = state.rows.weights, state._replace(rows=None)
         weighted = em.model.weighted(weights)
         em = em._replace(model=weighted, e_step=e_step_at(weighted, em.e_step))
-    if state.sites:  # EP stops a little short of its fixed point, at which no mean is negative
-        cut = state.sites.cavity(state.moments).moments(state.precision)[0]
-        mean = np.where(state.moments.mean > 0, state.moments.mean, cut)
-        state = state._replace(moments=moments(mean, *state.moments[2:]))
+    state = state._replace(moments=state.sites.final(state.moments, state.precision))
     change, noise_variance, *objective = np.array(run.trace).T
     history = History(change, np.sqrt(noise_variance), *objective)
     return Solution(Estimate(state, weights, em.prior, history, stop, em.e_step.variances), em)

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from sppsbl.inference.em.updates import Rule, noise_update
 from sppsbl.inference.em.weights import weight_update
 from sppsbl.inference.linear.e_step import EStep
+from sppsbl.inference.linear.gaussian import Sites, first_sites
 from sppsbl.inference.linear.moments import Moments
-from sppsbl.inference.linear.positive import Sites
 from sppsbl.inference.linear.reweighted import Rows, reweighted
 from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Hyper
@@ -71,18 +71,13 @@ class State(NamedTuple):
     noise_variance: float  # σ² = 1/γ
     precision: NDArray  # λ, (N,)
     moments: Moments
-    rows: Rows | None = None  # of a robust model
-    sites: Sites | None = None  # of a positive model
-
-    @property
-    def gaussian_precision(self) -> NDArray:
-        """That of the Gaussian prior under which the moments were found: λ, or the sites'."""
-        return self.sites.precision if self.sites else self.precision
+    rows: Rows | None  # of a robust model
+    sites: Sites  # the Gaussian priors under which the moments were found
 
     @property
     def determined(self) -> NDArray:
         """(N,), from 0 to 1: how far the data, and not the prior, determine each coefficient."""
-        return 1 - self.gaussian_precision * self.moments.variance
+        return 1 - self.sites.precision * self.moments.variance
 
 
 class Pace(NamedTuple):
@@ -105,18 +100,16 @@ def init(
     weights: NDArray | None = None,
     last: State | None = None,
 ) -> State:
-    """The E-step: λ = Tα (20), then μ and Σ (28). A positive model's goes on from the `last`."""
+    """The E-step: λ = Tα (20), then μ and Σ (28). Any sites go on from the `last` state."""
     model = em.model
     precision = model.coupling.precision(model.graph, alpha, beta)
-    if not model.positive:
-        moments, rows = _gaussian(em, precision, noise_variance, weights)
-        return State(alpha, beta, noise_variance, precision, moments, rows)
-
-    old = last.sites if last and last.sites else Sites.first(precision, model.snapshots)
-    sites = old.renewed(last.moments, precision) if last else old
-    if not model.robust:
-        em.e_step.observe(model.less(sites.mean).y, old.mean - sites.mean)
-    centred, rows = _gaussian(em, sites.precision, noise_variance, weights, sites.mean)
+    sites = last.sites.renewed(last.moments, precision) if last else first_sites(model, precision)
+    if model.robust:
+        weights = np.ones(len(model.robust.y)) if weights is None else weights
+        centred, rows = reweighted(model, em.e_step, sites, float(noise_variance), weights)
+    else:
+        sites.centre(em.e_step, model)
+        centred, rows = em.e_step(sites.precision, noise_variance), None
     moments = sites.moments(centred, precision)
     return State(alpha, beta, noise_variance, precision, moments, rows, sites)
 
@@ -128,11 +121,11 @@ def step(em: EM, state: State, pace: Pace = PLAIN) -> State:
     alpha, beta, noise_variance, precision, moments, rows, sites = state
     prior = em.prior_at(noise_variance, pace.a_share)
 
-    cavity = sites.cavity(moments) if sites else Cavity.of(state)
-    m = cavity.second_moment(precision) if sites else moments.power + moments.variance  # (35)
+    cavity = sites.cavity(moments)
+    m = model.law.second_moment(cavity, precision)  # (35)
     alpha = rule.alpha(graph, prior, k, alpha, beta, m)  # (44)
     for _ in range(pace.alpha_updates - 1):
-        m = cavity.second_moment(model.coupling.precision(graph, alpha, beta))
+        m = model.law.second_moment(cavity, model.coupling.precision(graph, alpha, beta))
         alpha = rule.alpha(graph, prior, k, alpha, beta, m)
 
     if rule.beta and pace.updates_beta:
@@ -148,39 +141,3 @@ def step(em: EM, state: State, pace: Pace = PLAIN) -> State:
     if rows:
         weights = weight_update(k, state.noise_variance, rows, pace.alpha_updates, pace.a_share)
     return init(em, alpha, beta, noise_variance, weights, state)
-
-
-def _gaussian(
-    em: EM,
-    precision: NDArray,
-    noise_variance: float,
-    weights: NDArray | None,
-    centre: NDArray | None = None,
-) -> tuple[Moments, Rows | None]:
-    """The moments under a Gaussian prior, and a robust model's rows."""
-    if not em.model.robust:
-        return em.e_step(precision, noise_variance), None
-    weights = np.ones(len(em.model.robust.y)) if weights is None else weights
-    return reweighted(em.model, em.e_step, precision, float(noise_variance), weights, centre)
-
-
-class Cavity(NamedTuple):
-    """What the data say of each x_i once its own prior is taken away: N(q_i/s_i, 1/s_i).
-
-    Holding it fixed gives new moments for a new λ in O(N), where an E-step costs O(M²N). That is
-    exact if only λ_i has changed.
-    """
-
-    s: NDArray  # 1/Σ_ii − λ_i, (N,)
-    q2: NDArray  # |q_i|² = |μ_i|²/Σ_ii², (N,)
-
-    @classmethod
-    def of(cls, state: State) -> "Cavity":
-        """Divide the prior out of the posterior."""
-        inverse = 1 / state.moments.variance
-        return cls(np.abs(inverse - state.precision), state.moments.power * inverse * inverse)
-
-    def second_moment(self, precision: NDArray) -> NDArray:
-        """|μ_i|² + Σ_ii under the prior precision λ."""
-        variance = 1 / (precision + self.s)
-        return variance * (1 + variance * self.q2)

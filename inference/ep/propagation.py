@@ -10,22 +10,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.ep.tilted import Chains
+from sppsbl.inference.ep.tilted import AlphaChains
 from sppsbl.inference.linear.e_step import EStep, tested_e_step
-from sppsbl.inference.linear.moments import snapshot_mean
-from sppsbl.inference.linear.positive import cut_normal
+from sppsbl.inference.linear.gaussian import cavity_of
 from sppsbl.model.base.chance import normal_limit
-from sppsbl.model.base.scalars import abs2
+from sppsbl.model.base.scalars import abs2, snapshot_mean
 from sppsbl.model.linear_model import LinearModel
-from sppsbl.model.prior import Hyper
 
 ROUNDS, DAMPING = 8, 0.75
 SWEEPS, LAST_SWEEPS = 3, 12  # of the chains on α: in each round, and at the end
-# The number of chains at each N. Where they are most of the work, 8 take the time of 4 fits and
-# leave 0.13 radii of Monte Carlo error. Beyond that, memory limits them.
-CHAINS = ((2**12, 24), (2**19, 8), (2**20, 6), (np.inf, 2))
 WIDEST = 30  # a site's variance over its cavity's; wider ones change little and can be negative
 NOISE_SHIFT = 1.6  # of `_noise_scales`; `benchmarks/constants.py` varies it
+LEAST_DETERMINED = 1e-9  # the share of a coefficient that keeps its τ finite
 COMPONENTS = 32  # that are kept of each marginal
 
 
@@ -45,37 +41,29 @@ class Propagated(NamedTuple):
 def propagate(
     model: LinearModel,
     e_step: EStep,
-    prior: Hyper,
-    alpha: NDArray,
-    beta: NDArray,
+    chains: AlphaChains,
     precision: NDArray,
     site_mean: NDArray,
     noise_variance: float,
-    rng: np.random.Generator,
     rounds: int,
 ) -> Propagated:
-    """EP from EM's α (N,), β (E,) and σ², and sites of this `precision` (N,) and mean (N, L)."""
-    count = next(count for up_to, count in CHAINS if model.graph.n <= up_to)
-    chains = Chains(model.graph, model.coupling, prior, model.k, alpha, beta, count, rng)
+    """EP from σ² and from sites of this `precision` (N,) and mean (N, L), as EM leaves them."""
+    prior, count = chains.prior, chains.count
     last_mean, shape = np.zeros_like(site_mean), (model.shape[1], -1)
 
     for round_ in range(rounds + 1):
         unexplained = model.less(site_mean.reshape(shape)).y
         e_step.observe(unexplained, (last_mean - site_mean).reshape(shape))
         moments, last_mean = e_step(precision, noise_variance), site_mean
-        determined = np.maximum(1 - precision * moments.variance, 1e-9)
-        tau = moments.variance / determined
-        centre = site_mean + moments.mean / determined[:, None]
-        power = snapshot_mean(abs2(centre))
+        s, q, _ = cavity_of(moments, precision, least=LEAST_DETERMINED)
+        tau, centre = 1 / s, site_mean + q / s[:, None]
 
         free = prior.g + model.k * (model.rows - moments.dof)
         scales = _noise_scales(count, free if model.noise_std is None else np.inf)
         sweeps = LAST_SWEEPS if round_ == rounds else SWEEPS
-        cut = centre if model.positive else None
-        draws = np.hstack(list(chains.shrinkages(power, np.outer(tau, scales), sweeps, cut)))
-        mean, variances, within = _tilted(
-            centre, tau, np.tile(scales, sweeps), draws, model.positive
-        )
+        draws = np.hstack(list(chains.shrinkages(centre, np.outer(tau, scales), sweeps)))
+        within = draws * np.outer(tau, np.tile(scales, sweeps))  # x's variance, given each draw
+        mean, variances = model.law.mixture_moments(centre, draws, within)
         if round_ == rounds:
             break
 
@@ -91,30 +79,11 @@ def propagate(
             )
 
     gap = np.sqrt(abs2(site_mean + moments.mean - mean).sum() / variances.sum())
+    tau = within.mean(axis=1) / draws.mean(axis=1, dtype=float)
     draws.sort(axis=1)
     size = max(draws.shape[1] // COMPONENTS, 1)
     kept = draws.reshape(len(draws), -1, size).mean(axis=2) if draws.shape[1] % size == 0 else draws
-    return Propagated(mean, variances, noise_variance, precision, centre, within, kept, float(gap))
-
-
-def _tilted(
-    centre: NDArray, tau: NDArray, scales: NDArray, draws: NDArray, positive: bool
-) -> tuple[NDArray, NDArray, NDArray]:
-    """The mean and the variance (N, L) of an equal mixture of N(s r, s c τ); and its usual c τ.
-
-    The shrinkage s has the `draws` (N, K), and c the `scales` (K,). If x is `positive`, each of the
-    normals is cut at zero.
-    """
-    shrinkage, within = draws.mean(axis=1, dtype=float), tau * (draws @ scales) / len(scales)
-    if positive:
-        std = np.sqrt(draws * np.outer(tau, scales))[:, None]
-        means, variances = cut_normal(draws[:, None] * centre[..., None] / std)
-        means, variances = means * std, variances * std**2
-        mean, variance = means.mean(axis=2), variances.mean(axis=2) + means.var(axis=2)
-    else:
-        mean = shrinkage[:, None] * centre
-        variance = within[:, None] + draws.var(axis=1).astype(float)[:, None] * abs2(centre)
-    return mean, variance, within / shrinkage
+    return Propagated(mean, variances, noise_variance, precision, centre, tau, kept, float(gap))
 
 
 def e_step_for(model: LinearModel, variances: str, seed: int) -> EStep:

@@ -15,13 +15,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, eye_array
 
-from sppsbl.model.base.chance import special
-from sppsbl.model.coupling import Coupling, coupled_variances
+from sppsbl.model.base.scalars import abs2, snapshot_mean
+from sppsbl.model.coupling import coupled_variances
 from sppsbl.model.graph import Graph, colouring
+from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Hyper
 
 STRIDE = 6.0  # the widest step in log α, for a single real signal
 LIMIT = 60.0  # on |log α| where it enters λ, so that single precision holds it
+
+# The number of chains at each N. Where they are most of the work, 8 take the time of 4 fits and
+# leave 0.13 radii of Monte Carlo error. Beyond that, memory limits them.
+CHAINS = ((2**12, 24), (2**19, 8), (2**20, 6), (np.inf, 2))
 
 
 class Colour(NamedTuple):
@@ -32,20 +37,19 @@ class Colour(NamedTuple):
     gather: csr_array  # (K, N): ones where that is not zero
 
 
-class Chains:
+class AlphaChains:
     """Markov chains on log α, which go on from one set of observations to the next."""
 
     def __init__(
         self,
-        graph: Graph,
-        coupling: Coupling,
+        model: LinearModel,
         prior: Hyper,
-        k: float,
         alpha: NDArray,
         beta: NDArray,
-        count: int,
         rng: np.random.Generator,
     ) -> None:
+        graph, self.law, self.prior = model.graph, model.law, prior
+        self.count = next(count for up_to, count in CHAINS if graph.n <= up_to)
         upper = csr_array((beta, graph.edges.T), (graph.n, graph.n))
         self.T = csr_array(upper + upper.T + eye_array(graph.n), dtype=np.float32)
         self.T.eliminate_zeros()
@@ -55,35 +59,32 @@ class Chains:
             rows = self.T[nodes := np.flatnonzero(colours == colour)]
             self.colours.append(Colour(nodes, rows.T.tocsr(), rows.sign()))
         # T sums the α; or, for a coupling of variances, their inverses.
-        self.sign = -1 if coupling.precision is coupled_variances else 1
-        self.a, self.b, self.k, self.rng = float(prior.a), float(prior.b), k, rng
-        self.log_alpha = np.tile(np.log(alpha * self.b, dtype=np.float32)[:, None], count)
+        self.sign = -1 if model.coupling.precision is coupled_variances else 1
+        self.a, self.b, self.k, self.rng = float(prior.a), float(prior.b), model.k, rng
+        self.log_alpha = np.tile(np.log(alpha * self.b, dtype=np.float32)[:, None], self.count)
         self.terms = self._terms(self.log_alpha)
 
-    def shrinkages(
-        self, power: NDArray, tau: NDArray, sweeps: int, centre: NDArray | None = None
-    ) -> Iterator[NDArray]:
+    def shrinkages(self, r: NDArray, tau: NDArray, sweeps: int) -> Iterator[NDArray]:
         """Draws (N, chains) of 1/(1 + λτ), the factor by which r shrinks to the mean of x.
 
-        `power` (N,) is |r|², averaged over snapshots, and `tau` is (N, chains). A sweep moves every
-        α, and yields one draw. If x cannot be negative, give r itself as the `centre` (N, L).
+        `r` is (N, L), and `tau` is (N, chains). A sweep moves every α, and yields one draw.
         """
-        z = None if centre is None else (centre[:, None] / np.sqrt(tau)[..., None]).astype("f4")
-        power, tau = ((values / self.b).astype(np.float32) for values in (power[:, None], tau))
+        power = snapshot_mean(abs2(r))[:, None]
+        power, tau = ((values / self.b).astype(np.float32) for values in (power, tau))
+        r = (r / np.sqrt(self.b)).astype(np.complex64 if np.iscomplexobj(r) else np.float32)
         for _ in range(sweeps):
             for colour in self.colours:
-                sums = self._move(colour, power, tau, z)
+                sums = self._move(colour, r, power, tau)
             variance = self._variance(sums)
             yield variance / (variance + tau)
 
-    def _move(self, colour: Colour, power: NDArray, tau: NDArray, z: NDArray | None) -> NDArray:
+    def _move(self, colour: Colour, r: NDArray, power: NDArray, tau: NDArray) -> NDArray:
         """A jump to a draw from about the prior, and then a random step. Returns T's new sums."""
 
         def cost(terms: NDArray) -> NDArray:
             total = (variance := self._variance(rest + colour.lend @ terms)) + tau
             each = self.k * (np.log(total) + power / total)
-            if z is not None:  # the chance that x would be positive if it were not cut
-                each -= special.log_ndtr(z * np.sqrt(variance / total)[..., None]).sum(axis=2)
+            each -= self.law.log_gain(r, tau, variance)
             return colour.gather @ each
 
         now, terms = self.log_alpha[colour.nodes], self.terms[colour.nodes]

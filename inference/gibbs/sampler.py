@@ -22,9 +22,11 @@ from sppsbl.inference.gibbs.metropolis import Coupled, Moves
 from sppsbl.inference.gibbs.sweep import sweep, sweeper_of
 from sppsbl.inference.gibbs.window_pass import window_pass
 from sppsbl.model.base.scalars import abs2, half
-from sppsbl.model.coupling import Coupling, coupled_variances
+from sppsbl.model.coefficients import HALF_NORMAL, NORMAL
+from sppsbl.model.coupling import coupled_variances
 from sppsbl.model.data.like_columns import ALIKE, most_alike
 from sppsbl.model.graph import couple
+from sppsbl.model.linear_model import Form
 
 # `benchmarks/constants.py gibbs` varies these. None of them bears on exactness.
 SWEEPS, SWEEPS_WITH_WINDOWS = 8, 4  # in a cycle
@@ -42,13 +44,13 @@ class Sampler:
     """What all chains on one `target` share."""
 
     def __init__(self, target: Target) -> None:
-        require_conditional(target.coupling)
+        require_moves(target.form)
         self.target, self.sweeper = target, sweeper_of(target)
-        self.p = -1 if target.coupling.precision is coupled_variances else 1
+        self.p = -1 if target.form.coupling.precision is coupled_variances else 1
 
         # T's pattern. Each entry holds 1 plus its edge's number; the diagonal counts as edge E.
-        graph, prior = target.graph, target.prior
-        edges = graph.edges[: 0 if target.coupling.beta == 0 else None]
+        graph, prior = target.form.graph, target.prior
+        edges = graph.edges[: 0 if target.form.coupling.beta == 0 else None]
         (i, j), nodes, count = edges.T, np.arange(graph.n), len(graph.edges)
         numbers = np.r_[np.tile(np.arange(len(edges)), 2), np.full(graph.n, count)]
         T = csr_array((numbers + 1, (np.r_[i, j, nodes], np.r_[j, i, nodes])))
@@ -59,13 +61,13 @@ class Sampler:
         stride = STRIDE / math.sqrt(max(target.k, a))
         model = a, b, float(target.k), half(target.y), span
         self.moves = Moves(
-            *model, REDRAW, LEAP, SCALE, RUN, stride, IDLE_IN_SWEEPS, target.positive
+            *model, REDRAW, LEAP, SCALE, RUN, stride, IDLE_IN_SWEEPS, target.form.law == HALF_NORMAL
         )
 
         self.layouts: list[windows.Group] = []
         if not target.operator:
             alike = most_alike(target.Phi)
-            crowded = self.sweeper.largest > CROWDED * max(1, graph.n / target.rows)
+            crowded = self.sweeper.largest > CROWDED * max(1, graph.n / target.form.rows)
             if crowded or any(others[0][0] > ALIKE for others in alike):
                 self.layouts = windows.layouts(T, alike, len(target.y), np.random.default_rng(0))
 
@@ -98,9 +100,9 @@ class Sampler:
             if self.layouts:
                 layout = self.layouts[rng.integers(len(self.layouts))]
                 moves = self.moves._replace(idle=IDLE_IN_WINDOWS)
-                x = z["x"] if target.positive else None
+                x = z["x"] if self.moves.positive else None
                 window_pass(data, noise_variance, layout, state, moves, rng, x)
-            if target.positive:
+            if self.moves.positive:
                 at = state.sums**self.p, noise_variance, z["x"]
                 z["x"] = along_directions(data, *at, self.sweeper.root[:, 0] ** 2 / at[1], rng)
             else:
@@ -110,7 +112,7 @@ class Sampler:
             raise np.linalg.LinAlgError("A draw is not finite.")
 
         z["alpha"] = state.terms**self.p
-        if target.coupling.learns_beta:
+        if target.form.coupling.learns_beta:
             z["beta"] = self.beta_given_x(state, z["x"], rng)
         return z
 
@@ -132,7 +134,7 @@ class Sampler:
         now = data.posterior(state.sums**self.p, sigma**2)
         if target.noise_std is not None:
             return sigma, now
-        rows = target.rows - (0 if target.covariates is None else target.covariates.shape[1])
+        rows = target.form.rows - (0 if target.covariates is None else target.covariates.shape[1])
 
         def cost(given: Posterior) -> float:
             variance = given.noise_variance
@@ -153,7 +155,7 @@ class Sampler:
         proportion to its size. What is left is 1, or λ^(−½): an integral over t ~ Gamma(½, λ).
         Then r = k|x|² + t.
         """
-        graph, prior, k, n = self.target.graph, self.target.prior, self.target.k, len(x)
+        graph, prior, k, n = self.target.form.graph, self.target.prior, self.target.k, len(x)
         r = half(x) * abs2(x).sum(axis=1) + (k % 1) * rng.standard_normal(n) ** 2 / state.sums
         precision = np.repeat(state.sums, np.diff(self.starts).astype(int))
         shares = np.cumsum(state.values * state.terms[self.columns] / precision)  # 1 for each row
@@ -163,7 +165,11 @@ class Sampler:
         return rng.standard_gamma(prior.c + picks) / beta_rate(graph, prior, state.terms, r)
 
 
-def require_conditional(coupling: Coupling) -> None:
-    """Refuse a form of λ for which the sampler has no moves."""
-    if coupling.precision not in (couple, coupled_variances):
-        raise ValueError(f"Gibbs cannot sample coupling={coupling.name!r}; use sampler='nuts'.")
+def require_moves(form: Form) -> None:
+    """Refuse a form of λ, or a law of x, for which the sampler has no moves."""
+    if form.coupling.precision not in (couple, coupled_variances):
+        raise ValueError(
+            f"Gibbs cannot sample coupling={form.coupling.name!r}; use sampler='nuts'."
+        )
+    if form.law not in (NORMAL, HALF_NORMAL):
+        raise ValueError(f"Gibbs cannot sample {form.law}; use sampler='nuts'.")

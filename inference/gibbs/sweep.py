@@ -76,7 +76,7 @@ def sweep(
     e = fresh[:, 0].swapaxes(0, 1).reshape(n, -1)
     fresh[:, 0] -= (sweeper.BH @ (sweeper.B @ e)).reshape(n, -1, columns).swapaxes(0, 1)
     x, u, sigma, weights = z["x"], z.get("u", fresh[-1, 0]), z["noise_std"], z.get("weights")
-    shape = target.prior.g + target.k * target.rows if target.noise_std is None else 0.0
+    shape = target.prior.g + target.k * target.form.rows if target.noise_std is None else 0.0
 
     def run(y: NDArray, sigma: float, shape: float, fresh: NDArray) -> tuple:
         function, turns = metropolis.sweeps, TURNS

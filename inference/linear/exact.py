@@ -16,6 +16,7 @@ from sppsbl.inference.linear.moments import Moments, moments
 from sppsbl.model.base.machine import require_memory
 from sppsbl.model.base.scalars import abs2
 from sppsbl.model.data.design import Design
+from sppsbl.model.linear_model import LinearModel
 
 ADJOINT = 2  # BLAS's code for the conjugate transpose
 # Below this ratio of two magnitudes, their difference has lost half its digits.
@@ -33,6 +34,11 @@ def exact_solvers(Phi: Design, blocks: Sequence[NDArray]) -> list[Exact]:
     PhiH = Phi.matrix.conj().T
     work = np.empty_like(PhiH)
     return [Wide(PhiH, y, work, len(blocks) == 1) for y in blocks]
+
+
+def exact_solver(model: LinearModel) -> Exact:
+    """The E-step of a model whose columns share one λ. Its work space is as large as Φ."""
+    return exact_solvers(model.Phi, [model.y])[0]
 
 
 class _Exact:
@@ -80,7 +86,7 @@ class Wide(_Exact):
     def __init__(self, PhiH: NDArray, y: NDArray, work: NDArray, keeps_factor: bool) -> None:
         super().__init__(y)
         self.PhiH, self.work, self.keeps_factor = PhiH, work, keeps_factor
-        self.last: tuple | None = None  # the last E-step's λ, σ², y and factor, for `held_out`
+        self.last: tuple | None = None  # the last E-step's λ, σ², y and factor
 
     def prepare(
         self, precision: NDArray, noise_variance: float
@@ -132,7 +138,9 @@ class Wide(_Exact):
         prior_std, L, _, _ = self.prepare(precision, noise_variance)
         return abs2(self._root(A * prior_std.T, self.whiten(L), L, noise_variance)).sum(axis=1)
 
-    def held_out(self, precision: NDArray, noise_variance: float) -> tuple[NDArray, NDArray, float]:
+    def inverse_covariance(
+        self, precision: NDArray, noise_variance: float
+    ) -> tuple[NDArray, NDArray, float]:
         """C⁻¹y (M, L) and diag C⁻¹ (M,), which predict each y from the others; and the cost."""
         last = self.last
         same = last and last[0] is precision and last[1] == noise_variance and last[2] is self.y
@@ -185,7 +193,9 @@ class Tall(_Exact):
         _, Li, _ = self.solve(precision, noise_variance)
         return noise_variance * abs2(A @ Li.conj().T).sum(axis=1)
 
-    def held_out(self, precision: NDArray, noise_variance: float) -> tuple[NDArray, NDArray, float]:
+    def inverse_covariance(
+        self, precision: NDArray, noise_variance: float
+    ) -> tuple[NDArray, NDArray, float]:
         """C⁻¹y (M, L) and diag C⁻¹ (M,), which predict each y from the others; and the cost."""
         mean, Li, log_det = self.solve(precision, noise_variance)
         whitened = self.trmm(1, Li, self.Phi, side=1, lower=1, trans_a=ADJOINT)

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 
 from numpy.typing import NDArray
 
-from sppsbl.model.base.scalars import abs2
+from sppsbl.model.base.scalars import abs2, snapshot_mean
 
 
 class Moments(NamedTuple):
@@ -21,6 +21,10 @@ class Moments(NamedTuple):
     residual: float  # ‖y − Φμ‖²
     dof: float  # tr(ΦΣΦᴴ)/σ², the number of coefficients that the data determine
     cost: float  # log det C + yᴴC⁻¹y; the log evidence is −k times it. Rough if matrix-free.
+
+    def at(self, mean: NDArray) -> "Moments":
+        """The same with another mean."""
+        return moments(mean, *self[2:])
 
 
 class Solver(Protocol):
@@ -38,8 +42,3 @@ class Solver(Protocol):
 def moments(mean: NDArray, variance: NDArray, residual: float, dof: float, cost: float) -> Moments:
     """`Moments`, with |μ|² filled in."""
     return Moments(mean, snapshot_mean(abs2(mean)), variance, residual, dof, cost)
-
-
-def snapshot_mean(values: NDArray) -> NDArray:
-    """The mean of each row of `values` (N, L); free when there is one snapshot."""
-    return values[:, 0] if values.shape[1] == 1 else values.mean(axis=1)

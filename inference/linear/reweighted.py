@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.linear.e_step import EStep, exact_e_step
-from sppsbl.inference.linear.held_out import held_out
+from sppsbl.inference.linear.gaussian import Sites, leave_one_out
 from sppsbl.inference.linear.moments import Moments
 from sppsbl.model.base.scalars import abs2
 from sppsbl.model.linear_model import LinearModel
@@ -23,28 +23,26 @@ class Rows(NamedTuple):
 def reweighted(
     model: LinearModel,
     e_step: EStep,
-    precision: NDArray,
+    sites: Sites,
     noise_variance: float,
     weights: NDArray,
-    centre: NDArray | None = None,
 ) -> tuple[Moments, Rows]:
     """The moments of x at these `weights`, by the route of `e_step`; and the rows' cavities.
 
-    If the prior on x has a `centre` other than 0, they are the moments of x less that.
+    They are the moments of x less the means of the `sites`.
     """
     assert model.robust is not None
     rows, own = model.robust.map(weights), noise_variance / weights
-    weighted = model.mapped(rows) if centre is None else model.mapped(rows).less(centre)
+    weighted, precision = sites.centred(model.mapped(rows)), sites.precision
     e_step = e_step_at(weighted, e_step)
     moments, (solver,) = e_step(precision, noise_variance), e_step.solvers
     if e_step.variances == "exact":
-        solved, diagonal, _ = held_out(rows, weighted.Phi, solver, precision, noise_variance)
-        missed, total = abs2(solved / diagonal[:, None]).mean(axis=1), 1 / diagonal
+        missed, total, _ = leave_one_out(rows, weighted, solver, precision, noise_variance)
+        missed = abs2(missed).mean(axis=1)
     else:
-        assert rows.within is not None
         total = own + _common_spread(own, moments.dof + len(own) - weighted.rows)
-        residual = weighted.y - weighted.Phi.operator.forward(moments.mean)
-        missed = abs2(rows.within.adjoint(residual)).mean(axis=1) * (total / noise_variance) ** 2
+        residual = rows.back(weighted.less(moments.mean).y)
+        missed = abs2(residual).mean(axis=1) * (total / noise_variance) ** 2
     found = Rows(weights, missed, np.maximum(total - own, 0))
     return moments._replace(cost=moments.cost + rows.log_det), found
 

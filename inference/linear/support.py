@@ -34,17 +34,10 @@ def standing_alone(
     return np.repeat(found[:, None], mean.shape[1], axis=1)
 
 
-def above_the_level_for_zero(
-    posterior: Gaussian, variance: NDArray, precision: NDArray, column_power: NDArray
-) -> NDArray:
-    """The mean (N, L) of a positive x, less what it would be if it were off.
-
-    A coefficient that is off has the mean of its half-normal prior, and those add up over snapshots
-    and over like columns. So the root mean square of that prior, up to the level σ/‖φ‖ of the
-    noise, is taken away as far as the prior, and not the data, determines the coefficient.
-    """
-    level = np.maximum(precision, column_power / posterior.noise_variance) ** -0.5
-    return np.maximum(posterior.mean - (posterior.precision * variance * level)[:, None], 0)
+def support_of(posterior: Gaussian) -> NDArray:
+    """Booleans (N,): the coefficients that stand out alone."""
+    mean, std = posterior.excess(), np.sqrt(posterior.variance)[:, None]
+    return standing_alone(mean, std, SUPPORT_Z, mean.shape[1] > 1, posterior.site_precision)[:, 0]
 
 
 def chance_limit(mean: NDArray, z: float) -> float:
@@ -63,11 +56,11 @@ def standing_together(posterior: Gaussian, column_power: NDArray) -> NDArray:
     The amplitude along φ_i is the sum of x over the columns like it. Where that sum is clear of
     zero, the coefficients that carry at least half as much as its largest are in the support.
     """
-    mean = posterior.mean
+    mean = posterior.excess()
     found, energy = np.zeros(len(mean), bool), abs2(mean).mean(axis=1) * column_power
     # Even spread over every column, a peak under this level would not be clear of the noise.
     chosen = strongest(energy, posterior.noise_variance / len(mean) ** 2)
-    sums = posterior.Phi.like_columns.overlaps(chosen, column_power)
+    sums = posterior.model.Phi.like_columns.overlaps(chosen, column_power)
     members = sums != 0
     leading = (members.sum(axis=1) > 1) & (4 * energy[chosen] >= (members * energy).max(axis=1))
     if leading.any():

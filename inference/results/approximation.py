@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from sppsbl.inference.linear.gaussian import Gaussian
 from sppsbl.inference.results import credible_sets
 from sppsbl.inference.results import description as words
 from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.results.marginals import Mixture, Sampled
-from sppsbl.inference.results.result import Result, as_frame
-from sppsbl.inference.results.spread import Spread
+from sppsbl.inference.results.result import Result, as_frame, column_norms, gaussians_of
 from sppsbl.model.base.chance import normal_limit
 from sppsbl.model.base.checks import as_level
 from sppsbl.model.base.scalars import PerSignal
@@ -67,7 +67,7 @@ class Approximation(Result):
     @cached_property
     def inclusion(self) -> NDArray:
         """Shaped like `mean`: the chance that a coefficient adds more to y than the noise does."""
-        level = self.noise_std / np.maximum(self.spread().column_norms(), 1e-100)[:, None]
+        level = self.noise_std / np.maximum(column_norms(self), 1e-100)[:, None]
         level = np.broadcast_to(level, (len(level), self.mean[0].size))
         level = level.reshape(-1, 1) if self.problem.data.layout == "image" else level
         return self.marginals.above(level).reshape(self.mean.shape)
@@ -94,8 +94,8 @@ class Approximation(Result):
             An array of indices into x for each set, strongest first. No index is in two sets.
         """
         if isinstance(self.marginals, Mixture):
-            return credible_sets.of_mixture(self.spread(), self.marginals, level, column)
-        return credible_sets.of_draws(self.spread(), self._draws(), level, column)
+            return credible_sets.of_mixture(self, self.marginals, level, column)
+        return credible_sets.of_draws(self, self._draws(), self.noise_std, level, column)
 
     def summary_columns(self, level: float = 0.9) -> dict[str, NDArray]:
         """Those of `summary`, each shaped like `mean`; for this package's own use."""
@@ -103,12 +103,10 @@ class Approximation(Result):
         ends = {f"low_{100 * level:g}": low, f"high_{100 * level:g}": high}
         return {"mean": self.mean, "std": self.std, **ends, "inclusion": self.inclusion}
 
-    def spread(self) -> Spread:
-        """EP's Gaussian, or the draws of the Gibbs chains; for this package's own use."""
-        rest = self.noise_std, self.fit.method, self.seed
-        if self.site_precision is not None:
-            return Spread(self.problem, self.mean, self.site_precision, *rest)
-        return Spread(self.problem, self.mean, self.fit.spread().precision, *rest, self._draws())
+    def spread(self) -> list[Gaussian]:
+        """EP's Gaussians; for this package's own use."""
+        fit = self.fit
+        return gaussians_of(self, fit.precision, self.site_precision, fit.method, self.seed)
 
     def description(self) -> tuple[str, words.Rows]:
         """The title and the rows of the printed result, for this package's own use."""
@@ -131,3 +129,8 @@ class Approximation(Result):
         if not isinstance(self.marginals, Sampled):
             return super()._signal_std()
         return np.std([self.problem.data.synthesize(x) for x in self._draws()], axis=0)
+
+    def _variance_of(self, A: NDArray) -> NDArray:
+        if not isinstance(self.marginals, Sampled):
+            return super()._variance_of(A)
+        return np.column_stack([(A @ x).var(axis=1) for x in self.marginals.draws.swapaxes(0, 1)])

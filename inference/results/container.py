@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from sppsbl.inference.chains.arviz_compat import Draws, container
 from sppsbl.inference.chains.diagnostics import Diagnostics, diagnose
-from sppsbl.inference.results.prediction import new_rows
+from sppsbl.inference.results.new_rows import as_new_rows
 from sppsbl.model.base.machine import require_memory
 from sppsbl.model.base.scalars import MatrixLike, as_parts, standard_normal
 from sppsbl.model.data.labels import as_labels, axis_labels, distinct, is_plain
@@ -130,7 +130,7 @@ def predict_from_draws(
 
     known = {d: as_labels(posterior[d]) for d in (dim, "effect", "column") if d in posterior.dims}
     known = {d: labels for d, labels in known.items() if not is_plain(labels)}
-    rows, nuisance = new_rows(
+    rows, nuisance = as_new_rows(
         Phi,
         covariates,
         (signal.shape[1], posterior.sizes.get("effect", 0)),

@@ -10,20 +10,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.results.marginals import Mixture
-from sppsbl.inference.results.spread import Spread
+from sppsbl.inference.results.result import Result, column_norms, standard_power
 from sppsbl.model.base.checks import as_count, as_level
-from sppsbl.model.base.scalars import abs2, half
+from sppsbl.model.base.scalars import PerSignal, abs2, half
+from sppsbl.model.coefficients import NORMAL
 
 
-def of_draws(spread: Spread, x: NDArray, level: float, column: int) -> list[NDArray]:
-    """The sets, strongest first, from draws `x` (S, N, ...) in the user's units.
+def of_draws(
+    result: Result, x: NDArray, noise_std: PerSignal, level: float, column: int
+) -> list[NDArray]:
+    """The sets, strongest first, from draws `x` (S, N, ...) of the problem of `result`.
 
     Each begins at the strongest coefficient that is in no set yet. Columns like its own join it,
     in the order of their mean share, until the sum is an effect in a share `level` of the draws.
     """
-    level, own, noise_std = _checked(spread, level, column)
-    Phi, power = spread.transform.design, spread.standard_power()
-    x = spread.transform.to_standard(x, axis=1).reshape(len(x), len(power), -1)[..., own]
+    level, own, noise_std = _checked(result, noise_std, level, column)
+    Phi, power = result.problem.transform.design, standard_power(result)
+    x = result.problem.transform.to_standard(x, axis=1).reshape(len(x), len(power), -1)[..., own]
     mean, free, found = x.mean(axis=0), np.ones(len(power), bool), []
     strength = abs2(mean).mean(axis=1) * power
     possible = (abs2(x).mean(axis=(0, 2)) * power > noise_std**2) & (strength > 0)
@@ -43,29 +46,30 @@ def of_draws(spread: Spread, x: NDArray, level: float, column: int) -> list[NDAr
     return found
 
 
-def of_mixture(spread: Spread, marginals: Mixture, level: float, column: int) -> list[NDArray]:
+def of_mixture(result: Result, marginals: Mixture, level: float, column: int) -> list[NDArray]:
     """The same from EP, which serves where no columns are alike: so each set is one coefficient."""
-    level, own, noise_std = _checked(spread, level, column)
-    centre, norms = marginals.centre[:, own], spread.column_norms()
-    centre = np.maximum(centre, 0) if marginals.positive else centre
+    level, own, noise_std = _checked(result, result.noise_std, level, column)
+    centre, norms = marginals.law.excess(marginals.centre[:, own], 0), column_norms(result)
     shared = slice(None) if marginals.tau.shape[1] == 1 else own
     along = Mixture(
         np.sqrt(abs2(centre).mean(axis=1, keepdims=True)),
         marginals.tau[:, shared] / (2 * half(centre) * centre.shape[1]),
         marginals.shrinkage[:, shared],
-        marginals.positive and centre.shape[1] == 1,
+        marginals.law if centre.shape[1] == 1 else NORMAL,  # a mean of many snapshots is normal
     )
     sure = np.flatnonzero(along.quantile(1 - level)[:, 0] * norms > noise_std)
-    strength = abs2(spread.mean.reshape(len(norms), -1)[:, own]).mean(axis=1) * norms**2
+    strength = abs2(result.mean.reshape(len(norms), -1)[:, own]).mean(axis=1) * norms**2
     return list(sure[np.argsort(-strength[sure], kind="stable"), None])
 
 
-def _checked(spread: Spread, level: float, column: int) -> tuple[float, slice, float]:
+def _checked(
+    result: Result, noise_std: PerSignal, level: float, column: int
+) -> tuple[float, slice, float]:
     """The level, the columns of y that share one answer, and their noise."""
-    data, columns = spread.data, spread.mean[0].size
+    data, columns = result.problem.data, result.mean[0].size
     if data.layout == "image":
         raise ValueError("An image has no credible sets. Use `inclusion`.")
     if as_count(column, "column", 0) >= columns:
         raise ValueError(f"column is {column}, but they run from 0 to {columns - 1}.")
     own = slice(column, column + 1) if data.separate else slice(None)
-    return as_level(level), own, np.broadcast_to(spread.noise_std, columns)[column]
+    return as_level(level), own, np.broadcast_to(noise_std, columns)[column]

@@ -1,6 +1,7 @@
 """`Fit`: what EM found."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -9,10 +10,11 @@ from numpy.typing import NDArray
 
 from sppsbl.inference.choice.choosing import Selection
 from sppsbl.inference.em.solve import History
-from sppsbl.inference.linear.support import SUPPORT_Z, above_the_level_for_zero, standing_alone
+from sppsbl.inference.linear.gaussian import Gaussian
+from sppsbl.inference.linear.support import standing_together, support_of
 from sppsbl.inference.results import description as words
-from sppsbl.inference.results.result import Result, as_frame
-from sppsbl.inference.results.spread import Spread
+from sppsbl.inference.results.result import Result, as_frame, gaussians_of
+from sppsbl.model.base.machine import require_memory
 from sppsbl.model.base.scalars import PerSignal, abs2
 from sppsbl.model.graph import Graph
 from sppsbl.model.noise import chance_bad
@@ -62,7 +64,7 @@ class Fit(Result):
     warnings: tuple[str, ...] = ()
     selection: Selection | None = None
     notes: tuple[str, ...] = ()
-    # Under `positive`, that of the Gaussians which stand in for the prior; like `precision`.
+    # That of the Gaussians which stand in for the prior, like `precision`; None if it is that.
     site_precision: NDArray | None = field(default=None, kw_only=True)
     failed_checks: tuple[str, ...] = field(default=(), kw_only=True)  # behind the `warnings`
 
@@ -74,11 +76,12 @@ class Fit(Result):
         surer with their number. A peak spread over columns that are alike is judged as a whole.
         Under `positive`, the small mean that a coefficient has when it is off does not count.
         """
-        joint = self.problem.data.layout == "joint"
-        mean, precision = self._excess, self._gaussian_precision
-        alone = standing_alone(mean, self.std, SUPPORT_Z, joint, precision)
-        # The shortcut holds only where no columns are alike.
-        return alone if self.variances == "shortcut" else alone | self.spread(mean).peaks()
+        blocks = self.spread()
+        found = [support_of(block) for block in blocks]
+        if self.variances != "shortcut":  # which holds only where no columns are alike
+            power = blocks[0].column_power()
+            found = [a | standing_together(b, power) for a, b in zip(found, blocks, strict=True)]
+        return self.problem.transform.shaped_like_x(found)
 
     @property
     def adjusted_std(self) -> NDArray:
@@ -88,10 +91,11 @@ class Fit(Result):
         stronger the data's own hint. The rule was fitted for one real signal under the default
         prior; `sppsbl.approximate` does the job properly.
         """
-        precision = self.problem.transform.shaped_like_x([self._gaussian_precision])
-        variance = self.std**2
+        blocks, variance = self.spread(), self.std**2
+        precision = self._gathered((block.site_precision for block in blocks), -2)
+        excess = self._gathered((block.excess() for block in blocks), 1)
         determined = np.maximum(1 - precision * variance, 1e-3)
-        hint = abs2(self._excess) / (variance * determined)  # z² with the prior on x_i removed
+        hint = abs2(excess) / (variance * determined)  # z² with the prior on x_i removed
         open_share = 0.07 + 0.93 * hint**2 / (hint**2 + 2.7**4)
         return 1.3 * self.std * np.sqrt(np.maximum(open_share / determined, 1))
 
@@ -152,12 +156,17 @@ class Fit(Result):
 
         Under `positive` it is that of the Gaussian with which EM matches the posterior's moments.
         """
-        return self.spread().covariance()
+        (data, transform, _), blocks = self.problem, self.spread()
+        size = data.y.itemsize * len(self.mean) ** 2 * (2 * len(blocks) + 2)
+        require_memory(size, "The covariance", "Use `std`")
+        Sigma = np.stack([block.covariance() for block in blocks], axis=-1)
+        Sigma = transform.to_user(transform.to_user(Sigma), axis=1)
+        return Sigma[..., 0] if data.layout in ("single", "joint") else Sigma
 
-    def spread(self, mean: NDArray | None = None) -> Spread:
-        """The Gaussian around the estimate, or around another `mean`; for this package's use."""
-        at = self.mean if mean is None else mean, self._gaussian_precision, self.noise_std
-        return Spread(self.problem, *at, self.method, self.seed)
+    def spread(self, mean: NDArray | None = None) -> list[Gaussian]:
+        """The Gaussians around the estimate, or around another `mean`; for this package's use."""
+        around = self if mean is None else replace(self, mean=mean)
+        return gaussians_of(around, self.precision, self.site_precision, self.method, self.seed)
 
     def description(self) -> tuple[str, words.Rows]:
         """The title and the rows of the printed fit, for this package's own use."""
@@ -192,25 +201,7 @@ class Fit(Result):
             *(("warning", sentence) for sentence in self.warnings),
         ]
 
-    @property
-    def _gaussian_precision(self) -> NDArray:
-        return self.precision if self.site_precision is None else self.site_precision
-
-    @property
-    def _excess(self) -> NDArray:
-        """`mean`, less what it would be for a coefficient that is off."""
-        data, transform, _ = self.problem
-        if not data.positive:
-            return self.mean
-        spread, std = self.spread(), transform.to_standard(self.std).reshape(len(self.std), -1)
-        precisions, power = (
-            data.each(transform.to_standard(self.precision, -2)),
-            spread.standard_power(),
-        )
-        found = [
-            above_the_level_for_zero(block, own[:, 0] ** 2, precision, power)
-            for block, own, precision in zip(
-                spread.blocks, data.each_block(std), precisions, strict=True
-            )
-        ]
-        return transform.to_user(transform.shaped_like_x(found))
+    def _gathered(self, values: Iterable[NDArray], power: int) -> NDArray:
+        """The `values` of each of `spread`, shaped like x and in its units to this `power`."""
+        transform = self.problem.transform
+        return transform.to_user(transform.shaped_like_x(list(values)), power)

@@ -19,8 +19,8 @@ from scipy.special import gammaln
 
 from sppsbl.inference.chains.plan import PRIOR_DRAWS
 from sppsbl.inference.em.updates import log_posterior
-from sppsbl.inference.linear.exact import exact_solvers
-from sppsbl.inference.linear.held_out import held_out
+from sppsbl.inference.linear.exact import exact_solver
+from sppsbl.inference.linear.gaussian import left_out_of_a_draw
 from sppsbl.model import noise as weights
 from sppsbl.model.base.scalars import abs2, as_parts, half, standard_normal, unstacked
 from sppsbl.model.data.problem import Transform
@@ -73,7 +73,7 @@ def all_groups(run: Run, prior: Hyper, rng: Generator) -> dict[str, Group]:
     x = run.transform.to_user(run.draws["x"], axis=2)
     effects, fitted = _effects(run, of_effects), data.design.matrix @ x
     fitted = fitted if data.nuisance is None else fitted + data.nuisance @ effects
-    missed, precision, cost = (_left_out_given_x if data.positive else _left_out)(run)
+    missed, precision, cost = _left_out(run)
     return {
         "posterior": posterior(run, effects),
         "sample_stats": statistics | {"lp": log_density_of_draws(run, prior, cost)},
@@ -195,26 +195,11 @@ def _left_out(run: Run) -> tuple[NDArray, NDArray, NDArray]:
     precision, found, model, solver = _precision(run), [], run.model, None
     for at, now in run.each():
         if solver is None or run.model.robust:
-            model = run.model.weighted(now.weights)
-            (solver,) = exact_solvers(model.Phi, [model.y])
-        variance = float(run.draws["noise_std"][at]) ** 2
-        found.append(held_out(now.rows, model.Phi, solver, precision[at], variance))
-    solved, diagonal, cost = (run.stacked(list(part)) for part in zip(*found, strict=True))
-    return solved / diagonal[..., None], diagonal[..., None], cost
-
-
-def _left_out_given_x(run: Run) -> tuple[NDArray, NDArray, NDArray]:
-    """The same, given x as well. The cost is then that of y and x together."""
-    precision, found = _precision(run), []
-    for at, now in run.each():
-        x, variance, rows = run.draws["x"][at], run.draws["noise_std"][at] ** 2, now.rows
-        left = run.model.weighted(now.weights).less(x).y
-        energy = (abs2(left).sum() / variance + precision[at] @ abs2(x).sum(axis=1)) / x.shape[1]
-        log_det = len(left) * np.log(variance) + rows.log_det - np.log(precision[at]).sum()
-        missed = (rows.within.adjoint(left) if rows.within else left) / rows.column_power[:, None]
-        found.append((missed, rows.column_power[:, None] / variance, energy + log_det))
-    missed, precision, cost = (run.stacked(list(part)) for part in zip(*found, strict=True))
-    return missed, precision, cost
+            solver = exact_solver(model := run.model.weighted(now.weights))
+        x, variance = run.draws["x"][at], float(run.draws["noise_std"][at]) ** 2
+        found.append(left_out_of_a_draw(now.rows, model, solver, x, precision[at], variance))
+    missed, variances, cost = (run.stacked(list(part)) for part in zip(*found, strict=True))
+    return missed, 1 / variances[..., None], cost
 
 
 def _effect_count(run: Run) -> int:
@@ -258,8 +243,7 @@ def draw_prior(model: LinearModel, prior: Hyper, rng: np.random.Generator) -> di
     beta = np.full((1, PRIOR_DRAWS, edges), coupling.beta or 0.0)
     beta = gamma(prior.c, prior.d, edges) if coupling.learns_beta else beta
     precision = coupling.precision(graph, alpha.T, beta.T).T
-    x = standard_normal(rng, (*alpha.shape, model.snapshots), model.is_complex)
-    x = np.abs(x) if model.positive else x
+    x = model.law.draw(standard_normal(rng, (*alpha.shape, model.snapshots), model.is_complex))
     given = model.noise_variance
     noise = 1 / gamma(prior.g, prior.h) if given is None else np.full((1, PRIOR_DRAWS), given)
     found = {"x": x / np.sqrt(precision)[..., None], "alpha": alpha, "beta": beta}

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from sppsbl.model.base.chance import special
 from sppsbl.model.base.scalars import abs2, half
+from sppsbl.model.coefficients import NORMAL, CoefficientLaw
 
 HALVINGS = 30
 AT_ONCE = 2**14  # coefficients, to bound the memory
@@ -21,7 +22,7 @@ class Mixture(NamedTuple):
     centre: NDArray  # r, (N, L)
     tau: NDArray  # (N, L), or (N, 1) if snapshots share it
     shrinkage: NDArray  # likewise, with a last axis of K
-    positive: bool = False  # whether each of those normals is cut at zero
+    law: CoefficientLaw = NORMAL  # whose factor h multiplies each of those normals
 
     def quantile(self, level: float) -> NDArray:
         """(N, L); of the real and the imaginary part, each on its own."""
@@ -41,14 +42,13 @@ class Mixture(NamedTuple):
 
     def above(self, level: NDArray) -> NDArray:
         """(N, L): the chance that |x| is above `level` (N, L)."""
-        chances = []
+        is_complex, chances = np.iscomplexobj(self.centre), []
+        centre = np.abs(self.centre) if is_complex else self.centre
         for at in _slices(len(level)):
-            mean = self.shrinkage[at] * np.abs(self.centre[at, :, None])
+            mean = self.shrinkage[at] * centre[at, :, None]
             std, limit = self._part_std(at), level[at, :, None]
-            below = _cdf(limit, mean, std) - _cdf(-limit, mean, std)
-            if self.positive:
-                below = _cut_cdf(limit, self.shrinkage[at] * self.centre[at, :, None], std)
-            if self.centre.dtype.kind == "c":  # far from zero, Rice's distribution is that normal
+            below = self.law.cdf(limit, mean, std) - self.law.cdf(-limit, mean, std)
+            if is_complex:  # far from zero, Rice's distribution is that normal
                 near = (mean < 30 * std) & (limit < 60 * std)
                 below[near] = special.chndtr(
                     ((limit / std) ** 2)[near], 2, ((mean / std) ** 2)[near]
@@ -61,17 +61,14 @@ class Mixture(NamedTuple):
         return np.sqrt(np.maximum(variance, np.finfo(float).tiny))
 
     def _part_quantile(self, level: float, centre: NDArray) -> NDArray:
-        found, cdf = [], _cut_cdf if self.positive else _cdf
+        found = []
         for at in _slices(len(centre)):
             mean, std = self.shrinkage[at] * centre[at, :, None], self._part_std(at)
-            own = mean + special.ndtri(level) * std  # the quantile lies among the components'
-            if self.positive:
-                above = np.log1p(-level) + special.log_ndtr(mean / std)
-                own = np.maximum(mean - special.ndtri_exp(above) * std, 0)
+            own = self.law.quantile(level, mean, std)  # the quantile lies among the components'
             low, high = own.min(axis=2), own.max(axis=2)
             for _ in range(HALVINGS if len(centre) < AT_ONCE else HALVINGS // 2):
                 middle = (low + high) / 2
-                short = cdf(middle[..., None], mean, std).mean(axis=2) < level
+                short = self.law.cdf(middle[..., None], mean, std).mean(axis=2) < level
                 low, high = np.where(short, middle, low), np.where(short, high, middle)
             found.append((low + high) / 2)
         return np.vstack(found)
@@ -94,15 +91,6 @@ class Sampled(NamedTuple):
     def above(self, level: NDArray) -> NDArray:
         """As `Mixture.above`."""
         return (abs2(self.draws) > level[..., None] ** 2).mean(axis=2)
-
-
-def _cdf(x: NDArray, mean: NDArray, std: NDArray) -> NDArray:
-    return special.ndtr((x - mean) / std)
-
-
-def _cut_cdf(x: NDArray, mean: NDArray, std: NDArray) -> NDArray:
-    """That of the normal cut at zero, for x ≥ 0."""
-    return -np.expm1(special.log_ndtr((mean - x) / std) - special.log_ndtr(mean / std))
 
 
 def _parts(values: NDArray) -> list[NDArray]:

@@ -1,7 +1,7 @@
 """`Result`: what a fit and a fast posterior have in common."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from sppsbl.inference.linear.gaussian import Gaussian
 from sppsbl.inference.results.description import Rows, html_table, text_table
-from sppsbl.inference.results.prediction import effects_of, predict
-from sppsbl.inference.results.spread import Spread
-from sppsbl.model.base.scalars import MatrixLike, PerSignal
+from sppsbl.inference.results.new_rows import rows_to_predict
+from sppsbl.model.base.machine import require_memory
+from sppsbl.model.base.scalars import MatrixLike, PerSignal, abs2, unstacked
+from sppsbl.model.data.operators import compose, diagonal, to_dense
 from sppsbl.model.data.problem import Problem
 from sppsbl.model.data.user_data import Data
 
@@ -20,6 +22,10 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+EXACT_SIGNAL_STD_UP_TO = 4096  # coefficients; past it, the basis is not formed
+SIGNAL_DRAWS = 128
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,9 +36,14 @@ class Result(ABC):
     std: NDArray
     problem: Problem = field(kw_only=True)
 
+    if TYPE_CHECKING:  # a field of each subclass, in a place of its own
+
+        @property
+        def noise_std(self) -> PerSignal: ...
+
     @abstractmethod
-    def spread(self) -> Spread:
-        """That Gaussian, for this package's own use."""
+    def spread(self) -> list[Gaussian]:
+        """The `Gaussian` of each group of y's columns that shares a λ; for this package's use."""
 
     @abstractmethod
     def description(self) -> tuple[str, Rows]:
@@ -60,7 +71,7 @@ class Result(ABC):
     @cached_property
     def effects(self) -> tuple[NDArray, NDArray]:
         """The means and the standard deviations of the intercept and the covariates together."""
-        return effects_of(self.spread())
+        return effects_of(self)
 
     @property
     def intercept(self) -> PerSignal | complex:
@@ -97,8 +108,19 @@ class Result(ABC):
                 the rows that count. A fit's takes the prior variances as known, and is too narrow.
             covariates: Those of the new rows, if the fit has any.
         """
-        means = self.signal, self.effects[0]
-        return predict(self.spread(), *means, Phi_new, covariates, return_std)
+        (data, transform, _), shape = self.problem, (-1, *self.signal.shape[1:])
+        rows, nuisance = rows_to_predict(data, Phi_new, covariates)
+        mean = rows.forward(_as_columns(self.signal))
+        if nuisance.size:
+            mean = mean + nuisance @ _as_columns(self.effects[0])
+        if not return_std:
+            return mean.reshape(shape)
+
+        require_memory(64.0 * rows.shape[0] * len(self.mean), "The spread of so many predictions")
+        variance = _variance_with_effects(self, to_dense(compose(rows, data.basis)), nuisance)
+        level = data.variances[:, None] if Phi_new is None else transform.usual_variance
+        std = np.sqrt(np.broadcast_to(variance + level * self.noise_std**2, mean.shape))
+        return mean.reshape(shape), std.reshape(shape)
 
     def plot(
         self, ax: "Axes | None" = None, *, truth: ArrayLike | None = None, column: int = 0
@@ -111,8 +133,24 @@ class Result(ABC):
         return import_module("sppsbl.validation.plots").signal(self, truth, column=column, ax=ax)
 
     def _signal_std(self) -> NDArray:
-        std, columns = np.sqrt(self.spread().signal_variance()), self.mean[0].size
-        return np.repeat(std, columns // std.shape[1], axis=1).reshape(self.signal.shape)
+        data, transform, _ = self.problem
+        assert data.basis is not None
+        if has_exact_signal_std(self):
+            variance = self._variance_of(to_dense(data.basis))
+        else:
+            atoms = compose(data.basis, diagonal(transform.to_user(np.ones(len(self.mean)))))
+            each = [block.sampled_variance(atoms, SIGNAL_DRAWS) for block in self.spread()]
+            variance = _by_column(data, each)
+        columns = np.broadcast_to(variance, _as_columns(self.signal).shape)
+        return np.sqrt(columns).reshape(self.signal.shape)
+
+    def _variance_of(self, A: NDArray) -> NDArray:
+        """diag(AΣAᴴ) for A (K, N): (K, L), or (K, 1) where all columns of y share it.
+
+        For an image, it is that of the columns of the image that A makes.
+        """
+        A = self.problem.transform.to_standard(A, -1, axis=1)
+        return _by_column(self.problem.data, [block.variance_of(A) for block in self.spread()])
 
     def __repr__(self) -> str:
         return text_table(*self.description())
@@ -131,3 +169,82 @@ def as_frame(data: Data, columns: dict[str, NDArray]) -> "pd.DataFrame":
     ]
     index = indexes[0] if len(indexes) == 1 else pd.MultiIndex.from_product(indexes)
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+
+def gaussians_of(
+    result: Result, precision: NDArray, site_precision: NDArray | None, method: str, seed: int
+) -> list[Gaussian]:
+    """`spread`, from λ and the sites' precision in the user's units. The sites default to λ."""
+    _, transform, models = result.problem
+    blocks = [replace(model, y=y, image=False) for model in models for y in model.blocks]
+    means, variances = (
+        np.hsplit(_as_columns(transform.to_standard(values, power)), len(blocks))
+        for values, power in ((result.mean, 1), (result.std**2, 2))
+    )
+    precisions, sites = (
+        transform.to_standard(values, -2).reshape(len(result.mean), -1).T
+        for values in (precision, precision if site_precision is None else site_precision)
+    )
+    noises = np.broadcast_to(result.noise_std**2, len(blocks))
+    return [
+        Gaussian(
+            block, means[i], variances[i][:, 0], precisions[i], sites[i], noises[i], method, seed
+        )
+        for i, block in enumerate(blocks)
+    ]
+
+
+def has_exact_signal_std(result: Result) -> bool:
+    """Whether `signal_std` is exact, and costs about as much as an iteration."""
+    return result.spread()[0].method == "exact" and len(result.mean) <= EXACT_SIGNAL_STD_UP_TO
+
+
+def standard_power(result: Result) -> NDArray:
+    """‖φ_i‖² of the standard model, (N,)."""
+    return result.spread()[0].column_power()
+
+
+def column_norms(result: Result) -> NDArray:
+    """‖φ_i‖ in rows whose noise is white, for one of the user's units of x_i: (N,)."""
+    return result.problem.transform.to_user(np.sqrt(standard_power(result)), -1)
+
+
+def effects_of(result: Result) -> tuple[NDArray, NDArray]:
+    """The means and the std of the intercept and the covariates' effects, each (P,) or (P, L)."""
+    (data, transform, _), x = result.problem, result.mean
+    if data.nuisance is None:
+        return (none := np.zeros((0, *x.shape[1:]))), none
+    mean = _as_given(data, transform.effects_given(data.columns, _as_columns(x)))
+    variance = _variance_with_effects(result, np.zeros((len(mean), len(x))), np.eye(len(mean)))
+    shape = -1, *x.shape[1:]
+    return mean.reshape(shape), np.sqrt(np.broadcast_to(variance, mean.shape)).reshape(shape)
+
+
+def _variance_with_effects(result: Result, A: NDArray, nuisance: NDArray) -> NDArray:
+    """That of Ax + nuisance @ effects, (K, L) or (K, 1).
+
+    Given x the effects are G(y − Φx) plus noise of their own, so x enters through A − nuisance GΦ.
+    """
+    (data, transform, _), own = result.problem, np.zeros((len(A), 1))
+    if nuisance.size:
+        of_kept, root = transform.to_effects
+        G = np.zeros((len(of_kept), transform.rows.count), of_kept.dtype)
+        G[:, transform.rows.kept] = of_kept
+        A = A - nuisance @ _as_given(data, data.design.operator.adjoint(G.conj().T).conj().T)
+        own = abs2(nuisance @ _as_given(data, root)).sum(axis=1, keepdims=True)
+    return result._variance_of(A) + own * result.noise_std**2
+
+
+def _by_column(data: Data, variances: list[NDArray]) -> NDArray:
+    """The `variances` of each block, as those of y's columns."""
+    columns = np.column_stack(variances)
+    return columns @ abs2(to_dense(data.row_basis)).T if data.layout == "image" else columns
+
+
+def _as_given(data: Data, values: NDArray) -> NDArray:
+    """Effects as the user knows them: complex again, if `real` had split them in two."""
+    return unstacked(values) if data.real else values
+
+
+def _as_columns(values: NDArray) -> NDArray:
+    return values.reshape(len(values), -1)

@@ -11,6 +11,7 @@ from sppsbl.inference.em.solve import History
 from sppsbl.inference.results.approximation import Approximation
 from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.results.marginals import Mixture, Sampled
+from sppsbl.inference.results.result import has_exact_signal_std
 from sppsbl.model.base.checks import is_sparse
 from sppsbl.model.coupling import as_coupling
 from sppsbl.model.data.basis import as_basis
@@ -31,7 +32,7 @@ TRANSFORM = {"kept_rows": "kept", "row_span": "span", "kept_weights": "weights",
 
 def has_cheap_signal_std(result: Fit | Approximation) -> bool:
     """Whether `signal_std` is known already, or costs about as much as an iteration."""
-    return result.spread().has_exact_signal_variance or "signal_std" in vars(result)
+    return has_exact_signal_std(result) or "signal_std" in vars(result)
 
 
 def fit_to_record(fit: Fit) -> tuple[Header, Arrays]:
@@ -44,7 +45,7 @@ def fit_to_record(fit: Fit) -> tuple[Header, Arrays]:
     values |= {f"history_{name}": value for name, value in fit.history._asdict().items()}
     values |= {"y": data.y, "edges": fit.graph.edges, "given_noise_std": data.noise_std}
     values |= {"noise_cov": data.noise_cov, "covariates": data.covariates}
-    values |= {"site_precision": fit.site_precision}
+    values |= {"site_precision": None if data.law.is_normal else fit.site_precision}
     values |= {name: getattr(transform, field) for name, field in TRANSFORM.items()}
     if data.nuisance is not None:
         values |= dict(zip(("effects", "effects_std"), fit.effects, strict=True))
@@ -120,7 +121,7 @@ def approximation_to_record(quick: Approximation) -> tuple[Header, Arrays]:
     """All of a fast posterior but its fit. The arrays are named `fast_<field>`."""
     names = ["mean", "std", "noise_std", "inclusion", "signal", "site_precision"]
     values = {name: getattr(quick, name) for name in names} | quick.marginals._asdict()
-    values.pop("positive", None)  # which is among the fit's flags
+    values.pop("law", None)  # which follows from the fit's flags
     if has_cheap_signal_std(quick):
         values["signal_std"] = quick.signal_std
     if len(quick.effects[0]):
@@ -132,11 +133,11 @@ def approximation_to_record(quick: Approximation) -> tuple[Header, Arrays]:
 def approximation_from_record(header: Header, stored: Arrays, fit: Fit) -> Approximation:
     """The inverse of `approximation_to_record`."""
     arrays = {name[5:]: array for name, array in stored.items() if name.startswith("fast_")}
-    none, positive = np.zeros((0, *fit.mean.shape[1:])), fit.problem.data.positive
+    none, law = np.zeros((0, *fit.mean.shape[1:])), fit.problem.data.law
     marginals = (
         Sampled(arrays["draws"])
         if "draws" in arrays
-        else Mixture(arrays["centre"], arrays["tau"], arrays["shrinkage"], positive)
+        else Mixture(arrays["centre"], arrays["tau"], arrays["shrinkage"], law)
     )
     quick = Approximation(
         mean=arrays["mean"],

@@ -44,6 +44,11 @@ def abs2(values: Values) -> Values:
     return cast(Values, squares)
 
 
+def snapshot_mean(values: NDArray) -> NDArray:
+    """The mean of each row of `values` (N, L); free when there is one snapshot."""
+    return values[:, 0] if values.shape[1] == 1 else values.mean(axis=1)
+
+
 def standard_normal(rng: np.random.Generator, shape: tuple[int, ...], is_complex: bool) -> NDArray:
     """Noise of unit variance, circular if complex."""
     if is_complex:

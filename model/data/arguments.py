@@ -184,11 +184,10 @@ def _refuse_what_cannot_combine(data: Data) -> None:
             "real=True cannot be combined with a complex basis, in which a real signal has complex "
             "coefficients. Use a real basis, such as 'dct'."
         )
-    if data.positive and np.iscomplexobj(data.columns):
-        remedy = "If x is real although Phi or y is complex, pass real=True."
-        if data.basis and data.basis.is_complex:
-            remedy = "Use a real basis, such as 'dct', and pass real=True if Phi or y is complex."
-        raise ValueError(f"positive=True needs a real x, but this one would be complex. {remedy}")
+    remedy = "If x is real although Phi or y is complex, pass real=True."
+    if data.basis and data.basis.is_complex:
+        remedy = "Use a real basis, such as 'dct', and pass real=True if Phi or y is complex."
+    data.law.require(np.iscomplexobj(data.columns), remedy)
     if data.robust and np.ndim(data.noise_cov) == 2:  # type: ignore[arg-type]
         raise ValueError(
             "robust=True cannot be combined with a noise_cov that correlates rows, since it weighs "

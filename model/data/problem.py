@@ -70,7 +70,7 @@ class Transform:
         """One for each separate signal, or else one in all."""
         data = self.data
         robust = self._robust_rows() if data.robust and self.weights is None else None
-        form = graph, coupling, data.layout == "image", robust, data.positive
+        form = graph, coupling, data.layout == "image", robust, data.law
         return tuple(
             LinearModel(self.design, y, noise_std, *form)
             for y, noise_std in zip(

@@ -90,6 +90,10 @@ class RowMap:
         """`values` (K, L) after steps 2 and 3."""
         return self.whiten.forward(values) if self.whiten else values
 
+    def back(self, values: NDArray) -> NDArray:
+        """Wᴴ @ `values` of the standard rows, over the K rows."""
+        return self.within.adjoint(values) if self.within else values
+
     def coloured(self, noise: NDArray) -> NDArray:
         """White `noise` (R, L) as it would be in the K rows: the way back from steps 2 and 3."""
         noise = noise if self.mixing is None else self._unmixing @ noise

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from sppsbl.model.base.machine import require_memory
 from sppsbl.model.base.scalars import PerSignal, as_real_matrix, stacked
+from sppsbl.model.coefficients import CoefficientLaw, coefficient_law
 from sppsbl.model.data.basis import as_basis
 from sppsbl.model.data.design import Design
 from sppsbl.model.data.labels import Labels
@@ -41,6 +42,11 @@ class Data:
     positive: bool = False
     labels: Labels = field(default_factory=dict)  # by dimension, for those that have any
     names: dict[str, str] = field(default_factory=dict)  # what the user calls those dimensions
+
+    @property
+    def law(self) -> CoefficientLaw:
+        """That of x_i given λ_i."""
+        return coefficient_law(self.positive)
 
     @cached_property
     def design(self) -> Design:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from sppsbl.inference.results.approximation import Approximation
 from sppsbl.inference.results.marginals import Mixture
+from sppsbl.inference.results.result import column_norms
 from sppsbl.validation.plots.canvas import (
     BAND,
     DARK_BAND,
@@ -141,7 +142,7 @@ def inclusion(report: Report | Approximation, *, column: int = 0, ax: Axes | Non
     if isinstance(report, Approximation):
         chance = one.of(report.inclusion)
     else:
-        norms = fit.spread().column_norms()
+        norms = column_norms(fit)
         chance = (np.abs(one.draws("x")) * norms > one.draws("noise_std")[:, None]).mean(axis=0)
     figure, ax = one_panel(ax)
     at = places(ax, fit.coords.get("coefficient"), len(chance))
@@ -223,7 +224,7 @@ def _ends(one: Shown, is_signal: bool) -> list[NDArray]:
             mean.reshape(-1, 1), std.reshape(-1, 1) ** 2, np.ones((mean.size, 1, 1))
         )
     quantile = marginals.magnitude_quantile if is_complex else marginals.quantile
-    least = 0 if one.fit.problem.data.positive and not is_signal else -np.inf
+    least = -np.inf if is_signal else one.fit.problem.data.law.lowest
     return [np.maximum(one.of(quantile(tail).reshape(mean.shape)), least) for tail in TAILS]
 
 

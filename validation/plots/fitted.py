@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from sppsbl.inference.linear.held_out import held_out
 from sppsbl.inference.results.fit import Fit
 from sppsbl.validation.plots.canvas import (
     BAND,
@@ -102,15 +101,13 @@ def predictive(report: Report, *, column: int = 0, ax: Axes | None = None) -> Fi
 
 
 def _left_out(fit: Fit, column: int) -> tuple[NDArray, NDArray]:
-    (data, transform, _), blocks = fit.problem, fit.spread().blocks
+    (data, transform, _), blocks = fit.problem, fit.spread()
     block, own = (blocks[column], 0) if data.separate else (blocks[0], column)
-    at = block.precision, block.noise_variance, block.residual() if data.positive else None
-    solved, diagonal, _ = held_out(transform.rows, block.Phi, block.solver(), *at)
-    variance = 1 / diagonal
+    missed, variance, _ = block.left_out(transform.rows)
     if transform.weights is not None:
         sound = block.noise_variance * data.variances[transform.user_rows.numbers]
         variance = np.maximum(variance - sound / transform.weights, 0) + sound
-    return transform.user_rows.numbers, solved[:, own] / diagonal / np.sqrt(variance)
+    return transform.user_rows.numbers, missed[:, own] / np.sqrt(variance)
 
 
 def _plain(fit: Fit, column: int) -> tuple[NDArray, NDArray]:
