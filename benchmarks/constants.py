@@ -21,8 +21,9 @@ import pywt.data
 import sweep
 
 import sppsbl
-from sppsbl.inference.chains.target import Target
+from sppsbl.inference.chains.target import Position, Target
 from sppsbl.inference.gibbs.sampler import Sampler
+from sppsbl.model.noise import NO_WEIGHTS
 from sppsbl.model.prior import numbers
 from sppsbl.validation import signals
 from sppsbl.validation.experiments.base import markdown
@@ -67,9 +68,9 @@ def choice(stream, trial):
 
 def short_chain(fit, count):
     sampler = Sampler(Target.of(*fit.problem.models, numbers(fit.prior)))
-    start = {"x": fit.mean[:, None], "alpha": fit.alpha, "beta": fit.beta}
-    start |= {"noise_std": fit.noise_std}
-    return list(islice(sampler.chain(start, np.random.default_rng(0)), 20, 20 + count))
+    start = Position(fit.mean[:, None], fit.alpha, fit.beta, fit.noise_std, NO_WEIGHTS)
+    draws = islice(sampler.chain(start, np.random.default_rng(0)), 20, 20 + count)
+    return [position for position, _ in draws]
 
 
 def noise_coverage(stream, trial):
@@ -77,7 +78,7 @@ def noise_coverage(stream, trial):
     found = {}
     for snr in (10, 15, 25, 40):
         Phi, y, _, noise_std = signals.heteroscedastic((stream, trial), snr=snr)
-        draws = [draw["noise_std"] for draw in short_chain(sppsbl.fit(Phi, y), 120)]
+        draws = [draw.noise_std for draw in short_chain(sppsbl.fit(Phi, y), 120)]
         found[f"{snr} dB"] = bool(0.05 < np.mean(np.less(draws, noise_std)) < 0.95)
     return found
 
@@ -85,7 +86,7 @@ def noise_coverage(stream, trial):
 @cache
 def sampled(stream, trial, snr):
     fit = sppsbl.fit(*signals.heteroscedastic((stream, trial), snr=snr)[:2])
-    return fit, np.array([draw["x"][:, 0] for draw in short_chain(fit, 600)])
+    return fit, np.array([draw.x[:, 0] for draw in short_chain(fit, 600)])
 
 
 def nearness(stream, trial):
@@ -124,7 +125,7 @@ def mixing(stream, trial):
         fit = sppsbl.fit(Phi, y, **options)
         short_chain(fit, 1)  # which loads the compiled code
         start = time.process_time()
-        x = np.array([draw["x"][:, 0].real for draw in short_chain(fit, 400)])
+        x = np.array([draw.x[:, 0].real for draw in short_chain(fit, 400)])
         seconds = time.process_time() - start
         found[name] = np.sort(rhat_and_ess(x.reshape(2, 200, -1))[1])[9] / seconds
     return found
@@ -164,10 +165,10 @@ PARTS = {
         {
             "em.defaults.A_NOISE_LEARNED": (0.15, 0.3),
             "em.defaults.ZERO_LEVEL": (0.03, 0.15),
-            "em.noise.LOW_NOISE": (0.003, 0.03),
-            "em.noise.HIGH_NOISE": (0.1, 0.6),
-            "em.noise.ROOM": (0.25, 0.45),
-            "em.noise.MARGIN": (0.0, 1.0),
+            "em.search.LOW_NOISE": (0.003, 0.03),
+            "em.search.HIGH_NOISE": (0.1, 0.6),
+            "em.search.ROOM": (0.25, 0.45),
+            "em.search.MARGIN": (0.0, 1.0),
         },
     ),
     "checks": (
@@ -178,7 +179,7 @@ PARTS = {
             "checks.rivals.APART": (1.0, 3.0),
             "checks.review.RIDGE_AHEAD": (1.2, 2.0),
             "checks.review.UNCOUPLED_AHEAD": (0.5, 0.65),
-            "checks.columns.UNSURE": (0.1, 0.5),
+            "checks.inputs.UNSURE": (0.1, 0.5),
         },
     ),
     "auto": (
@@ -212,28 +213,28 @@ PARTS = {
             "em.defaults.IMAGE_NOISE_LEARNED": (0.15, 0.3),
         },
     ),
-    "positive": (constrained, 20, {"linear.positive.DAMPING": (0.3, 0.7, 1.0)}),
+    "positive": (constrained, 20, {"linear.gaussian.DAMPING": (0.3, 0.7, 1.0)}),
     "gibbs": (
         mixing,
         6,
         {
-            "mcmc.sampler.SWEEPS": (4, 16),
-            "mcmc.sampler.SWEEPS_WITH_WINDOWS": (2, 8),
-            "mcmc.sampler.REDRAW": (0.05, 0.4),
-            "mcmc.sampler.LEAP": (0.0, 0.1),
-            "mcmc.sampler.NOISE_STRIDE": (0.0, 5.0),
-            "mcmc.sampler.SCALE": (0.4, 0.9),
-            "mcmc.sampler.RUN": (0.1, 0.6),
-            "mcmc.sampler.STRIDE": (7.0, 28.0),
-            "mcmc.sampler.IDLE_IN_SWEEPS": (0.15, 1.0),
-            "mcmc.sampler.IDLE_IN_WINDOWS": (0.03, 0.5),
-            "mcmc.sampler.CROWDED": (0.0,),
-            "mcmc.sweep.TURNS": (2.0, 12.0),
-            "mcmc.windows.TURNS": (6, 25),
-            "mcmc.windows.SMALLEST": (2, 10),
-            "mcmc.windows.LARGEST": (10, 30),
-            "mcmc.windows.TWIN_POWER": (2, 32),
-            "mcmc.windows.GROUP": (30, 120),
+            "gibbs.sampler.SWEEPS": (4, 16),
+            "gibbs.sampler.SWEEPS_WITH_WINDOWS": (2, 8),
+            "gibbs.sampler.REDRAW": (0.05, 0.4),
+            "gibbs.sampler.LEAP": (0.0, 0.1),
+            "gibbs.sampler.NOISE_STRIDE": (0.0, 5.0),
+            "gibbs.sampler.SCALE": (0.4, 0.9),
+            "gibbs.sampler.RUN": (0.1, 0.6),
+            "gibbs.sampler.STRIDE": (7.0, 28.0),
+            "gibbs.sampler.IDLE_IN_SWEEPS": (0.15, 1.0),
+            "gibbs.sampler.IDLE_IN_WINDOWS": (0.03, 0.5),
+            "gibbs.sampler.CROWDED": (0.0,),
+            "gibbs.sweep.TURNS": (2.0, 12.0),
+            "gibbs.windows.TURNS": (6, 25),
+            "gibbs.windows.SMALLEST": (2, 10),
+            "gibbs.windows.LARGEST": (10, 30),
+            "gibbs.windows.TWIN_POWER": (2, 32),
+            "gibbs.windows.GROUP": (30, 120),
         },
     ),
     "fast": (

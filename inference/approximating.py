@@ -9,6 +9,7 @@ from sppsbl.inference.ep.propagation import ROUNDS, e_step_for, propagate
 from sppsbl.inference.ep.tilted import AlphaChains
 from sppsbl.inference.results.approximation import Approximation
 from sppsbl.inference.results.fit import Fit
+from sppsbl.inference.results.groups import Drawn, posterior_alone
 from sppsbl.inference.results.marginals import Mixture, Sampled
 from sppsbl.inference.results.result import effects_of, standard_power
 from sppsbl.model.base.checks import ConvergenceWarning, warn
@@ -16,6 +17,7 @@ from sppsbl.model.base.machine import TooLargeError, one_blas_thread, require_ro
 from sppsbl.model.base.scalars import abs2
 from sppsbl.model.coupling import require_continuous
 from sppsbl.model.data.design import blas_threads
+from sppsbl.model.noise import NO_WEIGHTS
 from sppsbl.model.prior import each_prior, numbers
 
 MAX_GAP = 0.35  # posterior radii between the two means that EP should have brought together
@@ -126,18 +128,17 @@ def _by_ep(fit: Fit, seed: int, rounds: int) -> tuple[Approximation, float]:
 def _by_gibbs(fit: Fit, seed: int, progress: bool) -> Approximation:
     """Raises `TooLargeError` if the problem cannot be sampled."""
     require_room_to_sample("gibbs")
-    from sppsbl.inference.chains.short_chains import LIMIT, short_chains
-    from sppsbl.inference.results.groups import Run, posterior_alone
+    from sppsbl.inference.chains.short_chains import short_chains  # which imports numba
 
-    (data, transform, models), rng = fit.problem.weighted(None), np.random.default_rng(seed)
-    priors, units = (
-        each_prior(fit.prior, data.signals),
-        transform.to_user(np.ones((len(fit.mean), 1))),
-    )
-    draws, error = short_chains(models, priors, units, rng, progress)
+    (data, transform, models), rng = fit.problem.weighted(NO_WEIGHTS), np.random.default_rng(seed)
+    units = transform.to_user(np.ones((len(fit.mean), 1)))
+    sample = short_chains(models, each_prior(fit.prior, data.signals), units, rng, progress)
     with one_blas_thread():
-        runs = zip(models, data.each_block(data.columns), draws, strict=True)
-        found = [posterior_alone(Run(transform, *run), rng) for run in runs]
+        each = zip(models, data.each_block(data.columns), sample.traces, strict=True)
+        found = [
+            posterior_alone(Drawn(transform, model, y, trace.position), rng)
+            for model, y, trace in each
+        ]
 
     def pooled(name: str) -> NDArray:
         return data.stack([np.concatenate(posterior[name]) for posterior in found])
@@ -150,14 +151,14 @@ def _by_gibbs(fit: Fit, seed: int, progress: bool) -> Approximation:
     # The moments use every draw, since the error was measured on those. Where rare states carry
     # much of the variance, thinning would add to it.
     kept = x[:: -(-len(x) // MOST_KEPT)]
-    sentence = (
-        "EP could not be trusted, and the short Gibbs chains in its place have not mixed: the "
-        f"means and the error bars are uncertain by {error:.0%} of the error bars' size. "
-        "Use `sample`, which runs longer."
-    )
     return Approximation(
-        *(x.mean(axis=0), x.std(axis=0), np.median(pooled("noise_std"), axis=0), "gibbs"),
-        *(() if error <= LIMIT else (sentence,), seed, fit),
+        mean=x.mean(axis=0),
+        std=x.std(axis=0),
+        noise_std=np.median(pooled("noise_std"), axis=0),
+        method="gibbs",
+        warnings=(sample.fault,) if sample.fault else (),
+        seed=seed,
+        fit=fit,
         problem=fit.problem,
         marginals=Sampled(np.moveaxis(kept.reshape(len(kept), len(fit.mean), -1), 0, 2).copy()),
         site_precision=None,

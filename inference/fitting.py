@@ -80,7 +80,7 @@ def choose(
     """Try `prior` against its rivals, with a robust model's weights held at those under `prior`."""
     priors, usual = each_prior(prior, problem.data.signals), settings.usual()
     firsts = workers.map("evidence", partial(_estimate, usual), problem.models, priors)
-    models = [model.weighted(firsts[0].weights) for model in problem.models]
+    models = [model.weighted(firsts[0].state.rows.weights) for model in problem.models]
     return choose_prior(models, priors, firsts, usual, workers, doubt)
 
 
@@ -115,9 +115,7 @@ def _solve_and_review(
     has_low_limit = settings.limits.max_iter < USUAL_LIMITS[settings.update].max_iter
     if has_low_limit and estimate.stop is not Stop.CONVERGED:
         return estimate, []
-    if model.robust and estimate.weights is not None:
-        rows = model.robust.map(estimate.weights)
-    return estimate, review(solution, settings, rows)
+    return estimate, review(solution, settings, rows.weighted(estimate.state.rows.weights))
 
 
 def _starts(problem: Problem, fit: Fit | None) -> list[Start | None]:
@@ -134,7 +132,8 @@ def _starts(problem: Problem, fit: Fit | None) -> list[Start | None]:
             "Start from a fit of as many coefficients and separate signals."
         )
     same_rows = np.array_equal(before.transform.user_rows.numbers, transform.user_rows.numbers)
-    weights = before.transform.weights if same_rows else None
+    same_weights = same_rows and len(before.transform.weights) == len(model.unit_weights)
+    weights = before.transform.weights if same_weights else None
     alike = (fit.graph, before.models[0].coupling) == (model.graph, model.coupling)
     alike &= before.data.standardize == data.standardize
     values = transform.to_standard(fit.precision, -2), fit.alpha, fit.beta, fit.noise_std
@@ -148,8 +147,7 @@ def _as_fit(
     problem: Problem, estimates: list[Estimate], stated: Prior | None, settings: Settings
 ) -> Fit:
     """The `estimates` of the standard models, as one result in the user's units."""
-    if estimates[0].weights is not None:
-        problem = problem.weighted(estimates[0].weights)
+    problem = problem.weighted(estimates[0].state.rows.weights)
     data, transform, _ = problem
     states, priors = [one.state for one in estimates], [one.prior for one in estimates]
     n_iter = max(len(one.history.change) for one in estimates)

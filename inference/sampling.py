@@ -1,17 +1,21 @@
 """From a problem to its draws: the samplers see its standard models, and ArviZ the user's."""
 
 from dataclasses import asdict
+from functools import partial
 
 import numpy as np
 
 from sppsbl.inference.chains.arviz_compat import Draws
-from sppsbl.inference.chains.long_chains import Interrupted, run
+from sppsbl.inference.chains.diagnostics import until_trusted
 from sppsbl.inference.chains.plan import Plan, as_plan
+from sppsbl.inference.chains.running import Interrupted, Sample, run_chains
 from sppsbl.inference.results.container import to_container
-from sppsbl.inference.results.groups import Group, Run, all_groups
+from sppsbl.inference.results.groups import Drawn, all_groups
+from sppsbl.model.base.checks import ConvergenceWarning, warn
 from sppsbl.model.base.machine import TooLargeError
 from sppsbl.model.data.design import blas_threads
 from sppsbl.model.data.problem import Problem
+from sppsbl.model.noise import NO_WEIGHTS
 from sppsbl.model.prior import Prior, each_prior, numbers
 
 
@@ -28,7 +32,7 @@ def plan_for(
     if problem.data.layout == "image":
         raise TooLargeError("An image is not sampled. Use `approximate` for its error bars.")
     signal = problem.data.Phi.shape[1] if problem.data.basis else 0
-    models = problem.weighted(None).models
+    models = problem.weighted(NO_WEIGHTS).models
     return as_plan(models, sampler, chains, warmup, draws, max_draws, seed, signal)
 
 
@@ -38,27 +42,31 @@ def draws_of(problem: Problem, prior: Prior, plan: Plan, progress: bool) -> Draw
     Raises:
         KeyboardInterrupt: After Ctrl-C. Past the warm-up, its attribute `draws` has those so far.
     """
-    data, transform, models = problem = problem.weighted(None)  # the weights are drawn too
+    data, transform, models = problem = problem.weighted(NO_WEIGHTS)  # the weights are drawn too
     priors, rng = each_prior(prior, data.signals), np.random.default_rng(plan.seed)
+    rule = partial(until_trusted, data.noise_std is None, min(numbers(one).a for one in priors))
 
-    def contained(draws: list[Group], warmup: int) -> Draws:
-        runs = zip(models, data.each_block(data.columns), draws, strict=True)
+    def contained(sample: Sample) -> Draws:
+        each = zip(models, data.each_block(data.columns), sample.traces, priors, strict=True)
         with blas_threads(transform.design, "exact"):
             groups = [
-                all_groups(Run(transform, *own), numbers(its_prior), rng)
-                for own, its_prior in zip(runs, priors, strict=True)
+                all_groups(Drawn(transform, model, y, position), statistics, numbers(own), rng)
+                for model, y, (position, statistics), own in each
             ]
-        about = {"sampler": plan.sampler, "seed": plan.seed, "warmup": warmup}
+        about = {"sampler": plan.sampler, "seed": plan.seed, "warmup": sample.warmup}
         return to_container(problem, groups, about | {"prior": asdict(prior)})
 
-    found = None
+    sample = None
     try:
-        return contained(*(found := run(models, priors, plan, rng, progress)))
+        sample = run_chains(models, priors, plan, rule, rng, progress)
+        if sample.fault:
+            warn(sample.fault, ConvergenceWarning)
+        return contained(sample)
     except KeyboardInterrupt as stopped:
-        found = stopped.found if isinstance(stopped, Interrupted) else found
-        if found is None:
+        sample = stopped.sample if isinstance(stopped, Interrupted) else sample
+        if sample is None:
             raise
-    raise interrupt_with(contained(*found))
+    raise interrupt_with(contained(sample))
 
 
 def interrupt_with(draws: Draws) -> KeyboardInterrupt:

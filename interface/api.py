@@ -21,6 +21,7 @@ from sppsbl.model.base.machine import require_room_to_sample
 from sppsbl.model.base.scalars import MatrixLike
 from sppsbl.model.data.arguments import OPTIONS, ModelOptions, as_image_problem, as_problem
 from sppsbl.model.data.problem import Problem
+from sppsbl.model.noise import NO_WEIGHTS
 from sppsbl.model.prior import PriorLike, numbers
 from sppsbl.validation.report import Report
 
@@ -397,7 +398,7 @@ def gibbs_kernel(
         >>> mcmc.get_samples()["x"].shape
         (20, 40, 1)
     """
-    from sppsbl.inference.chains.target import Target
+    from sppsbl.inference.chains.target import Position, Target
     from sppsbl.inference.gibbs.kernel import Gibbs
 
     problem = as_problem(Phi, y, noise_std, **model)
@@ -405,10 +406,9 @@ def gibbs_kernel(
         raise ValueError("A kernel samples one model: pass one column of y, or joint=True.")
     fitted, _ = fit_quietly(problem, prior, as_settings(problem.models[0]))
     transform, (block,) = fitted.problem.transform, fitted.spread()
-    start = {"x": block.mean, "alpha": fitted.alpha, "beta": fitted.beta}
-    start |= {"noise_std": np.array(fitted.noise_std)}
-    start |= {} if transform.weights is None else {"weights": transform.weights}
-    target = Target.of(fitted.problem.weighted(None).models[0], numbers(fitted.prior))
+    noise_std = np.array(fitted.noise_std)
+    start = Position(block.mean, fitted.alpha, fitted.beta, noise_std, transform.weights)
+    target = Target.of(fitted.problem.weighted(NO_WEIGHTS).models[0], numbers(fitted.prior))
     return Gibbs(target, start, partial(transform.to_user, axis=-2))
 
 

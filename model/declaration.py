@@ -17,17 +17,14 @@ from jax.typing import ArrayLike
 from numpy.typing import NDArray
 from numpyro import deterministic, handlers, plate, sample
 from numpyro.distributions import (
-    Categorical,
     Distribution,
     Gamma,
     HalfNormal,
-    MixtureSameFamily,
     Normal,
     TransformedDistribution,
 )
 from numpyro.distributions.transforms import AffineTransform
 
-from sppsbl.model import noise as weights
 from sppsbl.model.base.scalars import MatrixLike
 from sppsbl.model.coefficients import CoefficientLaw, coefficient_law
 from sppsbl.model.coupling import Coupling, as_coupling, require_continuous
@@ -37,6 +34,7 @@ from sppsbl.model.data.row_map import compress, whiten
 from sppsbl.model.evidence import log_evidence
 from sppsbl.model.graph import Graph, GraphLike, as_graph
 from sppsbl.model.linear_model import Form
+from sppsbl.model.noise import noise_law
 from sppsbl.model.prior import Hyper, Prior
 
 
@@ -135,7 +133,9 @@ def generative(
     x = _x(coefficient_law(positive), precision, columns, is_complex, None)
     sigma = noise_prior(prior, noise_std)
     if robust:
-        sigma = jnp.expand_dims(sigma / jnp.sqrt(weight_prior(len(matrix))), range(1, x.ndim))
+        sigma = jnp.expand_dims(
+            sigma / jnp.sqrt(noise_law(robust).declare(len(matrix))), range(1, x.ndim)
+        )
     _signal(atoms, x)
     _normal("y", matrix @ x, sigma, ["measurement", "column"], observed)
 
@@ -181,7 +181,7 @@ def collapsed(
         as_graph(graph, matrix.shape[1]),
         _continuous(coupling, beta),
         coefficient_law(positive),
-        robust,
+        noise_law(robust),
     )
     collapsed_model(matrix, jnp.asarray(y, matrix.dtype), nuisance, prior, noise_std, form, around)
 
@@ -198,7 +198,7 @@ def collapsed_model(
     """`collapsed`, once its arguments have been checked."""
     precision = _precision(form.graph, prior, form.coupling, around)
     sigma = noise_prior(prior, noise_std)
-    weights = weight_prior(len(Phi)) if form.robust else None
+    weights = form.noise.declare(len(Phi))
 
     Phi, observed, removed, log_jacobian = whiten(Phi, y.reshape(len(y), -1), weights, covariates)
     if form.law.is_normal:
@@ -284,15 +284,6 @@ def noise_prior(prior: Prior | Hyper, noise_std: ArrayLike | None = None) -> Arr
         numbers = _numbers(prior, "gh")
         noise_std = sample("gamma", Gamma(numbers.g, numbers.h)) ** -0.5
     return jnp.asarray(deterministic("noise_std", jnp.asarray(noise_std)))
-
-
-def weight_prior(rows: int) -> Array:
-    """Sample "weights", (M,): row m of a robust model has the noise σ/√w_m."""
-    parts = Gamma(jnp.asarray(weights.SHAPES), jnp.asarray(weights.RATES))
-    with plate("row", rows):
-        return jnp.asarray(
-            sample("weights", MixtureSameFamily(Categorical(jnp.asarray(weights.SHARES)), parts))
-        )
 
 
 def _precision(

@@ -6,26 +6,31 @@ where the coupling makes λ from α and β along a graph. `coefficients.py` and 
 the variants of those two normals.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import null_space
 
-from sppsbl.model.base.scalars import abs2, half
+from sppsbl.model.base.scalars import abs2, half, standard_normal
 from sppsbl.model.coefficients import NORMAL, CoefficientLaw
 from sppsbl.model.coupling import Coupling
 from sppsbl.model.data.design import Design, Spectrum
-from sppsbl.model.data.row_map import RowMap
+from sppsbl.model.data.row_map import RowMap, compress
 from sppsbl.model.graph import Graph
+from sppsbl.model.noise import GAUSSIAN, NO_WEIGHTS, NoiseLaw
 
 # The least noise, as a share of y's root mean square. Much below it, rounding swamps the variances.
 NOISE_FLOOR = 1e-6
 
+ORTHONORMAL = 1e-8  # the error in ΦΦᴴ that is put down to rounding
 
-class RobustRows(NamedTuple):
-    """The K rows of a robust model, in which row m has the noise variance σ²/w_m.
+
+class Unweighted(NamedTuple):
+    """The K rows of a model whose weights are learned, in which row m has the variance σ²/w_m.
 
     What is projected out of them depends on the weights, so it cannot be done once and for all.
     """
@@ -47,7 +52,7 @@ class Form(NamedTuple):
     graph: Graph
     coupling: Coupling
     law: CoefficientLaw
-    robust: bool
+    noise: NoiseLaw
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +69,9 @@ class LinearModel:
     graph: Graph
     coupling: Coupling
     image: bool = False
-    robust: RobustRows | None = None  # if weights are learned; Φ and y are then at weights of 1
     law: CoefficientLaw = NORMAL  # of x_i given λ_i
+    noise: NoiseLaw = GAUSSIAN
+    unweighted: Unweighted | None = None  # if that has weights; Φ and y are then at weights of 1
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -123,16 +129,48 @@ class LinearModel:
         return self.Phi.has_dependent_rows(self.y)
 
     def mapped(self, rows: RowMap) -> "LinearModel":
-        """The model of `rows` applied to this one's rows; if it is robust, to its `RobustRows`."""
-        given = self.robust or self
-        return replace(self, Phi=given.Phi.mapped(rows), y=rows.applied(given.y), robust=None)
+        """The model, with Gaussian noise, of `rows` applied to this one's or to `unweighted`."""
+        given = self.unweighted or self
+        Phi, y = given.Phi.mapped(rows), rows.applied(given.y)
+        return replace(self, Phi=Phi, y=y, noise=GAUSSIAN, unweighted=None)
 
     def less(self, x: NDArray) -> "LinearModel":
         """The model of what is left of y once Φ`x` is taken away."""
         return replace(self, y=self.y - self.Phi.operator.forward(x))
 
-    def weighted(self, weights: NDArray | None) -> "LinearModel":
-        """A robust model with its weights fixed at these. Any other model stays as it is."""
-        return (
-            self.mapped(self.robust.map(weights)) if self.robust and weights is not None else self
-        )
+    def with_noise(self, noise: NoiseLaw, rows: Callable[[], Unweighted]) -> "LinearModel":
+        """The model under this law of the `noise`. Its `rows` are made only if it weighs them."""
+        return replace(self, noise=noise, unweighted=rows()) if noise.has_weights else self
+
+    def weighted(self, weights: NDArray) -> "LinearModel":
+        """The model with its weights fixed at these, so that its noise is Gaussian."""
+        return self.mapped(self.unweighted.map(weights)) if self.unweighted else self
+
+    @property
+    def unit_weights(self) -> NDArray:
+        """A 1 for each weight that is learned."""
+        return np.ones(len(self.unweighted.y)) if self.unweighted else NO_WEIGHTS
+
+    def dense_rows(self) -> tuple[NDArray, NDArray, NDArray | None, int]:
+        """Φ, y and the covariates as a sampler takes them; and how many rows they stand for.
+
+        A direction that was projected out says no more of x than a covariate, and becomes one.
+        """
+        if not (given := self.unweighted):
+            return *compress(self.Phi.matrix, self.y), None, self.rows
+        parts = [] if given.span is None else [null_space(given.span)]
+        parts += [] if given.covariates is None else [given.covariates]
+        return given.Phi.matrix, given.y, np.hstack(parts) if parts else None, len(given.y)
+
+    @cached_property
+    def orthonormal_gain(self) -> float | None:
+        """The t in ΦΦᴴ = tI, if that holds whatever the weights and no column is empty; or None."""
+        if self.unweighted:
+            return None
+        Phi, rng = self.Phi.operator, np.random.default_rng(0)
+        probes = standard_normal(rng, (Phi.shape[0], 2), self.is_complex)
+        if not (back := Phi.adjoint(probes)).all():  # an unseen x_i has the prior's endless tails
+            return None
+        image = Phi.forward(back)
+        gain = np.vdot(probes, image).real / abs2(probes).sum()
+        return gain if np.abs(image - gain * probes).max() < ORTHONORMAL * gain else None

@@ -177,7 +177,7 @@ def test_a_set_is_the_fewest_like_columns_that_reach_the_level():
     x[:, 3], x[:60, 12], x[60:90, 20], x[90:96, 8], x[96:, 25] = 2, 1, -1, 1, 1
     x[::2, 5], x[1::2, 5] = 1.1, -1  # always large, but of no certain sign
     for level, expected in {0.5: [12], 0.85: [12, 20], 0.95: [8, 12, 20]}.items():
-        sets = credible_sets.of_draws(fit.spread(), x, level, 0)
+        sets = credible_sets.of_draws(fit, x, fit.noise_std, level, 0)
         assert [list(one) for one in sets if 5 not in one] == [[3], expected]
         assert len(sets) == 2 + (level == 0.5)
 
@@ -212,4 +212,6 @@ def test_without_like_columns_ep_and_the_draws_give_the_same_single_coefficients
     )
     found = np.ravel(quick.credible_sets(column=column))
     assert sorted(found) == [4, 5, 6, 7]
-    assert sorted(np.ravel(credible_sets.of_draws(fit.spread(), x, 0.95, column))) == sorted(found)
+    assert sorted(np.ravel(credible_sets.of_draws(fit, x, fit.noise_std, 0.95, column))) == sorted(
+        found
+    )

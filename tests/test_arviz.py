@@ -14,11 +14,12 @@ from scipy import fft, stats
 
 import sppsbl
 from sppsbl.inference.chains.arviz_compat import LEGACY, az, container, groups_of
-from sppsbl.inference.chains.target import Target
+from sppsbl.inference.chains.target import Position, Target
 from sppsbl.inference.gibbs.sampler import Sampler
 from sppsbl.inference.results.container import values_of
 from sppsbl.model import collapsed, generative, space_power_prior
 from sppsbl.model.data.arguments import as_problem
+from sppsbl.model.noise import NO_WEIGHTS
 from sppsbl.model.prior import numbers
 
 pytestmark = pytest.mark.filterwarnings("ignore:Estimated shape")
@@ -32,12 +33,11 @@ def loo_pit(draws):
 @pytest.mark.slow
 def test_arvizs_leave_one_out_equals_real_refits(base, report):
     draws, fit, rng = report.posterior, report.fit, np.random.default_rng(0)
-    start = {"x": fit.mean[:, None], "alpha": fit.alpha, "beta": fit.beta}
-    start, refits = start | {"noise_std": fit.noise_std}, []
+    start, refits = Position(fit.mean[:, None], fit.alpha, fit.beta, fit.noise_std, NO_WEIGHTS), []
     for row, phi in enumerate(base.Phi):
         (rest,) = as_problem(np.delete(base.Phi, row, 0), np.delete(base.y, row)).models
         chain = Sampler(Target.of(rest, numbers(fit.prior))).chain(start, rng)
-        found = [(d["x"][:, 0] @ phi, d["noise_std"]) for d in islice(chain, 20, 220)]
+        found = [(d.x[:, 0] @ phi, d.noise_std) for d, _ in islice(chain, 20, 220)]
         refits.append(np.transpose(found))
     mean, noise = np.transpose(refits, (1, 0, 2))
     expected = stats.norm.cdf(base.y[:, None], mean, noise).mean(axis=1)

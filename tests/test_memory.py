@@ -30,7 +30,7 @@ def test_a_containers_cap_is_found(tmp_path, listed, file):
 def test_ulimit_is_consulted():
     code = """
 import resource
-from sppsbl.model.checks import memory_limit
+from sppsbl.model.base.machine import memory_limit
 mapped = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (mapped + 10**8,) * 2)
 print(memory_limit())

@@ -9,7 +9,7 @@ from scipy.linalg import toeplitz
 import sppsbl
 from sppsbl.inference.chains import target as gaussian
 from sppsbl.inference.chains.target import Target
-from sppsbl.inference.gibbs import metropolis, window_pass, windows
+from sppsbl.inference.gibbs import metropolis, windows
 from sppsbl.inference.gibbs.sampler import Sampler
 from sppsbl.model.data.arguments import as_problem
 from sppsbl.model.data.row_map import compress
@@ -77,7 +77,8 @@ def test_each_window_sees_the_data_with_all_else_integrated_out(
     beta = rng.gamma(2, size=len(edges))
     state = sampler.coupled(rng.gamma(1, size=150), beta)
 
-    def in_place_of_moves(line, twins, turns, Sq, members, *_):
+    def in_place_of_moves(window, line, *_):
+        Sq, members, line = window.Sq, window.members, line.alphas
         coupling = T(150, edges, beta)
         assert sorted(members) == np.flatnonzero(coupling[:, line].any(axis=1)).tolist()
         others = np.setdiff1d(np.arange(150), members)
@@ -89,14 +90,15 @@ def test_each_window_sees_the_data_with_all_else_integrated_out(
         state.terms[line] = rng.gamma(1, size=len(line))
         state.sums[:] = coupling @ state.terms
         seen.extend(line)
-        return 1.0
+        return True
 
     # The route is followed uncompiled, so that each window can be looked at.
-    monkeypatch.setattr(window_pass, "move_windows", metropolis.move_windows.py_func)
-    monkeypatch.setattr(metropolis, "_move", in_place_of_moves)
+    monkeypatch.setattr(windows, "move_windows", metropolis.move_windows.py_func)
+    monkeypatch.setattr(metropolis, "move_window", in_place_of_moves)
     monkeypatch.setattr(metropolis, "eliminate", ELIMINATE)
-    data = sampler.target.regression(None)
-    window_pass.window_pass(data, 0.25, sampler.layouts[0], state, sampler.moves, rng)
+    data = sampler.target.regression(np.ones(0))
+    held = np.empty((150, 0))
+    windows.window_pass(data, 0.25, sampler.layouts[0], state, sampler.moves, held, rng)
     assert len(set(seen)) >= (1 if isinstance(graph, list) else 100)
 
 
@@ -180,8 +182,9 @@ def test_a_move_says_where_it_has_put_its_alpha():
     sampler, rng, shifted = sampler_for(np.eye(12), np.ones(12)), np.random.default_rng(0), 0
     state, moves = sampler.coupled(np.arange(1.0, 13), np.ones(11)), sampler.moves._replace(scale=0)
     change = metropolis.Change(np.zeros(12, int), np.zeros(12), None, None, None)
+    line = metropolis.Line(np.arange(12), None, 2, None)
     for place in np.arange(240) % 12:
-        size, _, to = metropolis._scale_or_shift(np.arange(12), place, 2, state, moves, change, rng)
+        size, _, to = metropolis._scale_or_shift(line, place, state, moves, change, rng)
         after = state.terms.copy()
         after[change.at[:size]] = change.terms[:size]
         assert after[to] == state.terms[place]

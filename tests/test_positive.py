@@ -1,5 +1,7 @@
 """positive=True, against rejection sampling, quadrature and dense algebra."""
 
+from copy import deepcopy
+
 import jax
 import numpy as np
 import pytest
@@ -214,7 +216,7 @@ def test_the_samplers_equal_importance_sampling(route, m, columns, model, monkey
         Phi = np.linalg.qr(Phi.T)[0].T
         monkeypatch.setattr(target, "FACTOR_FREE_FROM", 0)
     if route == "windows alone":  # the only moves of α, so that none can hide a wrong ratio
-        monkeypatch.setattr(sampler, "sweep", lambda *given: given[3] | {"x": given[3]["x"].copy()})
+        monkeypatch.setattr(sampler, "sweep", lambda _, state, *rest: (deepcopy(state), 0.0))
     y = Phi @ np.c_[[1.5, 0.5, 0, 0]] + 0.5 * rng.standard_normal((m, columns))
     p = -1 if "coupling" in model else 1
     weights, values = by_importance(Phi, y, sppsbl.chain(4).edges, p, model.get("noise_std"))

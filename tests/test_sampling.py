@@ -8,8 +8,8 @@ import sppsbl
 from sppsbl.inference.chains import diagnostics, nuts, plan, target
 from sppsbl.inference.chains import target as gaussian
 from sppsbl.inference.chains.arviz_compat import az, groups_of, rhat_and_ess
-from sppsbl.inference.chains.running import starts
-from sppsbl.inference.gibbs import metropolis, window_pass
+from sppsbl.inference.chains.running import starting_points
+from sppsbl.inference.gibbs import metropolis, windows
 from sppsbl.inference.results.container import values_of
 from sppsbl.model.graph import colouring
 from sppsbl.validation.signals import subsampled_dct
@@ -158,8 +158,10 @@ def test_lp_and_precision_follow_from_each_draw(report, base):
 
 
 def test_chains_start_on_both_sides_of_the_noise_estimate(base, report):
-    found = starts(*report.fit.problem.models, report.fit.prior, np.random.default_rng(0).spawn(4))
-    ratios = [start["noise_std"] / report.fit.noise_std for start in found]
+    found = starting_points(
+        *report.fit.problem.models, report.fit.prior, np.random.default_rng(0).spawn(4)
+    )
+    ratios = [start.noise_std / report.fit.noise_std for start in found]
     assert min(ratios) < 0.6 < 2 < max(ratios)
 
 
@@ -264,7 +266,7 @@ def test_calibration_passes_on_like_columns_and_catches_a_wrong_acceptance_ratio
     def without_the_determinant(Sq, members, route, x, state, moves, rng):
         return metropolis.move_windows(Sq, members, route, x, state, moves._replace(k=0.0), rng)
 
-    monkeypatch.setattr(window_pass, "move_windows", without_the_determinant)
+    monkeypatch.setattr(windows, "move_windows", without_the_determinant)
     assert "mean log λ" in sppsbl.calibrate(replicates=20, **options).outside
     with pytest.raises(ValueError, match="correlation is 1"):
         sppsbl.calibrate(correlation=1)
@@ -296,7 +298,6 @@ def test_two_identical_columns_share_the_signal_evenly(twin, model):
 
 def test_orthonormal_rows_are_sampled_past_the_limit_and_others_are_not(monkeypatch):
     monkeypatch.setattr(plan, "MAX_WORK", 1)
-    monkeypatch.setattr("sppsbl.inference.chains.running.MAX_WORK", 1)
     monkeypatch.setattr(target, "FACTOR_FREE_FROM", 0)
     Phi, y, x, _ = subsampled_dct(0, n=256)
     report = sppsbl.validate(Phi, y + 1, intercept=True, draws=20, warmup=5, progress=False)

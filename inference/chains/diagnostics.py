@@ -7,10 +7,15 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from sppsbl.inference.chains.arviz_compat import rhat_and_ess
+from sppsbl.inference.chains.plan import Check, Kept
+from sppsbl.model.base.scalars import as_parts
 
 MAX_RHAT, MIN_ESS, MAX_DIVERGENT = 1.01, 400, 0.005
 MODES_APART = 1.5  # a ratio of two chains' median noise that means they are in different modes
 SCREEN_FROM, WORST, AT_ONCE = 4096, 200, 512  # numbers of quantities; see `_worst`
+
+DIFFUSE_A = 1e-3  # between the paper's a and the least that "auto" chooses, which samples well
+HOPELESS_AFTER, HOPELESS_RHAT = 500, 1.5
 
 
 class Diagnostics(NamedTuple):
@@ -44,6 +49,23 @@ def diagnose(x: NDArray, noise_std: NDArray | None, diverging: NDArray) -> Diagn
     if diverging.mean() > MAX_DIVERGENT:
         faults.append(f"{diverging.sum()} of {diverging.size} transitions diverged.")
     return Diagnostics(float(rhat), float(ess), int(diverging.sum()), chains * draws, tuple(faults))
+
+
+def until_trusted(learns_noise: bool, least_a: float, kept: Kept) -> Check:
+    """The rule of `sample`: go on until `diagnose` finds no fault, or more draws would not help."""
+    x, noise_std, diverging = (np.stack(kept(name), -1) for name in ("x", "noise_std", "diverging"))
+    found = diagnose(as_parts(x), noise_std if learns_noise else None, diverging.max(axis=-1))
+    note, count = f"R-hat {found.rhat:.3f}, ESS {found.ess:.0f}", x.shape[1]
+    if not found.faults:
+        return Check(stop=True, note=note)
+    lost = not found.rhat < HOPELESS_RHAT or found.divergences > 10 * MAX_DIVERGENT * found.draws
+    hopeless = lost and count >= HOPELESS_AFTER
+    why = "as more would not help" if hopeless else "its budget"
+    remedy = "Raise max_draws, or try the other sampler."
+    if least_a < DIFFUSE_A:
+        remedy = "A prior on α that is so diffuse mixes slowly: leave a and b unset."
+    fault = f"Sampling stopped at {count} draws a chain, {why}. {' '.join(found.faults)} {remedy}"
+    return Check(stop=hopeless, fault=fault, note=note)
 
 
 def _worst(values: NDArray) -> NDArray:

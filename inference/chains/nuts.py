@@ -1,6 +1,6 @@
 """One chain of NUTS, advanced by functions that compile once for each shape."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.random import Generator
 from numpy.typing import NDArray
 from numpyro.infer import NUTS
 from numpyro.infer.hmc import HMCState
 from numpyro.infer.util import constrain_fn, potential_energy
 
-from sppsbl.inference.chains.target import Draw, Target
+from sppsbl.inference.chains.target import Position, Source, Statistics, Target
 from sppsbl.model.declaration import collapsed_model
 
 MAX_TREE_DEPTH, TARGET_ACCEPT = 8, 0.85
@@ -36,48 +37,49 @@ class Around(NamedTuple):
     site_precision: None = None
 
 
-def nuts_chain(
-    target: Target, start: Draw, rng: np.random.Generator, warmup: int
-) -> Iterator[Draw]:
+def nuts_chain(target: Target, start: Position, rng: Generator, warmup: int) -> Source:
     """NUTS on the collapsed model, adapting for `warmup` draws.
 
-    x is then drawn exactly; or, if it is positive, NUTS moves it too.
+    x is then drawn exactly; or, if its law does not let it be integrated out, NUTS moves it too.
     """
-    position, around = {"alpha": np.log(start["alpha"])}, None
+    z, around = {"alpha": np.log(start.alpha)}, None
     if not target.form.law.is_normal:
         around = _around(target, start)
-        position = {"alpha_standard": 0 * around.alpha, "x_standard": 0 * around.mean}
+        z = {"alpha_standard": 0 * around.alpha, "x_standard": 0 * around.mean}
     if target.form.coupling.learns_beta:
-        position["beta"] = np.log(start["beta"])
+        z["beta"] = np.log(start.beta)
     if target.noise_std is None:
-        position["gamma"] = -2 * np.log(start["noise_std"])
-    if target.form.robust:
-        position["weights"] = np.log(start["weights"])
+        z["gamma"] = -2 * np.log(start.noise_std)
+    z |= target.form.noise.shown(weights=np.log(start.weights))
     with jax.enable_x64(True):
         given, key = jax.device_put((target, around)), rng.integers(2**32, size=2, dtype=np.uint32)
-        state = _nuts_begin(*given, position, key, warmup)
+        state = _nuts_begin(*given, z, key, warmup)
     while True:
         with jax.enable_x64(True):  # the setting belongs to the thread, which may have changed
-            state, draw = _nuts_step(*given, state, warmup)
-            draw = {name: np.array(value) for name, value in draw.items()}
-        yield draw if around else draw | {"x": _x_given(target, draw, rng)}
+            state, *found = _nuts_step(*given, state, warmup)
+            sites, statistics = jax.tree.map(np.array, found)
+        position = start._replace(**sites)
+        yield (
+            position if around else position._replace(x=_x_given(target, position, rng)),
+            statistics,
+        )
 
 
-def _around(target: Target, start: Draw) -> Around:
+def _around(target: Target, start: Position) -> Around:
     """`start`, with the spread that each x_i would have if all the others were known."""
-    precision = target.form.coupling.precision(target.form.graph, start["alpha"], start["beta"])
-    power = np.sum(target.regression(start.get("weights")).Phi ** 2, axis=0)
-    std = (precision + power / start["noise_std"] ** 2) ** -0.5
-    return Around(start["x"], start["alpha"], std[:, None], precision)
+    precision = target.form.coupling.precision(target.form.graph, start.alpha, start.beta)
+    power = np.sum(target.regression(start.weights).Phi ** 2, axis=0)
+    std = (precision + power / start.noise_std**2) ** -0.5
+    return Around(start.x, start.alpha, std[:, None], precision)
 
 
-def _x_given(target: Target, draw: Draw, rng: np.random.Generator) -> np.ndarray:
+def _x_given(target: Target, draw: Position, rng: np.random.Generator) -> np.ndarray:
     """An exact draw of x; NaN if its factor fails, which matters only if the draw is kept."""
-    data = target.regression(draw.get("weights"))
+    data = target.regression(draw.weights)
     with np.errstate(all="ignore"):
-        precision = target.form.coupling.precision(target.form.graph, draw["alpha"], draw["beta"])
+        precision = target.form.coupling.precision(target.form.graph, draw.alpha, draw.beta)
         try:
-            return data.posterior(precision, draw["noise_std"] ** 2).draw_x(rng)
+            return data.posterior(precision, draw.noise_std**2).draw_x(rng)
         except np.linalg.LinAlgError:
             return np.full((len(precision), data.y.shape[1]), np.nan, data.y.dtype)
 
@@ -89,7 +91,7 @@ def _model(target: Target, around: Around | None) -> tuple[Callable[..., None], 
 
 
 def _nuts(
-    target: Target, around: Around | None, position: Draw, key: Array, warmup: int
+    target: Target, around: Around | None, z: dict[str, NDArray], key: Array, warmup: int
 ) -> tuple[NUTS, HMCState]:
     kernel = NUTS(
         potential_fn=partial(potential_energy, *_model(target, around)),
@@ -97,32 +99,36 @@ def _nuts(
         target_accept_prob=TARGET_ACCEPT,
         max_tree_depth=MAX_TREE_DEPTH,
     )
-    return kernel, kernel.init(key, warmup, position, (), {})
+    return kernel, kernel.init(key, warmup, z, (), {})
 
 
 @partial(jax.jit, static_argnums=4)
 def _nuts_begin(
-    target: Target, around: Around | None, position: Draw, key: Array, warmup: int
+    target: Target, around: Around | None, z: dict[str, NDArray], key: Array, warmup: int
 ) -> HMCState:
-    return _strongly_typed(_nuts(target, around, position, key, warmup)[1])
+    return _strongly_typed(_nuts(target, around, z, key, warmup)[1])
 
 
 @partial(jax.jit, static_argnums=3)
 def _nuts_step(
     target: Target, around: Around | None, state: HMCState, warmup: int
-) -> tuple[HMCState, Draw]:
+) -> tuple[HMCState, dict[str, Array], Statistics]:
     # NumPyro builds a kernel's step function in `init`; the compiler drops the unused state.
     kernel, _ = _nuts(target, around, state.z, state.rng_key, warmup)
     state = kernel.sample(state, (), {})
     sites = constrain_fn(*_model(target, around), state.z, return_deterministic=True)
-    names = ["alpha", "beta", "noise_std"] + ["weights"] * target.form.robust + ["x"] * bool(around)
-    return _strongly_typed(state), {name: sites[name] for name in names} | {
-        "acceptance_rate": state.accept_prob,
-        "diverging": state.diverging,
-        "energy": state.energy,
-        "n_steps": state.num_steps,
-        "step_size": state.adapt_state.step_size,
-    }
+    statistics = Statistics(
+        diverging=state.diverging,
+        acceptance_rate=state.accept_prob,
+        energy=state.energy,
+        n_steps=state.num_steps,
+        step_size=state.adapt_state.step_size,
+    )
+    return (
+        _strongly_typed(state),
+        {k: v for k, v in sites.items() if k in Position._fields},
+        statistics,
+    )
 
 
 def _strongly_typed(state: HMCState) -> HMCState:

@@ -1,7 +1,9 @@
 """The options of a run of the samplers, checked before any work is done."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
+
+from numpy.typing import NDArray
 
 from sppsbl.inference.chains.target import factor_free_gain
 from sppsbl.model.base.checks import as_count, check_choice
@@ -23,21 +25,35 @@ OBJECT_BYTES = 3000
 
 
 class Plan(NamedTuple):
-    """The checked options of `sppsbl.sample`. `draws` is None when it is to be found."""
+    """The checked options of `sppsbl.sample`. Numbers of draws are of those kept in each chain."""
 
     sampler: str
     chains: int
-    warmup: int | None
-    draws: int | None
+    warmup: int  # the least number of draws that a chain discards
+    warmup_share: float  # of those that it keeps, if that is more
+    draws: int | None  # None if a rule is to find the number
+    first: int  # the draws at its first check
     budget: int
     seed: int
+    reduced: bool  # whether α and β are dropped, and x is kept in single precision
+    cycles: int | None = None  # of Gibbs for each draw, if not its usual number
 
     def warmup_for(self, count: int) -> int:
         """The draws that a chain discards, if it keeps `count`."""
-        if self.warmup is not None:
-            return self.warmup
-        # Gibbs adapts nothing, so a run that turns out long can drop more of its start.
-        return max(WARMUP[self.sampler], count // 8 if self.sampler == "gibbs" else 0)
+        return max(self.warmup, int(self.warmup_share * count))
+
+
+class Check(NamedTuple):
+    """What a rule for stopping says of the draws so far."""
+
+    stop: bool  # whether more are needless, or hopeless
+    fault: str = ""  # the warning that is due if the run ends here
+    note: str = ""  # for the progress bar
+
+
+# It is given a function from a variable's name to each model's draws (chain, draw, ...) of that.
+Kept = Callable[[str], list[NDArray]]
+StoppingRule = Callable[[Kept], Check]
 
 
 def as_plan(
@@ -80,8 +96,11 @@ def as_plan(
     size = chains * columns * (3 * model.y.itemsize * numbers_kept + OBJECT_BYTES)
     if reduced and not (draws or max_draws):
         budget = min(budget, max(3 * REDUCED_BYTES // size, FIRST_ROUND))
-    plan = Plan(sampler, chains, warmup, draws, budget, seed)
     first = draws or min(FIRST_ROUND, budget)
+    # Gibbs adapts nothing, so a run that turns out long can drop more of its start.
+    share = 1 / 8 if warmup is None and sampler == "gibbs" else 0.0
+    warmup = WARMUP[sampler] if warmup is None else warmup
+    plan = Plan(sampler, chains, warmup, share, draws, first, budget, seed, reduced)
     unkept = plan.warmup_for(first) + (0 if reduced else PRIOR_DRAWS / chains)
     what = f"Keeping {chains} x {first} draws, and {plan.warmup_for(first)} each of warm-up,"
     require_memory(size * (first + unkept), what, "Ask for fewer draws")

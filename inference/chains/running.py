@@ -1,86 +1,125 @@
-"""Markov chains of either sampler: where they start, and running them on all cores."""
+"""Markov chains of either sampler: where they start, and the one loop that extends them."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from sppsbl.inference.chains.plan import Plan
-from sppsbl.inference.chains.target import Draw, Target, factor_free_gain
-from sppsbl.inference.em.solve import Estimate, as_settings, solve
+from sppsbl.inference.chains.plan import Check, Plan, StoppingRule
+from sppsbl.inference.chains.target import (
+    Position,
+    Source,
+    Statistics,
+    Target,
+    Trace,
+    factor_free_gain,
+)
+from sppsbl.inference.em.solve import as_settings, solve
 from sppsbl.inference.gibbs.sampler import Sampler
-from sppsbl.model.base.machine import cores
-from sppsbl.model.data.design import MAX_WORK
+from sppsbl.model.base.machine import cores, one_blas_thread
 from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Prior, numbers
 
 # Chains start from EM fits with the noise held at these multiples of its estimate, so that a
 # mode which calls part of the signal noise has a chain in it, and R-hat can see it.
 START_NOISE = (1.0, 2.5, 0.5, 1.5)
-STRETCH = 50  # draws
+GROWTH = 1.5  # of the number of draws, between checks
+STRETCH = 50  # draws that a chain takes before the others catch up
 
 
 class Chain(NamedTuple):
     """An endless source of draws, and those that it has given."""
 
-    source: Iterator[Draw]
-    draws: list[Draw]
+    source: Source
+    draws: list[tuple[Position, Statistics]]
 
 
-def begin(
-    model: LinearModel,
-    prior: Prior,
+class Sample(NamedTuple):
+    """What `run_chains` has drawn."""
+
+    traces: list[Trace]  # one for each model
+    warmup: int  # the draws that each chain has discarded
+    fault: str = ""  # what the last check found wrong with them, if anything
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C while chains were running. It holds the draws up to then."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+
+
+def run_chains(
+    models: Sequence[LinearModel],
+    priors: Sequence[Prior],
     plan: Plan,
-    rng: np.random.Generator,
-    cycles: int | None = None,
-) -> list[Chain]:
-    """The chains of one model. `cycles` is the thinning of Gibbs, if not its usual one."""
+    rule: StoppingRule,
+    rng: Generator,
+    progress: bool,
+) -> Sample:
+    """Extend the chains of all `models` until `rule` is met, or the budget is spent."""
+    bar = tqdm(
+        total=0, desc=plan.sampler, unit="draw", disable=not progress, leave=False, mininterval=1
+    )
+    with one_blas_thread(), bar:
+        groups = [start_chains(*pair, plan, rng) for pair in zip(models, priors, strict=True)]
+        chains, count = [chain for group in groups for chain in group], plan.first
+        try:
+            while True:
+                warmup = plan.warmup_for(count)
+                _extend(chains, warmup + count, bar)
+                check = Check(stop=True) if plan.draws else rule(partial(_kept, groups, warmup))
+                bar.set_postfix_str(check.note)
+                if check.stop or count == plan.budget:
+                    return Sample(_traces(groups, warmup), warmup, check.fault)
+                count = min(int(GROWTH * count), plan.budget)
+        except KeyboardInterrupt as interrupt:
+            length = min(len(chain.draws) for chain in chains)
+            if length <= (warmup := plan.warmup_for(length)):
+                interrupt.add_note("The chains were still warming up, so there are no draws yet.")
+                raise
+            for chain in chains:
+                del chain.draws[length:]
+            raise Interrupted(Sample(_traces(groups, warmup), warmup)) from None
+
+
+def start_chains(model: LinearModel, prior: Prior, plan: Plan, rng: Generator) -> list[Chain]:
+    """The chains of one model, each with a random stream of its own."""
     target = Target.of(model, numbers(prior), dense=plan.sampler != "gibbs")
     rngs = rng.spawn(plan.chains)
-    pairs = zip(starts(model, prior, rngs), rngs, strict=True)
+    pairs = zip(starting_points(model, prior, rngs), rngs, strict=True)
     if plan.sampler == "gibbs":
         sampler = Sampler(target)
-        sources = [sampler.chain(*pair, cycles) for pair in pairs]
+        sources = [sampler.chain(*pair, plan.cycles) for pair in pairs]
     else:
-        from sppsbl.inference.chains.nuts import nuts_chain
+        from sppsbl.inference.chains.nuts import nuts_chain  # which imports JAX
 
-        sources = [nuts_chain(target, *pair, plan.warmup_for(0)) for pair in pairs]
-    reduced = model.Phi.work > MAX_WORK
-    return [Chain(map(_reduced, source) if reduced else source, []) for source in sources]
+        sources = [nuts_chain(target, *pair, plan.warmup) for pair in pairs]
+    return [Chain(_reduced(source) if plan.reduced else source, []) for source in sources]
 
 
-def starts(model: LinearModel, prior: Prior, rngs: list[np.random.Generator]) -> list[Draw]:
-    """A starting point for each chain, spread more widely than one mode of the posterior."""
+def starting_points(model: LinearModel, prior: Prior, rngs: list[Generator]) -> list[Position]:
+    """One for each chain, spread more widely than one mode of the posterior."""
     settings = as_settings(model, method="auto" if factor_free_gain(model) else "exact")
-    first, found = solve(model, prior, settings).estimate, []
-    held, sigma = model.weighted(first.weights), np.sqrt(first.state.noise_variance)
+    first, found = solve(model, prior, settings).estimate.state, []
+    held, sigma = model.weighted(first.rows.weights), np.sqrt(first.noise_variance)
     for index, rng in enumerate(rngs):
         own = replace(held, noise_std=sigma * START_NOISE[index % len(START_NOISE)])
-        start = position_of(solve(own, prior, settings).estimate._replace(weights=first.weights))
-        start["alpha"] = start["alpha"] * np.exp(0.5 * rng.standard_normal(model.graph.n))
-        found.append(start if model.noise_std is None else start | {"noise_std": sigma})
+        state = solve(own, prior, settings).estimate.state
+        alpha = state.alpha * np.exp(0.5 * rng.standard_normal(model.graph.n))
+        noise_std = np.sqrt(state.noise_variance) if model.noise_std is None else sigma
+        found.append(Position(state.moments.mean, alpha, state.beta, noise_std, first.rows.weights))
     return found
 
 
-def position_of(estimate: Estimate) -> Draw:
-    """Where a chain that begins at EM's `estimate` begins."""
-    state = estimate.state
-    position = {"x": state.moments.mean, "alpha": state.alpha, "beta": state.beta}
-    weights = {} if estimate.weights is None else {"weights": estimate.weights}
-    return position | {"noise_std": np.sqrt(state.noise_variance)} | weights
-
-
-def progress_bar(sampler: str, shown: bool) -> tqdm:
-    """The bar that `extend` moves."""
-    return tqdm(total=0, desc=sampler, unit="draw", disable=not shown, leave=False, mininterval=1)
-
-
-def extend(chains: list[Chain], length: int, bar: tqdm) -> None:
+def _extend(chains: list[Chain], length: int, bar: tqdm) -> None:
     """Bring every chain to `length`. Threads suffice, for compiled code frees the interpreter."""
     stop = threading.Event()
     bar.total = length * len(chains)
@@ -103,11 +142,32 @@ def extend(chains: list[Chain], length: int, bar: tqdm) -> None:
             stop.set()
 
 
-def stack(chains: list[Chain], name: str, warmup: int) -> NDArray:
-    """The draws of one variable after the warm-up, (chain, draw, ...)."""
-    return np.array([[draw[name] for draw in chain.draws[warmup:]] for chain in chains])
+def _kept(groups: list[list[Chain]], warmup: int, name: str) -> list[NDArray]:
+    """For each model, the draws (chain, draw, ...) of a field of `Position` or of `Statistics`."""
+    part = int(name in Statistics._fields)
+    return [
+        np.array([[getattr(draw[part], name) for draw in chain.draws[warmup:]] for chain in group])
+        for group in groups
+    ]
 
 
-def _reduced(draw: Draw) -> Draw:
-    x = draw["x"].astype(np.complex64 if draw["x"].dtype.kind == "c" else np.float32)
-    return {name: value for name, value in draw.items() if not value.ndim} | {"x": x}
+def _traces(groups: list[list[Chain]], warmup: int) -> list[Trace]:
+    traces = []
+    for group in groups:
+        present = (name for name, v in group[0].draws[0][1]._asdict().items() if v is not None)
+        position = Position(*(_kept([group], warmup, name)[0] for name in Position._fields))
+        statistics = Statistics(**{name: _kept([group], warmup, name)[0] for name in present})
+        if not np.isfinite(position.x).all():
+            raise np.linalg.LinAlgError(
+                "A Cholesky factor failed while drawing x: the noise is too small beside the "
+                "signal for double precision. Give a larger noise_std."
+            )
+        traces.append(Trace(position, statistics))
+    return traces
+
+
+def _reduced(source: Source) -> Source:
+    """Without α and β, and with x in single precision."""
+    for position, statistics in source:
+        x = position.x.astype(np.complex64 if np.iscomplexobj(position.x) else np.float32)
+        yield position._replace(x=x, alpha=np.zeros(0), beta=np.zeros(0)), statistics

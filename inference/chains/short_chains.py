@@ -5,19 +5,20 @@ them. That comes long before R-hat and the least ESS would pass for every coeffi
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.chains.plan import as_plan
-from sppsbl.inference.chains.running import begin, extend, progress_bar, stack
-from sppsbl.model.base.machine import TooLargeError, one_blas_thread
+from sppsbl.inference.chains.plan import Check, Kept, as_plan
+from sppsbl.inference.chains.running import Sample, run_chains
+from sppsbl.model.base.machine import TooLargeError
 from sppsbl.model.base.scalars import abs2
 from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Prior
 
 CHAINS = 4
-FIRST, GROWTH, BUDGET = 40, 1.5, 1000  # draws in each chain: at first, between checks, and at most
+FIRST, BUDGET = 40, 1000  # draws in each chain: at first, and at most
 WARMUP_SHARE = 0.25  # of the draws kept, which are discarded before them
 # Monte Carlo errors in posterior radii: the one that is aimed at, and the one past which to warn.
 AIM, LIMIT = 0.11, 0.175
@@ -29,8 +30,8 @@ def short_chains(
     importance: NDArray,
     rng: np.random.Generator,
     progress: bool,
-) -> tuple[list[dict[str, NDArray]], float]:
-    """Each model's draws of x, the noise and any weights; and their largest Monte Carlo error.
+) -> Sample:
+    """Draws of each of the `models`, whose `fault` says if their Monte Carlo error is too large.
 
     In that error each coefficient counts times its `importance` (N, 1).
 
@@ -40,18 +41,21 @@ def short_chains(
     if models[0].image:
         raise TooLargeError("Images are not sampled.")
     plan = as_plan(models, "gibbs", CHAINS, None, None, BUDGET, 0)
-    count = min(FIRST, plan.budget)
-    with one_blas_thread(), progress_bar("gibbs", progress) as bar:
-        groups = [begin(*pair, plan, rng, cycles=1) for pair in zip(models, priors, strict=True)]
-        while True:
-            warmup = int(WARMUP_SHARE * count)
-            extend([chain for group in groups for chain in group], warmup + count, bar)
-            error = max(monte_carlo_error(stack(one, "x", warmup) * importance) for one in groups)
-            if error <= AIM or count == plan.budget:
-                break
-            count = min(int(GROWTH * count), plan.budget)
-    names = groups[0][0].draws[0].keys() & {"x", "noise_std", "weights"}
-    return [{name: stack(one, name, warmup) for name in names} for one in groups], error
+    plan = plan._replace(
+        warmup=0, warmup_share=WARMUP_SHARE, first=min(FIRST, plan.budget), cycles=1
+    )
+    return run_chains(models, priors, plan, partial(until_precise, importance), rng, progress)
+
+
+def until_precise(importance: NDArray, kept: Kept) -> Check:
+    """The rule for stopping."""
+    error = max(monte_carlo_error(x * importance) for x in kept("x"))
+    fault = (
+        "EP could not be trusted, and the short Gibbs chains in its place have not mixed: the "
+        f"means and the error bars are uncertain by {error:.0%} of the error bars' size. "
+        "Use `sample`, which runs longer."
+    )
+    return Check(stop=error <= AIM, fault="" if error <= LIMIT else fault)
 
 
 def monte_carlo_error(x: NDArray) -> float:

@@ -4,28 +4,54 @@ Large products and factors go through NumPy, which frees the interpreter for oth
 it works. SciPy's wrappers do not.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import get_blas_funcs, null_space
+from scipy.linalg import get_blas_funcs
 
 from sppsbl.model.base.scalars import abs2, half, standard_normal
 from sppsbl.model.coupling import require_continuous
 from sppsbl.model.data.operators import Operator
-from sppsbl.model.data.row_map import compress, whiten
-from sppsbl.model.linear_model import Form, LinearModel, RobustRows
+from sppsbl.model.data.row_map import whiten
+from sppsbl.model.linear_model import Form, LinearModel
 from sppsbl.model.prior import Hyper
 
 SMALL_SOLVE = 2e5  # multiplications, up to which a triangular solve is left to SciPy
 FACTOR_FREE_FROM = 1e8  # the M²N from which orthonormal rows are sampled through the operator
-ORTHONORMAL = 1e-8  # the error in ΦΦᴴ that is put down to rounding
 
-# The values of the standard model's variables, by name: "x" (N, L), "alpha" (N,), "beta" (E,),
-# "noise_std" and, if the model is robust, "weights". A sampler adds its statistics.
-Draw = dict[str, Any]
+
+class Position(NamedTuple):
+    """The variables of a standard model. In a `Trace` each has the first axes (chain, draw)."""
+
+    x: NDArray  # (N, L)
+    alpha: NDArray  # (N,); empty in draws that are reduced to save memory
+    beta: NDArray  # (E,); likewise
+    noise_std: NDArray  # ()
+    weights: NDArray  # (K,); empty under Gaussian noise
+
+
+class Statistics(NamedTuple):
+    """How a sampler fared on its way to a draw, under ArviZ's names. The last three are NUTS's."""
+
+    diverging: NDArray
+    acceptance_rate: NDArray
+    energy: NDArray | None = None
+    n_steps: NDArray | None = None
+    step_size: NDArray | None = None
+
+
+class Trace(NamedTuple):
+    """The draws of one model."""
+
+    position: Position
+    statistics: Statistics
+
+
+Source = Iterator[tuple[Position, Statistics]]  # of endless draws
 
 
 @dataclass(frozen=True)
@@ -151,55 +177,37 @@ class Target:
     def of(cls, model: LinearModel, prior: Hyper, dense: bool = True) -> "Target":
         """The posterior of one model under a complete prior; as a matrix if it must be `dense`."""
         require_continuous(model.coupling)
-        noise_std = None if model.noise_variance is None else np.sqrt(model.noise_variance)
-        numbers, rows, covariates = Hyper(*map(np.float64, prior)), model.rows, None
         gain = None if dense else factor_free_gain(model)
-        if gain:
-            Phi, y = np.empty(0), model.y
-        elif model.robust:
-            Phi, y, covariates = (
-                model.robust.Phi.matrix,
-                model.robust.y,
-                _flat_columns(model.robust),
-            )
-            rows = len(y)
-        else:
-            Phi, y = compress(model.Phi.matrix, model.y)
-        form = Form(rows, model.graph, model.coupling, model.law, bool(model.robust))
-        whole = cls(Phi, y, numbers, noise_std, covariates, form)
-        return replace(whole, operator=model.Phi.operator, gain=gain) if gain else whole
+        Phi, y, covariates, rows = (
+            (np.empty(0), model.y, None, model.rows) if gain else model.dense_rows()
+        )
+        return cls(
+            Phi=Phi,
+            y=y,
+            prior=Hyper(*map(np.float64, prior)),
+            noise_std=None if model.noise_variance is None else np.sqrt(model.noise_variance),
+            covariates=covariates,
+            form=Form(rows, model.graph, model.coupling, model.law, model.noise),
+            operator=model.Phi.operator if gain else None,
+            gain=gain or 1.0,
+        )
 
     @property
     def k(self) -> float:
         """As `LinearModel.k`."""
         return half(self.y) * self.y.shape[1]
 
-    def regression(self, weights: NDArray | None) -> Regression:
+    def regression(self, weights: NDArray) -> Regression:
         """Φ and y with white noise, under these `weights` of the rows."""
-        if weights is None:
-            return self._unweighted
-        return Regression(*whiten(self.Phi, self.y, weights, self.covariates)[:2])
+        Phi, y, _, _ = whiten(self.Phi, self.y, weights, self.covariates)
+        return self._as_given if Phi is self.Phi else Regression(Phi, y)
 
     @cached_property
-    def _unweighted(self) -> Regression:
+    def _as_given(self) -> Regression:
+        """Kept, with its products, for the cycles that do not change the rows."""
         return Regression(self.Phi, self.y)
 
 
 def factor_free_gain(model: LinearModel) -> float | None:
-    """The t in ΦΦᴴ = tI, if that holds, no column is empty and a factor is dear; or None."""
-    if model.robust or model.Phi.work < FACTOR_FREE_FROM:
-        return None
-    Phi, rng = model.Phi.operator, np.random.default_rng(0)
-    probes = standard_normal(rng, (Phi.shape[0], 2), model.is_complex)
-    if not (back := Phi.adjoint(probes)).all():  # an unseen x_i has the prior's endless tails
-        return None
-    image = Phi.forward(back)
-    gain = np.vdot(probes, image).real / abs2(probes).sum()
-    return gain if np.abs(image - gain * probes).max() < ORTHONORMAL * gain else None
-
-
-def _flat_columns(rows: RobustRows) -> NDArray | None:
-    """The covariates. A direction that was projected out says no more of x than one of them."""
-    parts = [] if rows.span is None else [null_space(rows.span)]
-    parts += [] if rows.covariates is None else [rows.covariates]
-    return np.hstack(parts) if parts else None
+    """`orthonormal_gain`, where a factor is dear enough that Gibbs should go without; or None."""
+    return model.orthonormal_gain if model.Phi.work >= FACTOR_FREE_FROM else None

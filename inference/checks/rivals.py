@@ -54,7 +54,7 @@ def predicts_better_than_zero(model: LinearModel, estimate: Estimate, settings: 
     """
     if len(model.y) < FEWEST_ROWS:
         return False
-    error, share = cross_validated(model.weighted(estimate.weights), estimate, settings.usual())
+    error, share = cross_validated(model, estimate, settings.usual())
     log_ratio = -model.k * model.rows * share * np.log(error)
     return bool(log_ratio > np.log(model.graph.n / FALSE_ALARM))
 

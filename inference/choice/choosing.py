@@ -191,8 +191,8 @@ def priced_evidence(candidate: Fitted, worth: float = 1.0) -> float:
 
 def trial(settings: Settings, model: LinearModel, prior: Prior, first: Estimate) -> Estimate:
     """A rival's quick fit. A robust model keeps the weights of the `first`."""
-    settings = settings._replace(quick=True)
-    return solve(model, prior, settings).estimate._replace(weights=first.weights)
+    found = solve(model, prior, settings._replace(quick=True)).estimate
+    return found._replace(state=found.state._replace(rows=first.state.rows))
 
 
 def _cross_validate(

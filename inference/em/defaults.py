@@ -98,8 +98,7 @@ def flat_start(
 def reopened(em: EM, state: State, noise_variance: float) -> State:
     """`state`, with enough variance added to all of x to account for what it called noise."""
     alpha, beta = _explaining(em, state.noise_variance)
-    weights = state.rows.weights if state.rows else None
-    return init(em, 1 / (1 / state.alpha + 1 / alpha), beta, noise_variance, weights)
+    return init(em, 1 / (1 / state.alpha + 1 / alpha), beta, noise_variance, state.rows.weights)
 
 
 def start_from(em: EM, precision: NDArray, noise_variance: float, weights: NDArray | None) -> State:

@@ -14,7 +14,6 @@ from sppsbl.inference.em.step import EM, Pace, State, step
 from sppsbl.inference.em.updates import log_posterior
 from sppsbl.model.base.scalars import abs2, snapshot_mean
 from sppsbl.model.linear_model import LinearModel
-from sppsbl.model.noise import log_density
 
 # The ρ at which `tol` bounds the last step itself; and the largest that is believed, so that steps
 # of rounding error can end a run.
@@ -139,7 +138,7 @@ def objective(em: EM, state: State) -> float:
     alpha, beta, noise_variance, _, moments, rows, _ = state
     prior = em.prior_at(noise_variance)
     total = log_posterior(em.model, prior, alpha, beta, noise_variance, moments.cost)
-    return float(total + log_density(rows.weights).sum() if rows else total)
+    return float(total + em.model.noise.log_density(rows.weights))
 
 
 def distance_left(

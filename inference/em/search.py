@@ -29,7 +29,6 @@ from sppsbl.inference.em.step import EM, State
 from sppsbl.model.base.chance import variance_limit
 from sppsbl.model.graph import ends
 from sppsbl.model.linear_model import LinearModel
-from sppsbl.model.noise import log_density
 
 # Where a run starts, as a share of the power that is still to be explained.
 LOW_NOISE, HIGH_NOISE = 0.01, 0.3
@@ -100,7 +99,7 @@ def score(model: LinearModel, state: State, margin: float | None = None) -> floa
     entropy = -share * np.log(share) - (1 - share) * np.log1p(-share)
     # A tall Φ leaves residuals that no choice of variances can fit.
     margin = (MARGIN if margin is None else margin) * state.moments.dof * (model.rows <= n)
-    weights = log_density(state.rows.weights).sum() if state.rows else 0.0
+    weights = float(model.noise.log_density(state.rows.weights))
     return weights - model.k * state.moments.cost - n * entropy - margin
 
 
@@ -159,7 +158,7 @@ def search_for_weights(em: EM, noise_variance: float | None) -> Run:
     starts += [np.ones(len(trimmed))] * bool(trimmed.min() < 1)  # they may be signal after all
     tried = []
     for weights in starts:
-        seen = model.weighted(trimmed if weights.min() < 1 else None)
+        seen = model.weighted(trimmed) if weights.min() < 1 else model
         noise = first_noise(seen) if noise_variance is None else noise_variance
         first = Run.at(flat_start(em, noise, seen.power, weights))
         end = iterate(em, first, TRIAL).state
@@ -170,13 +169,11 @@ def search_for_weights(em: EM, noise_variance: float | None) -> Run:
 def _without_gross_outliers(em: EM) -> NDArray:
     """Weights of 1, but tiny where even a flat prior on x predicts a row far worse than most."""
     model = em.model
-    assert model.robust is not None
-    weights, typical = np.ones(len(model.robust.y)), variance_limit(0.5, 2 * model.k)
+    weights, typical = model.unit_weights, variance_limit(0.5, 2 * model.k)
     # The first round gives x no room, since a flat x would smear large outliers over all rows.
     for room in [1e-9] + [1.0] * TRIMMINGS:
         noise = LOW_NOISE * (power := model.weighted(weights).power)
         rows = flat_start(em, noise, room * power, weights).rows
-        assert rows is not None
         surprise = rows.missed / (rows.spread + noise)
         gross = surprise > GROSS**2 * np.median(surprise) / typical
         weights = noise / np.where(gross, np.maximum(rows.missed, noise), noise)

@@ -41,7 +41,7 @@ from sppsbl.inference.linear.e_step import (
     tested_e_step,
 )
 from sppsbl.inference.linear.matrix_free import ShortcutFailed
-from sppsbl.inference.linear.reweighted import e_step_at
+from sppsbl.inference.linear.reweighted import at_fixed_weights
 from sppsbl.model.base.checks import as_count, as_number, check_choice
 from sppsbl.model.data.design import blas_threads
 from sppsbl.model.linear_model import LinearModel
@@ -71,7 +71,7 @@ class Start(NamedTuple):
     precision: NDArray  # λ, (N,)
     coupled: tuple[NDArray, NDArray] | None  # α and β, if they are of the same graph and coupling
     noise_variance: float
-    weights: NDArray | None  # of a robust model's rows
+    weights: NDArray | None  # of the rows; None if they are to start at 1
     converged: bool  # if so, `a` has its full value from the first step
 
 
@@ -79,7 +79,6 @@ class Estimate(NamedTuple):
     """EM's result. It holds nothing as large as Φ, so it is cheap to send between processes."""
 
     state: State
-    weights: NDArray | None  # of a robust model's rows
     prior: Hyper
     history: History
     stop: Stop
@@ -89,7 +88,7 @@ class Estimate(NamedTuple):
         """For EM to go on from here, as from a run that has converged."""
         state = self.state
         coupled = state.alpha, state.beta
-        return Start(state.precision, coupled, state.noise_variance, self.weights, True)
+        return Start(state.precision, coupled, state.noise_variance, state.rows.weights, True)
 
     def after(self, earlier: "Estimate") -> "Estimate":
         """This one, with the steps of the `earlier` one that it went on from."""
@@ -200,7 +199,7 @@ def _with_cheap_steps_first(request: Request) -> Solution | None:
     model, settings = request.model, request.settings
     if model.Phi.work / model.snapshots < CHEAP_STEPS_FROM or request.start:
         return None
-    if model.robust or model.image or model.has_dependent_rows or model.rows > model.shape[1]:
+    if model.unweighted or model.image or model.has_dependent_rows or model.rows > model.shape[1]:
         return None
     usual, cheap = settings if settings.quick else settings.usual(), rough_e_step(model)
     try:
@@ -235,7 +234,7 @@ def go_on_from_the_start(request: Request, now: Course) -> Course:
 
 def find_outliers(request: Request, now: Course) -> Course:
     """Choose the first weights of the rows, if they have any."""
-    if now.run or not request.model.robust:
+    if now.run or not request.model.unweighted:
         return now
     return now._replace(run=search_for_weights(now.em, now.noise_variance))
 
@@ -293,12 +292,10 @@ def run_stages(request: Request, e_step: EStep) -> Solution:
 
 
 def _as_solution(em: EM, run: Run, limits: Limits) -> Solution:
-    state, weights, stop = run.state, None, why_stopped(em, run, limits)
-    if state.rows:  # from here on the weights are fixed, as α and β are
-        weights, state = state.rows.weights, state._replace(rows=None)
-        weighted = em.model.weighted(weights)
-        em = em._replace(model=weighted, e_step=e_step_at(weighted, em.e_step))
+    state, stop = run.state, why_stopped(em, run, limits)
+    model, e_step = at_fixed_weights(em.model, em.e_step, state.rows.weights)  # as α and β are
+    em = em._replace(model=model, e_step=e_step)
     state = state._replace(moments=state.sites.final(state.moments, state.precision))
     change, noise_variance, *objective = np.array(run.trace).T
     history = History(change, np.sqrt(noise_variance), *objective)
-    return Solution(Estimate(state, weights, em.prior, history, stop, em.e_step.variances), em)
+    return Solution(Estimate(state, em.prior, history, stop, em.e_step.variances), em)

@@ -7,16 +7,15 @@ and not after. Any other pace has the same fixed points, and reaches them in few
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.em.updates import Rule, noise_update
-from sppsbl.inference.em.weights import weight_update
 from sppsbl.inference.linear.e_step import EStep
 from sppsbl.inference.linear.gaussian import Sites, first_sites
 from sppsbl.inference.linear.moments import Moments
-from sppsbl.inference.linear.reweighted import Rows, reweighted
+from sppsbl.inference.linear.reweighted import weighted_moments
 from sppsbl.model.linear_model import LinearModel
+from sppsbl.model.noise import RowCavity
 from sppsbl.model.prior import Hyper
 
 TILT, TILT_LIMITS = 0.6, (0.07, 2.5)  # `benchmarks/constants.py noise` varies them
@@ -71,7 +70,7 @@ class State(NamedTuple):
     noise_variance: float  # σ² = 1/γ
     precision: NDArray  # λ, (N,)
     moments: Moments
-    rows: Rows | None  # of a robust model
+    rows: RowCavity
     sites: Sites  # the Gaussian priors under which the moments were found
 
     @property
@@ -104,12 +103,8 @@ def init(
     model = em.model
     precision = model.coupling.precision(model.graph, alpha, beta)
     sites = last.sites.renewed(last.moments, precision) if last else first_sites(model, precision)
-    if model.robust:
-        weights = np.ones(len(model.robust.y)) if weights is None else weights
-        centred, rows = reweighted(model, em.e_step, sites, float(noise_variance), weights)
-    else:
-        sites.centre(em.e_step, model)
-        centred, rows = em.e_step(sites.precision, noise_variance), None
+    weights = model.unit_weights if weights is None else weights
+    centred, rows = weighted_moments(model, em.e_step, sites, float(noise_variance), weights)
     moments = sites.moments(centred, precision)
     return State(alpha, beta, noise_variance, precision, moments, rows, sites)
 
@@ -137,7 +132,5 @@ def step(em: EM, state: State, pace: Pace = PLAIN) -> State:
             noise_variance = noise_update(prior.g, h, k, model.rows, noise_variance, moments)
         noise_variance = max(noise_variance, em.least_noise)
 
-    weights = None
-    if rows:
-        weights = weight_update(k, state.noise_variance, rows, pace.alpha_updates, pace.a_share)
+    weights = model.noise.update(rows, state.noise_variance, k, pace.alpha_updates, pace.a_share)
     return init(em, alpha, beta, noise_variance, weights, state)

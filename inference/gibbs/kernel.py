@@ -10,18 +10,19 @@ from jax import Array, lax
 from numpy.typing import NDArray
 from numpyro.infer.mcmc import MCMCKernel
 
-from sppsbl.inference.chains.target import Target
+from sppsbl.inference.chains.target import Position, Target
 from sppsbl.inference.gibbs.sampler import Sampler
 from sppsbl.model.base.machine import one_blas_thread
 from sppsbl.model.base.scalars import AnyArray
+from sppsbl.model.noise import NO_WEIGHTS
 
-Position = dict[str, Any]  # arrays of NumPy or of JAX, by the name of their variable
+Named = dict[str, Any]  # arrays of NumPy or of JAX, by the name of their variable
 
 
 class GibbsState(NamedTuple):
     """`z` holds "x" (N, L), "alpha" (N,), "beta" (E,), "noise_std" and, if robust, "weights"."""
 
-    z: Position
+    z: Named
     accept_prob: AnyArray  # the share of Metropolis proposals taken
     diverging: AnyArray  # whether a Cholesky factor failed, so that nothing moved
     rng_key: Array | None
@@ -41,14 +42,16 @@ class Gibbs(MCMCKernel):
     model = None  # ArviZ's `from_numpyro` asks for it
 
     def __init__(self, target: Target, start: Position, shown: Callable[[Array], Array]) -> None:
-        self.target, self.start, self.shown = target, start, shown
-        self.sampler = Sampler(target)
+        self.target, self.sampler, self.shown = target, Sampler(target), shown
+        self.start: Named = start._asdict()
+        weights = self.start.pop("weights")
+        self.start |= target.form.noise.shown(weights=weights)
 
     def init(
         self,
         rng_key: Array | None,
         num_warmup: int,
-        init_params: Position | None,
+        init_params: Named | None,
         model_args: tuple,
         model_kwargs: dict,
     ) -> GibbsState:
@@ -61,12 +64,10 @@ class Gibbs(MCMCKernel):
             z | (init_params or {}), np.zeros(chains), np.zeros(chains, bool), rng_key
         )
 
-    def postprocess_fn(
-        self, model_args: tuple, model_kwargs: dict
-    ) -> Callable[[Position], Position]:
+    def postprocess_fn(self, model_args: tuple, model_kwargs: dict) -> Callable[[Named], Named]:
         """The map from `z` to what NumPyro keeps: x as it is shown, and γ if it is sampled."""
 
-        def kept(z: Position) -> Position:
+        def kept(z: Named) -> Named:
             gamma = {"gamma": z["noise_std"] ** -2} if self.target.noise_std is None else {}
             return z | {"x": self.shown(z["x"])} | gamma
 
@@ -87,17 +88,21 @@ class Gibbs(MCMCKernel):
         z = {name: _from_words(z[name], kind) for name, kind in kinds.items()}
         return GibbsState(z, _from_words(accepted, np.dtype(float)), diverging, rng_key)
 
-    def _advance(self, words: Position, seed: Array) -> tuple[Position, NDArray, NDArray]:
+    def _advance(self, words: Named, seed: Array) -> tuple[Named, NDArray, NDArray]:
         """One draw in NumPy, from and to 32-bit words."""
         z = {
             name: np.array(words[name]).view(np.result_type(values))[..., 0]
             for name, values in self.start.items()
         }
+        position, rng = (
+            Position(**{"weights": NO_WEIGHTS} | z),
+            np.random.default_rng(np.array(seed)),
+        )
         with one_blas_thread():
-            draw = next(self.sampler.chain(z, np.random.default_rng(np.array(seed))))
-        found = {name: np.array(value)[..., None] for name, value in draw.items()}
+            position, statistics = next(self.sampler.chain(position, rng))
+        found = {name: np.array(value)[..., None] for name, value in position._asdict().items()}
         z = {name: np.ascontiguousarray(found[name]).view(np.uint32) for name in z}
-        return z, found["acceptance_rate"].view(np.uint32), draw["diverging"]
+        return z, statistics.acceptance_rate[None].view(np.uint32), statistics.diverging
 
 
 def _as_words(values: Array) -> Array:

@@ -7,20 +7,25 @@ x along, and steps along independent directions take the place of the joint draw
 """
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from sppsbl.inference.chains.target import Draw, Posterior, Regression, Target
+from sppsbl.inference.chains.target import (
+    Position,
+    Posterior,
+    Regression,
+    Source,
+    Statistics,
+    Target,
+)
 from sppsbl.inference.em.updates import beta_rate
-from sppsbl.inference.gibbs import windows
 from sppsbl.inference.gibbs.directions import along_directions
 from sppsbl.inference.gibbs.metropolis import Coupled, Moves
-from sppsbl.inference.gibbs.sweep import sweep, sweeper_of
-from sppsbl.inference.gibbs.window_pass import window_pass
+from sppsbl.inference.gibbs.sweep import Augmented, sweep, sweeper_of
+from sppsbl.inference.gibbs.windows import WindowGroup, window_layouts, window_pass
 from sppsbl.model.base.scalars import abs2, half
 from sppsbl.model.coefficients import HALF_NORMAL, NORMAL
 from sppsbl.model.coupling import coupled_variances
@@ -59,62 +64,80 @@ class Sampler:
 
         a, b, span = float(prior.a), float(prior.b), int(np.diff(T.indptr).max())
         stride = STRIDE / math.sqrt(max(target.k, a))
-        model = a, b, float(target.k), half(target.y), span
         self.moves = Moves(
-            *model, REDRAW, LEAP, SCALE, RUN, stride, IDLE_IN_SWEEPS, target.form.law == HALF_NORMAL
+            a=a,
+            b=b,
+            k=float(target.k),
+            half=half(target.y),
+            span=span,
+            redraw=REDRAW,
+            leap=LEAP,
+            scale=SCALE,
+            run=RUN,
+            stride=stride,
+            idle=IDLE_IN_SWEEPS,
+            positive=target.form.law == HALF_NORMAL,
         )
 
-        self.layouts: list[windows.Group] = []
+        self.layouts: list[WindowGroup] = []
         if not target.operator:
             alike = most_alike(target.Phi)
             crowded = self.sweeper.largest > CROWDED * max(1, graph.n / target.form.rows)
             if crowded or any(others[0][0] > ALIKE for others in alike):
-                self.layouts = windows.layouts(T, alike, len(target.y), np.random.default_rng(0))
+                self.layouts = window_layouts(T, alike, len(target.y), np.random.default_rng(0))
 
-    def chain(self, start: Draw, rng: Generator, cycles: int | None = None) -> Iterator[Draw]:
+    def chain(self, start: Position, rng: Generator, cycles: int | None = None) -> Source:
         """Endless draws from `start` on, so many `cycles` apart.
 
         If a factor fails, the last draw is repeated and marked as diverging.
         """
-        z = start | {"acceptance_rate": 0.0}
-        cycles = cycles or (CYCLES_WITH_WINDOWS if self.layouts else CYCLES)
+        state, cycles = (
+            Augmented(start),
+            cycles or (CYCLES_WITH_WINDOWS if self.layouts else CYCLES),
+        )
         while True:
-            new, failed = z, False
+            new, accepted, failed = state, 0.0, False
             try:
                 with np.errstate(all="ignore"):
                     for _ in range(cycles):
-                        new = self.cycle(new, rng)
-                z = new
+                        new, accepted = self.cycle(new, rng)
+                state = new
             except np.linalg.LinAlgError:
                 failed = True
-            kept = {name: np.asarray(values) for name, values in z.items() if name != "u"}
-            yield kept | {"diverging": np.bool_(failed)}
+            yield state.position, Statistics(np.array(failed), np.array(accepted))
 
-    def cycle(self, z: Draw, rng: Generator) -> Draw:
-        """New values of every variable."""
-        target, state = self.target, self.coupled(z["alpha"], z["beta"])
+    def cycle(self, state: Augmented, rng: Generator) -> tuple[Augmented, float]:
+        """New values of every variable; and the share of the sweeps' moves that were taken."""
+        target, coupled = self.target, self.coupled(state.position.alpha, state.position.beta)
         count = SWEEPS_WITH_WINDOWS if self.layouts else SWEEPS
-        z = sweep(target, self.sweeper, count, z, state, self.moves, rng)
+        state, accepted = sweep(self.sweeper, state, count, coupled, self.moves, rng)
+        x, _, beta, noise_std, weights = state.position
         if not target.operator:
-            data, noise_variance = target.regression(z.get("weights")), z["noise_std"] ** 2
-            if self.layouts:
-                layout = self.layouts[rng.integers(len(self.layouts))]
-                moves = self.moves._replace(idle=IDLE_IN_WINDOWS)
-                x = z["x"] if self.moves.positive else None
-                window_pass(data, noise_variance, layout, state, moves, rng, x)
+            data, sigma = target.regression(weights), float(noise_std)
             if self.moves.positive:
-                at = state.sums**self.p, noise_variance, z["x"]
-                z["x"] = along_directions(data, *at, self.sweeper.root[:, 0] ** 2 / at[1], rng)
+                self.pass_over_windows(data, sigma, coupled, x, rng)
+                hold = self.sweeper.root[:, 0] ** 2 / sigma**2
+                x = along_directions(data, coupled.sums**self.p, sigma**2, x, hold, rng)
             else:
-                z["noise_std"], given = self.noise_given_precision(data, state, z["noise_std"], rng)
-                z["x"] = given.draw_x(rng)
-        if not np.isfinite(z["x"].sum() + state.sums.sum()):
+                self.pass_over_windows(data, sigma, coupled, np.empty((len(x), 0)), rng)
+                sigma, given = self.noise_given_precision(data, coupled, sigma, rng)
+                x, noise_std = given.draw_x(rng), np.array(sigma)
+        if not np.isfinite(x.sum() + coupled.sums.sum()):
             raise np.linalg.LinAlgError("A draw is not finite.")
 
-        z["alpha"] = state.terms**self.p
         if target.form.coupling.learns_beta:
-            z["beta"] = self.beta_given_x(state, z["x"], rng)
-        return z
+            beta = self.beta_given_x(coupled, x, rng)
+        position = Position(x, coupled.terms**self.p, beta, noise_std, weights)
+        return state._replace(position=position), accepted
+
+    def pass_over_windows(
+        self, data: Regression, sigma: float, coupled: Coupled, held: NDArray, rng: Generator
+    ) -> None:
+        """`window_pass` over one of the layouts, if there are any."""
+        if self.layouts:
+            layout = self.layouts[rng.integers(len(self.layouts))]
+            moves = self.moves._replace(idle=IDLE_IN_WINDOWS)
+            window_pass(data, sigma**2, layout, coupled, moves, held, rng)
 
     def coupled(self, alpha: NDArray, beta: NDArray) -> Coupled:
         """α and β in the form that the Metropolis moves take."""
@@ -123,7 +146,7 @@ class Sampler:
         return Coupled(self.starts, self.columns, values, terms, sums, self.p)
 
     def noise_given_precision(
-        self, data: Regression, state: Coupled, sigma: float, rng: Generator
+        self, data: Regression, coupled: Coupled, sigma: float, rng: Generator
     ) -> tuple[float, Posterior]:
         """A Metropolis step in log σ with x integrated out; and the posterior of x at its end.
 
@@ -131,7 +154,7 @@ class Sampler:
         1/(g + k(M − dof)), so the step's size is drawn from the range that this can span.
         """
         target, prior = self.target, self.target.prior
-        now = data.posterior(state.sums**self.p, sigma**2)
+        now = data.posterior(coupled.sums**self.p, sigma**2)
         if target.noise_std is not None:
             return sigma, now
         rows = target.form.rows - (0 if target.covariates is None else target.covariates.shape[1])
@@ -148,7 +171,7 @@ class Sampler:
         now = new if cost(new) - cost(now) < rng.standard_exponential() else now
         return math.sqrt(now.noise_variance), now
 
-    def beta_given_x(self, state: Coupled, x: NDArray, rng: Generator) -> NDArray:
+    def beta_given_x(self, coupled: Coupled, x: NDArray, rng: Generator) -> NDArray:
         """β_e ~ Gamma(c + picks along e, d + α_j r_i + α_i r_j).
 
         λ^k = λ^n λ^(k − n), with n = ⌈k⌉. Each factor λ_i is a sum, of which i picks one term in
@@ -156,13 +179,15 @@ class Sampler:
         Then r = k|x|² + t.
         """
         graph, prior, k, n = self.target.form.graph, self.target.prior, self.target.k, len(x)
-        r = half(x) * abs2(x).sum(axis=1) + (k % 1) * rng.standard_normal(n) ** 2 / state.sums
-        precision = np.repeat(state.sums, np.diff(self.starts).astype(int))
-        shares = np.cumsum(state.values * state.terms[self.columns] / precision)  # 1 for each row
+        r = half(x) * abs2(x).sum(axis=1) + (k % 1) * rng.standard_normal(n) ** 2 / coupled.sums
+        precision = np.repeat(coupled.sums, np.diff(self.starts).astype(int))
+        shares = np.cumsum(
+            coupled.values * coupled.terms[self.columns] / precision
+        )  # 1 for each row
         places = np.arange(n)[:, None] + rng.random((n, math.ceil(k)))
         picked = self.edge_of[np.searchsorted(shares[:-1], places.ravel())]
         picks = np.bincount(picked, minlength=len(graph.edges) + 1)[:-1]
-        return rng.standard_gamma(prior.c + picks) / beta_rate(graph, prior, state.terms, r)
+        return rng.standard_gamma(prior.c + picks) / beta_rate(graph, prior, coupled.terms, r)
 
 
 def require_moves(form: Form) -> None:

@@ -1,7 +1,16 @@
-"""Which α move together: windows of coefficients that are neighbours, or whose columns are alike.
+"""Windows: sets of α that move together, with the whole of x integrated out.
 
-The windows depend on Φ and the graph alone, never on the state, so any choice of them leaves the
-sampler exact. `benchmarks/constants.py gibbs` varies the constants here.
+A window holds coefficients that are neighbours, or whose columns are alike. The windows depend on Φ
+and the graph alone, never on the state, so any choice of them leaves the sampler exact.
+`benchmarks/constants.py gibbs` varies the constants here.
+
+A window's moves need [S q]: what y says of its coefficients once all others are integrated out.
+Finding that afresh for each window would take a large factor each time. So the windows are split
+in two halves, each half integrates the other out, and so on down. While a half has more
+coefficients than Φ has rows, that is done on the covariance of y, which is then the smaller matrix.
+No part is ever taken back out of a covariance, so rounding errors do not build up.
+
+If x ≥ 0 it cannot be integrated out, and each half holds the other at its value instead.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,7 +20,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from sppsbl.inference.gibbs.metropolis import Route
+from sppsbl.inference.chains.target import Regression, information
+from sppsbl.inference.gibbs.metropolis import Coupled, Moves, Route, move_windows
 from sppsbl.model.data.like_columns import Nearest
 
 LAYOUTS = 16  # ways to cut the α into windows; each pass takes one at random
@@ -35,15 +45,69 @@ class Window(NamedTuple):
         return int(min(TURNS * len(self.line), MOST_WORK / len(self.members) ** 3))
 
 
-class Group(NamedTuple):
+class WindowGroup(NamedTuple):
     """The coefficients of some windows: either the route to those, or two halves that hold them."""
 
     members: NDArray
     route: Route | None = None
-    halves: tuple[tuple["Group", NDArray], ...] = ()  # each with the members that it leaves out
+    halves: tuple[
+        tuple["WindowGroup", NDArray], ...
+    ] = ()  # each with the members that it leaves out
 
 
-def layouts(T: csr_array, alike: Nearest, rows: int, rng: np.random.Generator) -> list[Group]:
+def window_pass(
+    data: Regression,
+    noise_variance: float,
+    layout: WindowGroup,
+    coupled: Coupled,
+    moves: Moves,
+    held: NDArray,
+    rng: np.random.Generator,
+) -> None:
+    """Move the α in `coupled`, window by window.
+
+    An x (N, L) that cannot be integrated out is given as `held`, and moves in place. Otherwise
+    `held` has no columns.
+
+    Raises `LinAlgError` if a factor fails.
+    """
+    m, y = len(data.y), data.y
+    # The likelihood of λ depends on yyᴴ alone, which M columns can carry.
+    if not held.size and y.shape[1] > m:
+        y = np.linalg.qr(y.conj().T).R.conj().T
+
+    def move(Sq: NDArray, group: WindowGroup) -> None:
+        assert group.route is not None
+        Sq = np.ascontiguousarray(Sq)
+        if not move_windows(Sq, group.members, group.route, held, coupled, moves, rng):
+            raise np.linalg.LinAlgError("A window's factor failed.")
+
+    def visit(C: NDArray, group: WindowGroup) -> None:
+        """C (M, M) is the covariance of y less the group's part."""
+        if not group.halves:
+            move(information(C, data.PhiH[group.members].conj().T, y), group)
+        for half, others in group.halves:
+            visit(C + data.covariance(others, coupled.sums[others] ** coupled.p), half)
+
+    def visit_holding(left: NDArray, group: WindowGroup) -> None:
+        """`left` (M, L) is y less the part of all that is outside the group."""
+        if not group.halves:
+            PhiH = data.PhiH[group.members]
+            move(PhiH @ np.hstack([PhiH.T, left]) / noise_variance, group)
+        for half, others in group.halves:
+            visit_holding(left - data.PhiH[others].T @ held[others], half)
+
+    if data.is_tall:
+        move(np.hstack([data.gram, data.PhiH @ y]) / noise_variance, layout)
+    elif not held.size:
+        visit(noise_variance * np.eye(m), layout)
+    else:
+        visit_holding(y, layout)
+
+
+def window_layouts(
+    T: csr_array, alike: Nearest, rows: int, rng: np.random.Generator
+) -> list[WindowGroup]:
     """Random ways to share the α out among windows, for the coupling matrix `T` and M `rows`."""
     entries = np.split(T.indices, T.indptr[1:-1])
     near = [sorted(row.tolist(), key=lambda j: abs(j - i)) for i, row in enumerate(entries)]
@@ -103,15 +167,17 @@ def _twins(
     return ()
 
 
-def _group(windows: list[Window], members: NDArray, largest: int) -> Group:
+def _group(windows: list[Window], members: NDArray, largest: int) -> WindowGroup:
     """Halve the `windows` until the `members` of each part are no more than `largest`."""
     if len(windows) > 1 and len(members) > largest:
         halves = (_group(half, _members(half), largest) for half in _halves(windows))
-        return Group(members, halves=tuple((h, np.setdiff1d(members, h.members)) for h in halves))
+        return WindowGroup(
+            members, halves=tuple((h, np.setdiff1d(members, h.members)) for h in halves)
+        )
     depth, order, size, line, turns, twins = zip(*_steps(windows, members, 1), strict=True)
     length = [len(each) for each in line]
     columns = depth, _padded(order), size, _padded(line), length, turns, twins
-    return Group(members, Route(*(np.array(column, np.int64) for column in columns)))
+    return WindowGroup(members, Route(*(np.array(column, np.int64) for column in columns)))
 
 
 def _steps(windows: list[Window], members: NDArray, depth: int) -> Iterator[tuple]:

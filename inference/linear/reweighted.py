@@ -1,6 +1,4 @@
-"""The E-step of a robust model, in which row m has the noise variance σ²/w_m."""
-
-from typing import NamedTuple
+"""The E-step at given weights of the rows, where row m has the noise variance σ²/w_m."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,31 +8,26 @@ from sppsbl.inference.linear.gaussian import Sites, leave_one_out
 from sppsbl.inference.linear.moments import Moments
 from sppsbl.model.base.scalars import abs2
 from sppsbl.model.linear_model import LinearModel
+from sppsbl.model.noise import RowCavity
 
 
-class Rows(NamedTuple):
-    """The weights of the K rows, and how the other rows predict each, its own noise left out."""
-
-    weights: NDArray  # (K,)
-    missed: NDArray  # |y_m − the prediction|², averaged over snapshots, (K,)
-    spread: NDArray  # the variance of the prediction, (K,)
-
-
-def reweighted(
+def weighted_moments(
     model: LinearModel,
     e_step: EStep,
     sites: Sites,
     noise_variance: float,
     weights: NDArray,
-) -> tuple[Moments, Rows]:
+) -> tuple[Moments, RowCavity]:
     """The moments of x at these `weights`, by the route of `e_step`; and the rows' cavities.
 
     They are the moments of x less the means of the `sites`.
     """
-    assert model.robust is not None
-    rows, own = model.robust.map(weights), noise_variance / weights
+    if not model.unweighted:
+        sites.centre(e_step, model)
+        return e_step(sites.precision, noise_variance), RowCavity()
+    rows, own = model.unweighted.map(weights), noise_variance / weights
     weighted, precision = sites.centred(model.mapped(rows)), sites.precision
-    e_step = e_step_at(weighted, e_step)
+    e_step = _e_step_at(weighted, e_step)
     moments, (solver,) = e_step(precision, noise_variance), e_step.solvers
     if e_step.variances == "exact":
         missed, total, _ = leave_one_out(rows, weighted, solver, precision, noise_variance)
@@ -43,11 +36,19 @@ def reweighted(
         total = own + _common_spread(own, moments.dof + len(own) - weighted.rows)
         residual = rows.back(weighted.less(moments.mean).y)
         missed = abs2(residual).mean(axis=1) * (total / noise_variance) ** 2
-    found = Rows(weights, missed, np.maximum(total - own, 0))
+    found = RowCavity(weights, missed, np.maximum(total - own, 0))
     return moments._replace(cost=moments.cost + rows.log_det), found
 
 
-def e_step_at(weighted: LinearModel, like: EStep) -> EStep:
+def at_fixed_weights(
+    model: LinearModel, e_step: EStep, weights: NDArray
+) -> tuple[LinearModel, EStep]:
+    """The model whose `weights` are no longer learned, and its E-step."""
+    weighted = model.weighted(weights)
+    return weighted, _e_step_at(weighted, e_step) if model.unweighted else e_step
+
+
+def _e_step_at(weighted: LinearModel, like: EStep) -> EStep:
     """The E-step of `weighted`, by the route of `like`; a matrix-free one keeps its warm start."""
     if like.variances == "exact":
         return exact_e_step(weighted)

@@ -17,7 +17,6 @@ from sppsbl.inference.results.result import Result, as_frame, gaussians_of
 from sppsbl.model.base.machine import require_memory
 from sppsbl.model.base.scalars import PerSignal, abs2
 from sppsbl.model.graph import Graph
-from sppsbl.model.noise import chance_bad
 from sppsbl.model.prior import Prior
 
 if TYPE_CHECKING:
@@ -126,14 +125,17 @@ class Fit(Result):
 
         A row that was left out has 0. With `real=True` it is the lower of its two parts' weights.
         """
-        transform = self.problem.transform
-        return transform.user_rows.least(1 if transform.weights is None else transform.weights)
+        data, transform, _ = self.problem
+        return transform.user_rows.least(data.noise.factors(transform.weights))
 
     @property
     def doubtful(self) -> NDArray:
         """(M,) booleans: the rows whose weight is more likely a bad row's than a sound one's."""
         weights = self.weights
-        return chance_bad(np.where(weights > 0, np.minimum(weights, 1), 1)) > 0.5
+        return (
+            self.problem.data.noise.chance_bad(np.where(weights > 0, np.minimum(weights, 1), 1))
+            > 0.5
+        )
 
     @property
     def residuals(self) -> NDArray:
@@ -170,19 +172,11 @@ class Fit(Result):
 
     def description(self) -> tuple[str, words.Rows]:
         """The title and the rows of the printed fit, for this package's own use."""
-        data, ending = (
-            self.problem.data,
-            "converged in" if self.converged else "NOT converged after",
-        )
+        (data, transform, _), doubtful = self.problem, np.flatnonzero(self.doubtful)
+        ending = "converged in" if self.converged else "NOT converged after"
         rows = [("problem", words.size_of(self.problem)), *words.options_of(self.problem)]
-        if data.robust:
-            doubtful = np.flatnonzero(self.doubtful)
-            rows.append(
-                (
-                    "doubtful",
-                    self.problem.transform.user_rows.named(doubtful) if len(doubtful) else "no row",
-                )
-            )
+        named = transform.user_rows.named(doubtful) if len(doubtful) else "no row"
+        rows += data.noise.shown(doubtful=named).items()
         if data.intercept and data.y.ndim == 1:
             rows.append(("intercept", f"{self.intercept:.3g} ± {self.intercept_std:.2g}"))
         elif data.intercept:

@@ -20,14 +20,13 @@ from sppsbl.model.data.operators import Operator, from_matrix, to_dense
 from sppsbl.model.data.problem import Problem, Transform
 from sppsbl.model.data.user_data import Data
 from sppsbl.model.graph import Graph
+from sppsbl.model.noise import NO_WEIGHTS
 from sppsbl.model.prior import Hyper, Prior
 
 Header = dict[str, Any]
 Arrays = dict[str, NDArray]
 
 FLAGS = ("intercept", "real", "standardize", "robust", "positive")
-# Each array's name in a file, and its field of `Transform`. Those that are None are left out.
-TRANSFORM = {"kept_rows": "kept", "row_span": "span", "kept_weights": "weights", "units": "units"}
 
 
 def has_cheap_signal_std(result: Fit | Approximation) -> bool:
@@ -46,11 +45,10 @@ def fit_to_record(fit: Fit) -> tuple[Header, Arrays]:
     values |= {"y": data.y, "edges": fit.graph.edges, "given_noise_std": data.noise_std}
     values |= {"noise_cov": data.noise_cov, "covariates": data.covariates}
     values |= {"site_precision": None if data.law.is_normal else fit.site_precision}
-    values |= {name: getattr(transform, field) for name, field in TRANSFORM.items()}
+    values |= {"kept_rows": transform.kept, "row_span": transform.span, "units": transform.units}
+    values |= data.noise.shown(kept_weights=transform.weights, weights=fit.weights)
     if data.nuisance is not None:
         values |= dict(zip(("effects", "effects_std"), fit.effects, strict=True))
-    if data.robust:
-        values["weights"] = fit.weights
     header = {
         "flags": [name for name in FLAGS if getattr(data, name)],
         "warnings": fit.warnings,
@@ -86,7 +84,13 @@ def fit_from_record(header: Header, arrays: Arrays) -> Fit:
         names=header.get("names", {}),
         **options,
     )
-    transform = Transform(data, **{field: arrays.get(name) for name, field in TRANSFORM.items()})
+    transform = Transform(
+        data,
+        kept=arrays.get("kept_rows"),
+        span=arrays.get("row_span"),
+        weights=arrays.get("kept_weights", NO_WEIGHTS),
+        units=arrays.get("units"),
+    )
     graph = Graph(len(arrays["alpha"]), arrays["edges"], header["graph_shape"])
     fit = Fit(
         mean=arrays["mean"],

@@ -188,16 +188,7 @@ def _refuse_what_cannot_combine(data: Data) -> None:
     if data.basis and data.basis.is_complex:
         remedy = "Use a real basis, such as 'dct', and pass real=True if Phi or y is complex."
     data.law.require(np.iscomplexobj(data.columns), remedy)
-    if data.robust and np.ndim(data.noise_cov) == 2:  # type: ignore[arg-type]
-        raise ValueError(
-            "robust=True cannot be combined with a noise_cov that correlates rows, since it weighs "
-            "each row on its own. Give its diagonal, or leave out one of the two."
-        )
-    if data.robust and data.separate:
-        raise ValueError(
-            "robust=True cannot be combined with separate signals, each of which would need its "
-            "own weights. Pass joint=True to share them, or fit the columns in turn."
-        )
+    data.noise.require(data.has_correlated_noise, data.separate)
 
 
 def as_paper_problem(

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,7 +17,8 @@ from sppsbl.model.data.row_map import RowMap
 from sppsbl.model.data.rows import UserRows, row_marks
 from sppsbl.model.data.user_data import Data
 from sppsbl.model.graph import Graph
-from sppsbl.model.linear_model import LinearModel, RobustRows
+from sppsbl.model.linear_model import LinearModel, Unweighted
+from sppsbl.model.noise import GAUSSIAN, NO_WEIGHTS
 
 # A row with this many times the variance of the quietest tenth is as good as left out.
 NEGLIGIBLE = 1e4
@@ -33,7 +34,7 @@ class Transform:
     data: Data
     kept: NDArray | None = None  # the numbers of the rows that are measurements, if not all are
     span: NDArray | None = None  # orthonormal rows over those, if directions were projected out
-    weights: NDArray | None = None  # of those rows, once a robust fit has fixed them
+    weights: NDArray = field(default_factory=NO_WEIGHTS.copy)  # of those rows, once they are fixed
     units: NDArray | None = None  # (N,), U's diagonal: the user's x over the standard one
 
     # To the standard models.
@@ -66,27 +67,31 @@ class Transform:
         y = self.rows.applied(self.data.columns)
         return self.data.row_basis.adjoint(y.T).T if self.data.layout == "image" else y
 
+    def weighted(self, weights: NDArray) -> "Transform":
+        """With the weights of the rows fixed at these; or, given `NO_WEIGHTS`, set free."""
+        return self if np.array_equal(weights, self.weights) else replace(self, weights=weights)
+
     def models(self, graph: Graph, coupling: Coupling) -> tuple[LinearModel, ...]:
         """One for each separate signal, or else one in all."""
-        data = self.data
-        robust = self._robust_rows() if data.robust and self.weights is None else None
-        form = graph, coupling, data.layout == "image", robust, data.law
-        return tuple(
-            LinearModel(self.design, y, noise_std, *form)
+        data, is_image = self.data, self.data.layout == "image"
+        noise = GAUSSIAN if len(self.weights) else data.noise  # fixed weights are a part of W
+        models = (
+            LinearModel(self.design, y, noise_std, graph, coupling, is_image, data.law)
             for y, noise_std in zip(
                 data.each_block(self.observed), data.each(data.noise_std), strict=True
             )
         )
+        return tuple(model.with_noise(noise, self._unweighted) for model in models)
 
     def to_standard(self, values: Values, power: int = 1, axis: int = 0) -> Values:
         """The inverse of `to_user`."""
         return self.to_user(values, -power, axis)
 
-    def _robust_rows(self) -> RobustRows:
+    def _unweighted(self) -> Unweighted:
         data, even = self.data, RowMap(self.rows.count, self.kept, self.rows.noise_cov)
         covariates = None if self.nuisance is None else even.applied(self.nuisance)
         Phi = data.design.mapped(even, self.units)
-        return RobustRows(Phi, even.applied(data.columns), self.span, covariates)
+        return Unweighted(Phi, even.applied(data.columns), self.span, covariates)
 
     @property
     def _unknown_effects(self) -> NDArray:
@@ -140,8 +145,7 @@ class Transform:
 
         Those are the user's; or, if their noise is correlated, the standard rows themselves.
         """
-        correlated = self.data.noise_cov is not None and self.data.noise_cov.ndim == 2
-        return RowMap(len(self.observed)) if correlated else self.rows
+        return RowMap(len(self.observed)) if self.data.has_correlated_noise else self.rows
 
     @cached_property
     def to_effects(self) -> tuple[NDArray, NDArray]:
@@ -160,21 +164,18 @@ class Problem(NamedTuple):
 
     data: Data
     transform: Transform
-    models: tuple[
-        LinearModel, ...
-    ]  # one for each separate signal; they share Φ, graph and coupling
+    models: tuple[LinearModel, ...]  # one for each separate signal; they differ in y and its noise
 
     @classmethod
     def of(cls, transform: Transform, graph: Graph, coupling: Coupling) -> "Problem":
         """The problem to which `transform` leads."""
         return cls(transform.data, transform, transform.models(graph, coupling))
 
-    def weighted(self, weights: NDArray | None) -> "Problem":
-        """With a robust model's weights fixed at these; or, if they are None, set free."""
-        if weights is self.transform.weights:
+    def weighted(self, weights: NDArray) -> "Problem":
+        """As `Transform.weighted`."""
+        if (transform := self.transform.weighted(weights)) is self.transform:
             return self
-        model = self.models[0]
-        return Problem.of(replace(self.transform, weights=weights), model.graph, model.coupling)
+        return Problem.of(transform, self.models[0].graph, self.models[0].coupling)
 
 
 def fingerprints(problem: Problem) -> dict[str, str]:

@@ -23,6 +23,7 @@ from sppsbl.model.data.operators import (
     from_matrix,
     selection,
 )
+from sppsbl.model.noise import NO_WEIGHTS
 
 COLLINEAR = 1e-10  # the share of a covariate's norm that the others must leave unexplained
 # The share of a column's norm that is all rounding, once covariates are out: in double precision,
@@ -38,7 +39,7 @@ class RowMap:
         kept: The numbers of the K, or None for all.
         noise_cov: (count,) variances or a (count, count) covariance, or None.
         span: (R, K) orthonormal rows: the directions that remain after step 2, or None for all.
-        weights: (K,) factors on the precision of each row's noise, or None.
+        weights: (K,) factors on the precision of each row's noise; or empty.
         covariates: (count, P), or None.
 
     Attributes:
@@ -56,10 +57,11 @@ class RowMap:
         kept: NDArray | None = None,
         noise_cov: NDArray | None = None,
         span: NDArray | None = None,
-        weights: NDArray | None = None,
+        weights: NDArray = NO_WEIGHTS,
         covariates: NDArray | None = None,
     ) -> None:
-        self.count, self.noise_cov = count, noise_cov
+        self.count, self.noise_cov, self.weights = count, noise_cov, weights
+        self._at_weights = partial(RowMap, count, kept, noise_cov, span, covariates=covariates)
         self.kept = rows = np.arange(count) if kept is None else kept
         self.factors, self.mixing, self.log_det = _whitening(rows, noise_cov, span, weights)
         scale = None if self.factors is None else diagonal(self.factors)
@@ -71,6 +73,10 @@ class RowMap:
             self.log_det += np.log(abs2(self._triangle.diagonal())).sum()
         self.within = _in_turn(self.whiten, project)
         self.operator = _in_turn(None if kept is None else selection(kept, count), self.within)
+
+    def weighted(self, weights: NDArray) -> "RowMap":
+        """The same map at these `weights`."""
+        return self if np.array_equal(weights, self.weights) else self._at_weights(weights)
 
     def applied(self, values: NDArray) -> NDArray:
         """W @ `values` (count, L). A column becomes 0 if the covariates leave only rounding."""
@@ -136,7 +142,7 @@ class RowMap:
 
 
 def _whitening(
-    rows: NDArray, noise_cov: NDArray | None, span: NDArray | None, weights: NDArray | None
+    rows: NDArray, noise_cov: NDArray | None, span: NDArray | None, weights: NDArray
 ) -> tuple[NDArray | None, NDArray | None, float]:
     """Factors (K,) and then a matrix (R, K) that whiten the noise; and the weights' log det."""
     factors = correlation = None
@@ -144,13 +150,13 @@ def _whitening(
         factors = variances_in(noise_cov)[rows] ** -0.5
         if noise_cov.ndim == 2:
             correlation = factors[:, None] * noise_cov[np.ix_(rows, rows)] * factors
-    if weights is not None and span is None:
+    if len(weights) and span is None:
         return np.sqrt(weights) * (1 if factors is None else factors), None, -np.log(weights).sum()
-    correlation = correlation if weights is None else np.diag(1 / weights)
+    correlation = np.diag(1 / weights) if len(weights) else correlation
     if correlation is None:
         return factors, span, 0.0
     values, U = eigh(correlation if span is None else span @ correlation @ span.conj().T)
-    seen = values > (resolution(noise_cov) * values[-1] if weights is None else 0)
+    seen = values > (0 if len(weights) else resolution(noise_cov) * values[-1])
     seen &= values > -10 * values[0]  # negative values show how large rounding is
     mixing = (U[:, seen] / np.sqrt(values[seen])).conj().T
     if span is None and factors is not None and not seen.all():
@@ -239,7 +245,7 @@ def compress(Phi: Values, y: Values, empty: int = 0) -> tuple[Values, Values]:
 
 
 def whiten(
-    Phi: Values, y: Values, weights: "AnyArray | None", covariates: "AnyArray | None"
+    Phi: Values, y: Values, weights: AnyArray, covariates: "AnyArray | None"
 ) -> tuple[Values, Values, int, AnyArray]:
     """Weigh the rows, and project out the covariates (M, P), as `RowMap` does for a fit.
 
@@ -247,7 +253,7 @@ def whiten(
     """
     xp = Phi.__array_namespace__()
     log_det = xp.zeros(())
-    if weights is not None:
+    if len(weights):
         root = xp.sqrt(weights)[:, None]
         Phi, y, log_det = root * Phi, root * y, -xp.log(weights).sum()
         covariates = None if covariates is None else root * covariates

@@ -16,6 +16,7 @@ from sppsbl.model.data.design import Design
 from sppsbl.model.data.labels import Labels
 from sppsbl.model.data.operators import Operator, compose, for_real_x, to_dense
 from sppsbl.model.data.row_map import variances_in
+from sppsbl.model.noise import NoiseLaw, noise_law
 
 Layout = Literal["single", "joint", "separate", "image"]
 
@@ -48,6 +49,11 @@ class Data:
         """That of x_i given λ_i."""
         return coefficient_law(self.positive)
 
+    @property
+    def noise(self) -> NoiseLaw:
+        """That of the noise."""
+        return noise_law(self.robust)
+
     @cached_property
     def design(self) -> Design:
         """Phi @ basis."""
@@ -71,6 +77,11 @@ class Data:
     def variances(self) -> NDArray:
         """(M,): each row's factor on σ²."""
         return np.ones(len(self.y)) if self.noise_cov is None else variances_in(self.noise_cov)
+
+    @property
+    def has_correlated_noise(self) -> bool:
+        """Whether `noise_cov` is a full matrix."""
+        return self.noise_cov is not None and self.noise_cov.ndim == 2
 
     @property
     def excused(self) -> NDArray:

@@ -104,7 +104,7 @@ def _left_out(fit: Fit, column: int) -> tuple[NDArray, NDArray]:
     (data, transform, _), blocks = fit.problem, fit.spread()
     block, own = (blocks[column], 0) if data.separate else (blocks[0], column)
     missed, variance, _ = block.left_out(transform.rows)
-    if transform.weights is not None:
+    if len(transform.weights):
         sound = block.noise_variance * data.variances[transform.user_rows.numbers]
         variance = np.maximum(variance - sound / transform.weights, 0) + sound
     return transform.user_rows.numbers, missed[:, own] / np.sqrt(variance)
