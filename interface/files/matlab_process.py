@@ -1,6 +1,7 @@
-"""Unpack a .mat file into a folder, and print a list of what it holds. See `matlab.py`.
+"""Unpack .mat files into folders, and say what each holds. See `matlab.py`.
 
-python matlab_process.py FILE FOLDER LIMIT_IN_BYTES
+Each line of input is the JSON of a file, a folder and a limit in bytes. Each line of output is the
+JSON of a list of its variables, or of the text of an error.
 """
 
 import io
@@ -83,4 +84,10 @@ def _unpacked_size(data: bytes, limit: float) -> int:
 
 
 if __name__ == "__main__":
-    json.dump(list(unpack(Path(sys.argv[1]), Path(sys.argv[2]), float(sys.argv[3]))), sys.stdout)
+    for line in sys.stdin:
+        file, folder, limit = json.loads(line)
+        try:
+            answer = json.dumps(list(unpack(Path(file), Path(folder), limit)))
+        except Exception as error:  # its parser raises almost anything
+            answer = json.dumps(f"{type(error).__name__}: {error}")
+        print(answer, flush=True)
