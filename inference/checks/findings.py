@@ -1,7 +1,7 @@
 """What a check finds, and how that becomes a warning with its remedies, or a note.
 
 A warning means that the fit is probably wrong. A note is a fact that is no sign of failure.
-`benchmarks/advice.py` measures how often each remedy lowers the error. Giving the true
+`benchmarks/figures/advice.py` measures how often each remedy lowers the error. Giving the true
 noise_std does so only half of the time, so it is not among them.
 """
 

@@ -1,7 +1,7 @@
 """Every fit's review of itself: what looks wrong, and what is only worth knowing.
 
 It costs about three iterations, and a rough fit more where a cheap sign calls for one.
-`benchmarks/constants.py` varies its limits.
+`benchmarks/tuning/constants.py` varies its limits.
 """
 
 from collections.abc import Iterable, Iterator

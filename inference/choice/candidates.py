@@ -1,4 +1,4 @@
-"""The models among which `prior="auto"` chooses. `benchmarks/constants.py` varies them."""
+"""The models among which `prior="auto"` chooses. `benchmarks/tuning/constants.py` varies them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

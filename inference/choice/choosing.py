@@ -7,7 +7,7 @@ rows. So the score of a candidate is
 
 Both count a row for less than one if its residual is like the next. Rows are held out a fold at a
 time, and only while a second candidate could still catch up.
-`benchmarks/constants.py auto` varies the constants.
+`benchmarks/tuning/constants.py auto` varies the constants.
 """
 
 import html

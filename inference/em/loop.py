@@ -1,6 +1,6 @@
 """The one loop of EM: the pace of each step, and when to stop.
 
-None of the accelerations moves a fixed point. `benchmarks/schedule.py` measures what each
+None of the accelerations moves a fixed point. `benchmarks/tuning/schedule.py` measures what each
 one buys, and how its constant could be refitted.
 """
 

@@ -8,7 +8,7 @@ ones, and one score decides between any two ends. Meanwhile b and h follow σ².
 An outlier that x has once been bent to explain stays hidden, so the same score picks the weights
 at which a robust fit starts.
 
-`benchmarks/constants.py` varies the constants.
+`benchmarks/tuning/constants.py` varies the constants.
 """
 
 from operator import itemgetter

@@ -18,7 +18,7 @@ from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.noise import RowCavity
 from sppsbl.model.prior import Hyper
 
-TILT, TILT_LIMITS = 0.6, (0.07, 2.5)  # `benchmarks/constants.py noise` varies them
+TILT, TILT_LIMITS = 0.6, (0.07, 2.5)  # `benchmarks/tuning/constants.py noise` varies them
 
 
 Listener = Callable[[float], None]  # hears the change after each step

@@ -20,7 +20,7 @@ from sppsbl.model.linear_model import LinearModel
 ROUNDS, DAMPING = 8, 0.75
 SWEEPS, LAST_SWEEPS = 3, 12  # of the chains on α: in each round, and at the end
 WIDEST = 30  # a site's variance over its cavity's; wider ones change little and can be negative
-NOISE_SHIFT = 1.6  # of `_noise_scales`; `benchmarks/constants.py` varies it
+NOISE_SHIFT = 1.6  # of `_noise_scales`; `benchmarks/tuning/constants.py` varies it
 LEAST_DETERMINED = 1e-9  # the share of a coefficient that keeps its τ finite
 COMPONENTS = 32  # that are kept of each marginal
 

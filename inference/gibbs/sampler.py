@@ -33,7 +33,7 @@ from sppsbl.model.data.like_columns import ALIKE, most_alike
 from sppsbl.model.graph import couple
 from sppsbl.model.linear_model import Form
 
-# `benchmarks/constants.py gibbs` varies these. None of them bears on exactness.
+# `benchmarks/tuning/constants.py gibbs` varies these. None of them bears on exactness.
 SWEEPS, SWEEPS_WITH_WINDOWS = 8, 4  # in a cycle
 CYCLES, CYCLES_WITH_WINDOWS = 4, 2  # for each draw that is kept, which then costs about the same
 REDRAW, LEAP, SCALE, RUN = 0.15, 0.03, 0.65, 0.35  # the chances that `Moves` describes

@@ -2,7 +2,7 @@
 
 A window holds coefficients that are neighbours, or whose columns are alike. The windows depend on Φ
 and the graph alone, never on the state, so any choice of them leaves the sampler exact.
-`benchmarks/constants.py gibbs` varies the constants here.
+`benchmarks/tuning/constants.py gibbs` varies the constants here.
 
 A window's moves need [S q]: what y says of its coefficients once all others are integrated out.
 Finding that afresh for each window would take a large factor each time. So the windows are split

@@ -27,7 +27,7 @@ from sppsbl.model.data.row_map import RowMap
 from sppsbl.model.linear_model import LinearModel
 
 # The share of the way that a cavity moves in one pass. All move at once, so like columns would
-# overshoot together. `benchmarks/constants.py positive` varies it.
+# overshoot together. `benchmarks/tuning/constants.py positive` varies it.
 DAMPING = 0.5
 PASSES = 8  # that leave the moments within a few percent of their fixed point
 DRAWS, AT_ONCE = 64, 8  # from N(0, Σ), where Σ is not factored

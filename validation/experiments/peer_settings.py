@@ -1,4 +1,4 @@
-"""Peers' settings with the noise told, and not. Written by benchmarks/tune_peers.py."""
+"""Peers' settings, with the noise told and not. From benchmarks/tuning/tune_peers.py."""
 
 SETTINGS: dict[str, dict] = {
     "heteroscedastic": {

@@ -1,0 +1,68 @@
+"""positive=True beside a signed fit and SciPy's NNLS; and, on field data, with a known sum.
+
+python -m benchmarks.figures.positive [--folder FOLDER] [--stream 61]
+"""
+
+import argparse
+import sys
+import time
+import warnings
+
+import numpy as np
+from scipy.optimize import nnls
+
+import sppsbl
+from benchmarks.common.tables import markdown
+from sppsbl.validation import signals
+from sppsbl.validation.metrics import nmse
+
+FAMILIES = signals.heteroscedastic, signals.multi_pattern, signals.markov_chain
+PROBLEMS, SNR = 40, 20
+
+
+def problem(family, ratio, rng):
+    """One of the paper's signals, made positive."""
+    x = np.abs(family(rng).x)
+    return signals.measure(x, round(ratio * len(x)), SNR, rng)
+
+
+def timed_error(Phi, y, x, positive):
+    start = time.process_time()
+    mean = sppsbl.fit(Phi, y, positive=positive, progress=False).mean
+    return nmse(mean, x), time.process_time() - start
+
+
+def synthetic(stream):
+    body = []
+    for family in FAMILIES:
+        for ratio in (0.3, 0.5):
+            found = []
+            for trial in range(PROBLEMS):
+                Phi, y, x, _ = problem(family, ratio, np.random.default_rng([stream, trial]))
+                both = (value for flag in (True, False) for value in timed_error(Phi, y, x, flag))
+                found.append([*both, nmse(nnls(Phi, y, maxiter=100 * len(x))[0], x)])
+            error, seconds, signed, signed_seconds, least_squares = np.mean(found, axis=0)
+            ratios = error / signed, error / least_squares, seconds / signed_seconds
+            body.append([family.__name__, ratio, f"{error:.3f}", *(f"{r:.2f}" for r in ratios)])
+    header = ["signal", "M/N", "NMSE", "over signed", "over NNLS", "time over signed"]
+    return markdown(header, body)
+
+
+def with_a_sum_of_one(Phi, y, **options):
+    rows = np.vstack([Phi, np.ones(Phi.shape[1])]), np.append(y, 1)
+    variances = np.append(np.ones(len(y)), 1e-6)
+    return sppsbl.fit(*rows, noise_cov=variances, prior="auto", progress=False, **options).mean
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--folder", help="holds the field data and their score.py")
+    parser.add_argument("--stream", type=int, default=61)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    print(synthetic(arguments.stream))
+    if arguments.folder:
+        sys.path.insert(0, arguments.folder)
+        from score import unmixing
+
+        print(f"Unmixing with a sum of one: NMSE {unmixing(with_a_sum_of_one):.3f}")

@@ -1,0 +1,260 @@
+"""Plant one fault at a time in a copy of the package, and see whether the tests notice.
+
+python -m benchmarks.regression.faults [WORD ...]
+
+Given words, it tampers only with the files whose path holds one of them.
+"""
+
+import re
+import subprocess
+import sys
+
+from benchmarks.common.checkout import ROOT, package
+
+# file: (the tests that guard it, [(what is there, the fault), ...])
+FAULTS = {
+    "validation/comparison.py": (
+        "test_verdict.py",
+        [
+            ("MIN_INSIDE = 0.85", "MIN_INSIDE = 0.0"),
+            ("if distance[worst] > limit[worst]:", "if False:"),
+            ("(noise_std, [0.05, 0.5, 0.95]", "(noise_std, [0.45, 0.5, 0.55]"),
+            ("NEARNESS = 0.95", "NEARNESS = 0.999"),
+            ("MAX_BEYOND = 1.0", "MAX_BEYOND = 2.0"),
+            ("np.argmax(distance - limit)", "np.argmin(distance - limit)"),
+            ("np.maximum(lowest - estimate, estimate - highest)", "(estimate - highest)"),
+            ("np.stack([estimate.real, estimate.imag], 1)", "np.stack([estimate.real] * 2, 1)"),
+            ("noise_std > 2 * fit.noise_std", "noise_std > 3 * fit.noise_std"),
+            ("_median(ratio[ours])", "_median(ratio)"),
+        ],
+    ),
+    "inference/chains/diagnostics.py": (
+        "test_verdict.py",
+        [("= 1.01, 400,", "= 1.1, 400,"), ("= 1.01, 400,", "= 1.01, 40,")],
+    ),
+    "validation/plots/estimates.py": (
+        "test_plots.py",
+        [
+            ("for tail in TAILS]", "for tail in (0.45, 0.55)]"),
+            ('else "x")), TAILS', 'else "x")), (0.45, 0.55)'),
+            ("(draws, TAILS", "(draws, (0.45, 0.55)"),
+            ("(result.signal, result.signal_std)", "(result.signal, result.std)"),
+            ("marginals.magnitude_quantile if", "marginals.quantile if"),
+            ("(estimate - mean) / std", "(mean - estimate) / std"),
+            ("theirs[on], ours[on]", "ours[on], theirs[on]"),
+            ('one.draws("noise_std")[:, None]', '2 * one.draws("noise_std")[:, None]'),
+        ],
+    ),
+    "validation/plots/precisions.py": (
+        "test_plots.py",
+        [(".var(axis=0)", ".std(axis=0)"), ("beta, beta) / degree", "beta, beta)")],
+    ),
+    "validation/plots/canvas.py": (
+        "test_plots.py",
+        [("values[:, self.column]", "values[:, 0]")],
+    ),
+    "inference/results/groups.py": (
+        "test_dense_results.py test_sampling.py test_arviz.py"
+        " test_measurements.py"
+        " -k 'likelihoods or lp_and or basis_maps or named_groups or each_y or effects'",
+        [
+            ("total = log_posterior", "total = 0 * log_posterior"),
+            ("data.synthesize(chain.swapaxes(0, 1))", "chain.swapaxes(0, 1)"),
+            ('"precision": precision}', '"precision": 1 / precision}'),
+            ("np.log(precision / (2 * np.pi))", "np.log(precision / np.pi)"),
+            ("- np.log(drawn.draws.weights)", "+ np.log(drawn.draws.weights)"),
+            ("columns * log_det", "log_det"),
+            ("to_user(_precision(drawn), -2", "to_user(_precision(drawn), 2"),
+            (
+                "solver_of(model := drawn.model.weighted(now.weights))",
+                "solver_of(model := drawn.model)",
+            ),
+            ("else fitted + data.nuisance @ effects", "else fitted"),
+        ],
+    ),
+    "inference/checks/residuals.py": (
+        "test_invariance.py -k ignore_a_phase",
+        [
+            ("np.vdot(centred[:-1], centred[1:])", "np.sum(centred[:-1] * centred[1:])"),
+            ("abs2(z.mean(axis=0))", "abs2(z.real.mean(axis=0))"),
+        ],
+    ),
+    "inference/checks/rivals.py": (
+        "test_dense_results.py test_warnings.py -k 'validation or put_down or seldom_pass'",
+        [
+            ("moments.dof, 1e-9) ** 2", "moments.dof, 1e-9) / model.rows"),
+            ("log_ratio > np.log(model.graph.n / FALSE_ALARM)", "log_ratio > 0"),
+            ("log_ratio > np.log(model.graph.n / FALSE_ALARM)", "False"),
+            ("model.graph.n / FALSE_ALARM", "1 / FALSE_ALARM"),
+        ],
+    ),
+    "inference/choice/choosing.py": (
+        "test_auto.py -k score_is_made",
+        [("worth * models[0].k *", "worth * 0.5 *")],
+    ),
+    "inference/results/approximation.py": (
+        "test_dense_results.py test_invariance.py -k 'stated_share or (fast and columns)'",
+        [
+            ("normal_limit((1 - level) / 2)", "normal_limit(1 - level)"),
+            ("(1 + 1j) / np.sqrt(2)", "(1 + 1j)"),
+        ],
+    ),
+    "inference/results/result.py": (
+        "test_dense_results.py test_invariance.py -k 'and_its or columns'",
+        [
+            ("np.sqrt(standard_power(result)), -1)", "np.sqrt(standard_power(result)))"),
+            ("to_standard(values, -2)", "to_standard(values, -1)"),
+            ("to_standard(A, -1, axis=1)", "to_standard(A, axis=1)"),
+            ("data.variances[:, None] if Phi_new is None else ", ""),
+            ("adjoint(G.conj().T).conj().T", "adjoint(G.T).conj().T"),
+            (" + own * result.noise_std**2", ""),
+        ],
+    ),
+    "inference/results/fit.py": (
+        "test_dense_results.py -k and_its",
+        [("to_user(transform.to_user(Sigma), axis=1)", "to_user(Sigma, 2)")],
+    ),
+    "inference/gibbs/sweep.py": (
+        "test_dense_results.py -k evened",
+        [("even * np.sqrt(1 - share)", "even * (1 - share)")],
+    ),
+    "model/data/row_map.py": (
+        "test_dense_results.py -k and_its",
+        [
+            ("self._covariate_directions.conj().T", "self._covariate_directions.T"),
+            ("np.sqrt(values[seen])).conj().T", "np.sqrt(values[seen])).T"),
+            ("np.sqrt(weights) * (1 if factors is None else factors)", "np.sqrt(weights)"),
+        ],
+    ),
+    "model/data/problem.py": (
+        "test_invariance.py -k 'a_fit and (robust or real)'",
+        [
+            ("data.design.mapped(even, self.units)", "data.design.mapped(even)"),
+            ("self.kept, self.rows.noise_cov)", "self.kept)"),
+            ("np.tile(cov, 2)", "np.repeat(cov, 2)"),
+            ("count // 2 if is_real else count", "count"),
+        ],
+    ),
+    "model/data/screening.py": (
+        "test_invariance.py -k 'a_fit and (columns or rows)'",
+        [("1 / _column_norms(transform)", "1 / _column_norms(transform) ** 2")],
+    ),
+    "inference/approximating.py": (
+        "test_invariance.py test_approximate.py -k '(fast and columns) or whose_error'",
+        [
+            ("std=x.std(axis=0)", "std=kept.std(axis=0)"),
+            ('side_by_side("tau", 2)', 'side_by_side("tau", 1)'),
+            ('side_by_side("site_precision", -2)', 'side_by_side("site_precision", 2)'),
+            (
+                "block.site_precision for block",
+                "transform.to_user(block.site_precision, -2) for block",
+            ),
+        ],
+    ),
+    "inference/choice/candidates.py": (
+        "test_warnings.py -k ridge",
+        [("+ m - len(gain)", ""), ("- np.log(left).sum(axis=1)", "")],
+    ),
+    "inference/fitting.py": (
+        "test_separate.py -k 'each_signal or stays'",
+        [("[values[-1]] *", "[values[0]] *"), ("sigma**2, weights", "sigma, weights")],
+    ),
+    "inference/workers.py": (
+        "test_separate.py -k 'threads and default'",
+        [
+            (
+                "        try:\n            for future in futures:",
+                "        try:\n            for future in futures[::-1]:",
+            )
+        ],
+    ),
+    "model/prior.py": (
+        "test_release.py -k separate",
+        [('own = {"b", "h"} |', 'own = {"b"} |')],
+    ),
+    "model/declaration.py": (
+        "test_release.py -k 'numpyro_sites or borrowed'",
+        [('{"event_dims": [dim]}', "{}")],
+    ),
+    "inference/chains/running.py": (
+        "test_sampling.py -k chains_start",
+        [("START_NOISE = (1.0, 2.5, 0.5, 1.5)", "START_NOISE = (1.0,)")],
+    ),
+    "inference/gibbs/metropolis.py": (
+        "test_moves.py",
+        [
+            ("if effort:  #", "if False:  #"),
+            ("log_ratio += moves.a * step - ", "log_ratio -= "),
+            ("0.0, place + by", "0.0, place"),
+            ("explained - moves.k * log_det", "explained - moves.half * log_det"),
+            ("np.conj(Sq[j, i])", "Sq[j, i]"),
+            (" or not 1e-9 < ratio < 1e9", ""),
+        ],
+    ),
+    "validation/sums.py": (
+        "test_sums.py",
+        [("weights * units[centre] / units", "weights"), ("INFLATED = 3.0", "INFLATED = 3e3")],
+    ),
+    "files/results.py": (
+        "test_saved_formats.py",
+        [("array.view(complex)", "array.view(complex).conj()")],
+    ),
+    "inputs.py": ("test_tables.py -k totals", [("rows[:-1].sum(axis=0)", "rows.sum(axis=0)")]),
+    "files/text.py": ("test_tables.py -k bad_cell", [("if extra and not (", "if False and not (")]),
+    "files/record.py": ("test_saved_formats.py", [("{name}_{part}", "{name}-{part}")]),
+    "validation/experiments/methods.py": (
+        "test_experiments.py -k scores_equal",
+        [
+            ('condition == "told"', 'condition != "told"'),
+            ("above_noise(x, example.Phi, example.noise_std)", "above_noise(x, example.Phi, 0)"),
+        ],
+    ),
+    "validation/experiments/synthetic.py": (
+        "test_experiments.py -k success",
+        [("np.inf) <= threshold", "np.inf) > threshold")],
+    ),
+    "validation/experiments/hyperparameters.py": (
+        "test_experiments.py -k 'boundaries or convergence'",
+        [("errors[count - 1]", "errors[count - 2]"), ("variance[beside]", "variance[~on]")],
+    ),
+    "validation/experiments/audio.py": (
+        "test_experiments.py -k audio-table",
+        [('row["nmse"] ** 0.5', 'row["nmse"]')],
+    ),
+    "validation/experiments/images.py": (
+        "test_experiments.py -k 25_db",
+        [("10 ** (-SNR / 20)", "10 ** (-SNR / 10)")],
+    ),
+    "validation/experiments/study.py": (
+        "test_experiments.py -k study",
+        [("[1 - level, 1 + level]", "[1 - level, 1 + level / 2]")],
+    ),
+}
+
+
+def passes(tests, environment):
+    tests = re.sub(r"test_\w+\.py", lambda name: str(next(ROOT.glob(f"tests/*/{name[0]}"))), tests)
+    command = f"'{sys.executable}' -m pytest -xq {tests}"
+    code = subprocess.run(command, shell=True, cwd=ROOT, env=environment, capture_output=True)
+    assert code.returncode in (0, 1), code.stdout.decode()
+    return code.returncode == 0
+
+
+if __name__ == "__main__":
+    survivors = planted = 0
+    with package() as (folder, environment):
+        environment["PYTHONDONTWRITEBYTECODE"] = "1"
+        for name, (tests, faults) in FAULTS.items():
+            if not any(word in name for word in sys.argv[1:] or [""]):
+                continue
+            sound = (folder / name).read_text(encoding="utf-8")
+            assert passes(tests, environment), f"{tests} fails with no fault planted"
+            for right, wrong in faults:
+                assert right in sound, f"{name} no longer holds {right}"
+                (folder / name).write_text(sound.replace(right, wrong), encoding="utf-8")
+                survived = passes(tests, environment)
+                print("SURVIVED" if survived else "caught  ", name, wrong, flush=True)
+                survivors, planted = survivors + survived, planted + 1
+            (folder / name).write_text(sound, encoding="utf-8")
+    print(f"{planted - survivors} of {planted} faults were caught.")
+    sys.exit(bool(survivors))

@@ -1,0 +1,66 @@
+"""The time to read a problem from files, over an earlier revision's.
+
+python -m benchmarks.regression.reading [--revision REV]
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import timeit
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.common.checkout import package
+from benchmarks.common.tables import markdown
+from sppsbl.files.problems import Reader
+
+PLAIN = {"header": False, "index": False}
+# The shape of Φ, the ending of its file, and how pandas writes it.
+CASES = {
+    "plain": ((500, 2000), "csv", PLAIN),
+    "plain, tall": ((50000, 10), "csv", PLAIN),
+    "spaces": ((500, 2000), "txt", PLAIN | {"sep": " "}),
+    "labelled": ((500, 2000), "csv", {}),
+    "labelled, tall": ((50000, 10), "csv", {}),
+    "decimal commas": ((500, 2000), "csv", {"sep": ";", "decimal": ","}),
+    "workbook": ((200, 300), "xlsx", {}),
+}
+TURNS = 2
+
+
+def written(folder, shape, ending, options):
+    """The paths of Φ and y."""
+    rng, paths = np.random.default_rng(0), [str(Path(folder, f"{n}.{ending}")) for n in "Ay"]
+    for path, width in zip(paths, (shape[1], 1), strict=True):
+        rows, columns = [f"s{i}" for i in range(shape[0])], [f"c{j}" for j in range(width)]
+        table = pd.DataFrame(rng.standard_normal((shape[0], width)), rows, columns)
+        (table.to_excel if ending == "xlsx" else table.to_csv)(path, **options)
+    return paths
+
+
+def main(revision):
+    body = []
+    with package(revision) as (_, earlier), tempfile.TemporaryDirectory() as folder:
+        for name, case in CASES.items():
+            command = [sys.executable, "-m", __spec__.name, "--measure", *written(folder, *case)]
+            times = [
+                [float(subprocess.check_output(command, env=env)) for env in (earlier, None)]
+                for _ in range(TURNS)
+            ]
+            then, now = np.min(times, axis=0)
+            body.append([name, "{} × {}".format(*case[0]), f"{now:.2f}", f"{now / then:.2f}"])
+    print(markdown(["file", "shape", "seconds", f"over {revision}'s"], body))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--revision", default="61aaec6")
+    parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.measure:
+        print(min(timeit.repeat(lambda: Reader().problem(*arguments.measure), number=1, repeat=2)))
+    else:
+        main(arguments.revision)

@@ -1,0 +1,287 @@
+"""What each tuned constant trades: the figures that it was set by, with it lower and higher.
+
+python -m benchmarks.tuning.constants [PART ...] [--only NAME]
+
+The parts are search, checks, auto, noise, images, positive, gibbs and fast.
+`--stream 7`, the default, is for tuning.
+`benchmarks/tuning/schedule.py` does the same for EM's accelerations.
+"""
+
+import argparse
+import time
+import warnings
+from contextlib import nullcontext
+from functools import cache
+from itertools import islice
+from unittest.mock import patch
+
+import numpy as np
+import pywt.data
+
+import sppsbl
+from benchmarks.common.tables import markdown
+from benchmarks.figures import positive, sweep
+from sppsbl.inference.chains.target import Position, Target
+from sppsbl.inference.gibbs.sampler import Sampler
+from sppsbl.model.noise import NO_WEIGHTS
+from sppsbl.model.prior import numbers
+from sppsbl.validation import signals
+from sppsbl.validation.metrics import nmse
+from sppsbl.validation.runner import executor_for, run_trials
+
+FAMILIES = signals.heteroscedastic, signals.multi_pattern, signals.markov_chain
+
+
+def silence(stream, trial):
+    """Failures of the sweep, and false alarms on the paper's signals."""
+    (row,) = sweep.trial({"stream": stream, "trial": trial})
+    Phi, y, x, _ = FAMILIES[trial % 2]((stream, trial))
+    fit = sppsbl.fit(Phi, y)
+    return {
+        "sweep: failed": row["failed"],
+        "sweep: failed silently": row["failed"] and not row["warned"],
+        "sweep: only warned": row["warned"] and not row["failed"],
+        "families: warned": bool(fit.warnings),
+        "families: NMSE": nmse(fit.mean, x),
+    }
+
+
+def choice(stream, trial):
+    """The NMSE of prior="auto", where the default suits and where it does not; and its time."""
+    found, rng = {}, np.random.default_rng((stream, trial))
+    points = signals.measure((rng.permutation(162) < 14) * rng.standard_normal(162), 80, 20, rng)
+    cases = {make.__name__: (make(rng), {}) for make in FAMILIES}
+    cases |= {"points": (points, {}), "ECG": (signals.ecg(rng, m=96, n=256), {"basis": "dct"})}
+    at, pairs = np.arange(96), np.repeat(rng.permutation(48) < 6, 2) * rng.standard_normal(96)
+    blur = np.exp(-0.5 * (np.subtract.outer(at, at) / 1.8) ** 2)
+    cases["blur"] = signals.add_noise(blur, pairs, 30, rng), {}
+    for name, ((Phi, y, x, _), options) in cases.items():
+        for prior in (None, "auto"):
+            start = time.process_time()
+            fit = sppsbl.fit(Phi, y, prior=prior, progress=False, **options)
+            kind = "" if prior else " default"
+            found[f"{name}: seconds{kind}"] = time.process_time() - start
+            found[f"{name}: NMSE{kind}"] = nmse(fit.signal, x)
+    return found
+
+
+def short_chain(fit, count):
+    sampler = Sampler(Target.of(*fit.problem.models, numbers(fit.prior)))
+    start = Position(fit.mean[:, None], fit.alpha, fit.beta, fit.noise_std, NO_WEIGHTS)
+    draws = islice(sampler.chain(start, np.random.default_rng(0)), 20, 20 + count)
+    return [position for position, _ in draws]
+
+
+def noise_coverage(stream, trial):
+    """Whether the true noise is in its 90% interval."""
+    found = {}
+    for snr in (10, 15, 25, 40):
+        Phi, y, _, noise_std = signals.heteroscedastic((stream, trial), snr=snr)
+        draws = [draw.noise_std for draw in short_chain(sppsbl.fit(Phi, y), 120)]
+        found[f"{snr} dB"] = bool(0.05 < np.mean(np.less(draws, noise_std)) < 0.95)
+    return found
+
+
+@cache
+def sampled(stream, trial, snr):
+    fit = sppsbl.fit(*signals.heteroscedastic((stream, trial), snr=snr)[:2])
+    return fit, np.array([draw.x[:, 0] for draw in short_chain(fit, 600)])
+
+
+def nearness(stream, trial):
+    """The fast posterior's distance from Gibbs, in posterior radii."""
+    found = {}
+    for snr in (10, 25):
+        fit, x = sampled(stream, trial, snr)
+        quick, radius = sppsbl.approximate(fit), np.linalg.norm(x.std(axis=0))
+        found[f"{snr} dB: mean"] = np.linalg.norm(quick.mean - x.mean(axis=0)) / radius
+        found[f"{snr} dB: std"] = np.linalg.norm(quick.std - x.std(axis=0)) / radius
+    return found
+
+
+def coherent_problems(rng):
+    """(Φ, y, options) of a blur, a line array, smooth spectra, and a Gaussian Φ."""
+    at, x = np.arange(160), np.repeat(rng.permutation(80) < 8, 2) * rng.standard_normal(160)
+    blur = np.exp(-0.5 * (np.subtract.outer(at, at) / 2) ** 2)
+    array = np.exp(1j * np.pi * np.outer(np.arange(16), np.linspace(-0.9, 0.9, 160)))
+    sources = (rng.permutation(160) < 3) * np.exp(2j * np.pi * rng.random(160))
+    spectra = rng.standard_normal((40, 160)).cumsum(axis=1)
+    wide = {"graph": sppsbl.chain(160, 5), "coupling": "pc-sbl", "prior": sppsbl.Prior(a=0.01)}
+    return {
+        "blur": (*signals.add_noise(blur, x, 25, rng)[:2], {}),
+        "array": (*signals.add_noise(array, sources, 20, rng)[:2], {"coupling": "sbl"}),
+        "spectra": (*signals.add_noise(spectra, blur[50] - blur[110], 30, rng)[:2], wide),
+        "Gaussian": (*signals.heteroscedastic(rng, snr=25)[:2], {}),
+    }
+
+
+def mixing(stream, trial):
+    """The ESS for each CPU second of the coefficient that is tenth from worst."""
+    from sppsbl.inference.chains.arviz_compat import rhat_and_ess
+
+    found, rng = {}, np.random.default_rng((stream, trial))
+    for name, (Phi, y, options) in coherent_problems(rng).items():
+        fit = sppsbl.fit(Phi, y, **options)
+        short_chain(fit, 1)  # which loads the compiled code
+        start = time.process_time()
+        x = np.array([draw.x[:, 0].real for draw in short_chain(fit, 400)])
+        seconds = time.process_time() - start
+        found[name] = np.sort(rhat_and_ess(x.reshape(2, 200, -1))[1])[9] / seconds
+    return found
+
+
+def constrained(stream, trial):
+    """The error and the iterations under positive=True, through a Gaussian Φ and through a blur."""
+    found, rng = {}, np.random.default_rng((stream, trial))
+    cases = {"Gaussian": (example := positive.problem(signals.heteroscedastic, 0.4, rng))}
+    blur = np.exp(-0.5 * (np.subtract.outer(*[np.arange(162)] * 2) / 3) ** 2)
+    cases["blur"] = signals.add_noise(blur, example.x, 30, rng)
+    for name, (Phi, y, x, _) in cases.items():
+        fit = sppsbl.fit(Phi, y, positive=True, progress=False)
+        found |= {f"{name}: NMSE": nmse(fit.mean, x), f"{name}: iterations": fit.n_iter}
+    return found
+
+
+def photographs(stream, trial):
+    """The error of `fit_image`, and its noise over the truth."""
+    found, rng = {}, np.random.default_rng((stream, trial))
+    picture = (pywt.data.camera, pywt.data.ascent, pywt.data.aero)[trial % 3]()
+    picture = picture.reshape(128, 4, 128, 4).mean(axis=(1, 3))
+    for snr in (15, 25, 35):
+        Phi, Y, _, noise_std = signals.add_noise(rng.standard_normal((64, 128)), picture, snr, rng)
+        learned, given = (sppsbl.fit_image(Phi, Y, noise) for noise in (None, noise_std))
+        found[f"{snr} dB: NMSE, learned"] = nmse(learned.signal, picture)
+        found[f"{snr} dB: NMSE, given"] = nmse(given.signal, picture)
+        found[f"{snr} dB: noise"] = learned.noise_std / given.noise_std
+    return found
+
+
+# part: (what is measured, on how many trials, the other values of each constant)
+PARTS = {
+    "search": (
+        silence,
+        600,
+        {
+            "em.defaults.A_NOISE_LEARNED": (0.15, 0.3),
+            "em.defaults.ZERO_LEVEL": (0.03, 0.15),
+            "em.search.LOW_NOISE": (0.003, 0.03),
+            "em.search.HIGH_NOISE": (0.1, 0.6),
+            "em.search.ROOM": (0.25, 0.45),
+            "em.search.MARGIN": (0.0, 1.0),
+        },
+    ),
+    "checks": (
+        silence,
+        600,
+        {
+            "checks.review.DENSE": (0.45, 0.7),
+            "checks.rivals.APART": (1.0, 3.0),
+            "checks.review.RIDGE_AHEAD": (1.2, 2.0),
+            "checks.review.UNCOUPLED_AHEAD": (0.5, 0.65),
+            "checks.inputs.UNSURE": (0.1, 0.5),
+        },
+    ),
+    "auto": (
+        choice,
+        40,
+        {
+            "choice.choosing.DOUBT": (4.0, 12.0),
+            "choice.choosing.EVIDENCE_WEIGHT": (0.1, 0.5),
+            "choice.candidates.PRICE": (2.0, 3.0),
+            "choice.candidates.PRICE_OF_SPREAD": (0.0, 0.5),
+            "choice.candidates.LADDER": (((0, 0.0, 0.5), (2, 1.0, 0.18), (8, 1.0, 0.07)),),
+            "choice.choosing.SHORTLIST": (1, 3),
+            "choice.candidates.SEEN": (0.0, 0.9),
+            "choice.folds.FOLDS": (5, 20),
+        },
+    ),
+    "noise": (
+        noise_coverage,
+        60,
+        {
+            "em.defaults.EVEN_SHARE": (0.005, 0.03),
+            "em.step.TILT": (0.0, 1.0),
+            "em.defaults.FINAL_G": (1.0, 8.0),
+        },
+    ),
+    "images": (
+        photographs,
+        6,
+        {
+            "em.defaults.IMAGE_NOISE_GIVEN": (0.15, 0.6),
+            "em.defaults.IMAGE_NOISE_LEARNED": (0.15, 0.3),
+        },
+    ),
+    "positive": (constrained, 20, {"linear.gaussian.DAMPING": (0.3, 0.7, 1.0)}),
+    "gibbs": (
+        mixing,
+        6,
+        {
+            "gibbs.sampler.SWEEPS": (4, 16),
+            "gibbs.sampler.SWEEPS_WITH_WINDOWS": (2, 8),
+            "gibbs.sampler.REDRAW": (0.05, 0.4),
+            "gibbs.sampler.LEAP": (0.0, 0.1),
+            "gibbs.sampler.NOISE_STRIDE": (0.0, 5.0),
+            "gibbs.sampler.SCALE": (0.4, 0.9),
+            "gibbs.sampler.RUN": (0.1, 0.6),
+            "gibbs.sampler.STRIDE": (7.0, 28.0),
+            "gibbs.sampler.IDLE_IN_SWEEPS": (0.15, 1.0),
+            "gibbs.sampler.IDLE_IN_WINDOWS": (0.03, 0.5),
+            "gibbs.sampler.CROWDED": (0.0,),
+            "gibbs.sweep.TURNS": (2.0, 12.0),
+            "gibbs.windows.TURNS": (6, 25),
+            "gibbs.windows.SMALLEST": (2, 10),
+            "gibbs.windows.LARGEST": (10, 30),
+            "gibbs.windows.TWIN_POWER": (2, 32),
+            "gibbs.windows.GROUP": (30, 120),
+        },
+    ),
+    "fast": (
+        nearness,
+        12,
+        {
+            "ep.propagation.NOISE_SHIFT": (0.0, 3.0),
+            "ep.propagation.DAMPING": (0.5, 0.95),
+            "ep.propagation.SWEEPS": (1, 8),
+            "approximating.ROUNDS": (4, 16),
+        },
+    ),
+}
+
+
+def trial(task):
+    name, value = task["name"], task["value"]
+    changed = patch(f"sppsbl.inference.{name}", value) if name else nullcontext()
+    with changed, warnings.catch_warnings(action="ignore"):
+        return [PARTS[task["part"]][0](task["stream"], task["trial"])]
+
+
+def table(part, options, pool):
+    _, count, constants = PARTS[part]
+    changes = [(name, v) for name in constants if options.only in name for v in constants[name]]
+    body = []
+    for name, value in [("", None), *changes]:
+        fixed = {"part": part, "stream": options.stream, "name": name, "value": value}
+        tasks = [fixed | {"trial": index} for index in range(count)]
+        rows = run_trials(trial, tasks, settings={}, executor=pool)
+        means = {
+            key: np.mean([row[key] for row in rows]) for key in rows[0].keys() - tasks[0].keys()
+        }
+        # Where a figure has a default's beside it, their ratio is shown.
+        keys = sorted(key for key in means if not key.endswith(" default"))
+        cells = [f"{means[key] / means.get(f'{key} default', 1):.3g}" for key in keys]
+        body.append([f"{name.rpartition('.')[2]} = {value}" if name else "as it is", *cells])
+    return markdown(["", *keys], body, part)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(PARTS))
+    parser.add_argument(
+        "--only", default="", help="the constants whose name holds this; - for none"
+    )
+    parser.add_argument("--stream", type=int, default=7)
+    options = parser.parse_args()
+    with executor_for() as pool:
+        for part in options.parts:
+            print(table(part, options, pool), flush=True)

@@ -1,0 +1,113 @@
+"""The rules of docs/architecture.md."""
+
+import ast
+import inspect
+import pydoc
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import pytest
+
+import sppsbl
+from sppsbl.model.data.arguments import OPTIONS
+
+ROOT = Path(__file__).parents[2]
+LAYERS = ["model", "inference", "validation", "interface"]
+
+
+def module_name(path):
+    parts = path.relative_to(ROOT).with_suffix("").parts
+    return ".".join(["sppsbl", *(p for p in parts if p not in ("interface", "__init__"))])
+
+
+PATHS = {module_name(path): path for layer in LAYERS for path in (ROOT / layer).rglob("*.py")}
+TREES = {name: ast.parse(path.read_text("utf-8")) for name, path in PATHS.items()}
+
+
+def layer(name):
+    return LAYERS.index(PATHS[name].relative_to(ROOT).parts[0])
+
+
+def imports(tree):
+    """Our modules that it imports anywhere: inside functions, and for annotations alone, too."""
+    found = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            found |= {name if name in PATHS else node.module for name in names}
+        elif isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) == "import_module":
+            found |= {getattr(argument, "value", None) for argument in node.args}
+    return found & PATHS.keys()
+
+
+NEEDS = {name: imports(tree) for name, tree in TREES.items()}
+DRAW_THEMSELVES = ("sppsbl.inference.results.result", "sppsbl.validation.report")
+FOLDERS = ("linear", "em", "choice", "ep", "gibbs", "chains")
+SOLVERS = tuple(f"sppsbl.inference.{name}." for name in FOLDERS)
+
+
+def test_imports_run_one_way_and_in_no_circle():
+    needs = NEEDS | {
+        name: {other for other in NEEDS[name] if not other.startswith("sppsbl.validation.plots")}
+        for name in DRAW_THEMSELVES
+    }
+    assert not [
+        (name, other) for name in needs for other in needs[name] if layer(other) > layer(name)
+    ]
+    assert set(TopologicalSorter(needs).static_order()) == PATHS.keys()
+
+
+def test_solvers_and_samplers_know_nothing_of_the_users_rows_units_or_labels():
+    reached = solvers = {name for name in PATHS if name.startswith(SOLVERS)}
+    while more := set().union(*(NEEDS[name] for name in reached)) - reached:
+        reached = reached | more
+    users = {"user_data", "problem", "labels", "arguments", "measurements", "screening"}
+    assert not reached & {f"sppsbl.model.data.{name}" for name in users}
+    assert {name for name in reached - solvers if layer(name) > 0} <= {"sppsbl.inference.workers"}
+    words = {"units", "labels", "layout", "separate", "noise_cov", "row_numbers", "intercept"}
+    for name in solvers:
+        used = {node.attr for node in ast.walk(TREES[name]) if isinstance(node, ast.Attribute)}
+        assert not used & words, name
+
+
+def test_no_module_reaches_into_anothers_private_attribute():
+    allowed = {
+        "_replace",
+        "_asdict",
+        "_fields",
+        "_getframe",
+        "_exit",
+        "_processes",
+    }  # the standard library's
+    for name, tree in TREES.items():
+        uses = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
+        own = {node.attr for node in uses if isinstance(node.ctx, ast.Store)}
+        own |= {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
+        own |= {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+        private = {node.attr for node in uses if node.attr[0] == "_" and node.attr[1] != "_"}
+        assert private <= own | allowed, name
+
+
+def test_few_annotations_of_the_core_are_a_bare_any():
+    hints = [
+        ast.unparse(hint)
+        for name, tree in TREES.items()
+        if layer(name) < 2
+        for node in ast.walk(tree)
+        for hint in (getattr(node, "annotation", None), getattr(node, "returns", None))
+        if hint
+    ]
+    assert hints.count("Any") <= 0.05 * len(hints)
+
+
+@pytest.mark.parametrize("name", ["fit", "sample", "validate", "gibbs_kernel"])
+def test_help_shows_every_option_of_the_model(name, base):
+    function = getattr(sppsbl, name)
+    shown = " ".join(pydoc.render_doc(function).split())
+    for option, (_, default, text) in OPTIONS.items():
+        assert inspect.signature(function).parameters[option].default == default
+        assert f"{option}: {text}" in shown
+    with pytest.raises(TypeError, match="unexpected keyword argument 'grahp'"):
+        function(base.Phi, base.y, grahp=None)

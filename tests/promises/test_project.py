@@ -1,0 +1,60 @@
+import doctest
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import sppsbl
+from sppsbl.validation import baselines, metrics, signals
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def examples(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
+def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code in examples(page):
+        exec(code, names)
+        # A line `print(...)  # text` promises that text.
+        printed = capsys.readouterr().out.splitlines()
+        assert set(re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)) <= set(printed)
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_every_public_name_is_documented():
+    page = (ROOT / "docs/interface.md").read_text(encoding="utf-8")
+    for name in set(dir(sppsbl)) - {"__version__"}:
+        assert getattr(sppsbl, name).__doc__
+        assert re.search(rf"`(sppsbl\.)?{name}\b", page), name
+
+
+def public_functions():
+    for module in (sppsbl, sppsbl.model, sppsbl.plots, baselines, metrics, signals):
+        names = dir(module) if module is sppsbl else getattr(module, "__all__", dir(module))
+        for value in (getattr(module, name) for name in names if name[0] != "_"):
+            is_own = module not in (metrics, signals) or inspect.getmodule(value) is module
+            if is_own and (
+                inspect.isfunction(value) or value in (sppsbl.Prior, sppsbl.SPPRegressor)
+            ):
+                yield value
+
+
+@pytest.mark.parametrize("function", list(public_functions()), ids=lambda f: f.__name__)
+def test_every_public_function_has_an_example_that_runs(function, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(function.__doc__, {}, function.__name__, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted
+    assert not failed

@@ -1,0 +1,28 @@
+"""The model written out with dense matrices, as an independent check."""
+
+from pathlib import Path
+
+import numpy as np
+
+DATA = Path(__file__).parents[1] / "saved"
+
+
+def T(n, edges, beta):
+    matrix = np.eye(n)
+    for (i, j), weight in zip(edges, beta, strict=True):
+        matrix[i, j] = matrix[j, i] = weight
+    return matrix
+
+
+def posterior(Phi, y, precision, noise_std):
+    Sigma = np.linalg.inv(Phi.conj().T @ Phi / noise_std**2 + np.diag(precision))
+    return Sigma @ Phi.conj().T @ y / noise_std**2, Sigma
+
+
+def normal(rng, shape, is_complex=False):
+    values = rng.standard_normal(shape)
+    return values + 1j * rng.standard_normal(shape) if is_complex else values
+
+
+def relative(found, expected):
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
