@@ -57,7 +57,7 @@ def test_matlab_arrays_are_the_right_way_round(tmp_path, save, factor, form):
 def test_a_file_written_by_matlab_7_3_itself():
     from pathlib import Path
 
-    path = Path(io.matlab.__file__).parent / "tests/saved/testhdf5_7.4_GLNX86.mat"
+    path = Path(io.matlab.__file__).parent / "tests/data/testhdf5_7.4_GLNX86.mat"
     np.testing.assert_allclose(Reader().array(str(path), "y"), [np.arange(9) * np.pi / 4])
 
 

@@ -30,7 +30,7 @@ def test_a_program_sees_what_it_saw(name):
     assert then
     if name == "signatures":  # a required argument may gain a default
         required = repr(inspect.Parameter.empty)
-        now |= {key: [now[key][0], required] for key, value in then if value[1] == required}
+        then = [(k, [v[0], now[k][1]] if v[1] == required else v) for k, v in then]
     assert [(key, now.get(key, "gone")) for key, _ in then] == then
 
 
