@@ -36,8 +36,11 @@ Function = TypeVar("Function", bound=Callable)
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
 OPTIONS["no_cfunc_wrapper"] = True  # nothing calls these from C, and it saves compiling
-inner = register_jitable(**OPTIONS)  # called by compiled functions alone
-inlined = register_jitable(forceinline=True, **OPTIONS)  # and compiled as a part of them
+# These three mark what compiled functions alone may call. One that makes no array needs no counts
+# of references (`_nrt`), which would take a quarter of its time.
+allocating = register_jitable(**OPTIONS)
+inner = register_jitable(_nrt=False, **OPTIONS)
+inlined = register_jitable(_nrt=False, forceinline=True, **OPTIONS)
 
 
 def compiled(function: Function) -> Function:
@@ -249,7 +252,7 @@ def _effort(j: int, s: NDArray, coupled: Coupled, moves: Moves) -> float:
 # Making a change, and taking it back.
 
 
-@inlined
+@allocating
 def _room_for_a_change(coupled: Coupled, moves: Moves) -> Change:
     n, longest = len(coupled.sums), 4 * moves.span
     at, touched = np.empty(longest, np.int64), np.empty(n, np.int64)
@@ -352,8 +355,8 @@ def _gain_of_signs(s: NDArray, q: NDArray, coupled: Coupled, change: Change, cou
         i = change.touched[m]
         after = math.sqrt(s[i] + _power(coupled.sums[i], coupled.p))
         before = math.sqrt(s[i] + _power(change.sums[m], coupled.p))
-        for score in q[i]:
-            gain += _log_cdf(score / after) - _log_cdf(score / before)
+        for column in range(q.shape[1]):
+            gain += _log_cdf(q[i, column] / after) - _log_cdf(q[i, column] / before)
     return gain
 
 
@@ -365,10 +368,11 @@ def _moves_alone(
     turns: int,
     coupled: Coupled,
     moves: Moves,
+    change: Change,
     rng: Generator,
 ) -> float:
     """The loop of `move_alone`. It sees real numbers alone, so it is compiled just once."""
-    change, proposed, taken = _room_for_a_change(coupled, moves), 0, 0
+    proposed = taken = 0
     for _ in range(turns):
         size, count, log_ratio = _propose(line, coupled, moves, change, rng)
         if size < 0:
@@ -396,7 +400,9 @@ def move_alone(
             energy[i] += q[i, column].real ** 2 + q[i, column].imag ** 2
             real[i, column] = q[i, column].real
     line = Line(alphas, np.full(2, -1), math.log(1 + 2 * moves.span), s)
-    return _moves_alone(line, energy, real, turns, coupled, moves, rng)
+    return _moves_alone(
+        line, energy, real, turns, coupled, moves, _room_for_a_change(coupled, moves), rng
+    )
 
 
 @compiled
@@ -569,7 +575,7 @@ def move_window(
     return math.isfinite(likelihood)
 
 
-@inlined
+@allocating
 def _reduced(
     Sq: NDArray, members: NDArray, order: NDArray, size: int, coupled: Coupled, x: NDArray
 ) -> tuple:
