@@ -12,7 +12,7 @@ import numpy as np
 from sppsbl.inference.checks.findings import Finding, advise
 from sppsbl.inference.checks.inputs import replicates, rows_left_out
 from sppsbl.inference.checks.review import review
-from sppsbl.inference.choice.choosing import Outcome, choose_prior
+from sppsbl.inference.choice.choosing import Choice, choose_prior
 from sppsbl.inference.em.loop import USUAL_LIMITS, Stop
 from sppsbl.inference.em.solve import Estimate, History, Settings, Start, solve
 from sppsbl.inference.em.step import Listener
@@ -76,7 +76,7 @@ def choose(
     settings: Settings,
     workers: Workers,
     doubt: float | None = None,
-) -> Outcome:
+) -> Choice:
     """Try `prior` against its rivals, with a robust model's weights held at those under `prior`."""
     priors, usual = each_prior(prior, problem.data.signals), settings.usual()
     firsts = workers.map("evidence", partial(_estimate, usual), problem.models, priors)

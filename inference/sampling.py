@@ -8,7 +8,7 @@ import numpy as np
 from sppsbl.inference.chains.arviz_compat import Draws
 from sppsbl.inference.chains.diagnostics import until_trusted
 from sppsbl.inference.chains.plan import Plan, as_plan
-from sppsbl.inference.chains.running import Interrupted, Sample, run_chains
+from sppsbl.inference.chains.running import ChainRun, Interrupted, run_chains
 from sppsbl.inference.results.container import to_container
 from sppsbl.inference.results.groups import Drawn, all_groups
 from sppsbl.model.base.checks import ConvergenceWarning, warn
@@ -46,7 +46,7 @@ def draws_of(problem: Problem, prior: Prior, plan: Plan, progress: bool) -> Draw
     priors, rng = each_prior(prior, data.signals), np.random.default_rng(plan.seed)
     rule = partial(until_trusted, data.noise_std is None, min(numbers(one).a for one in priors))
 
-    def contained(sample: Sample) -> Draws:
+    def contained(sample: ChainRun) -> Draws:
         each = zip(models, data.each_block(data.columns), sample.traces, priors, strict=True)
         with blas_threads(transform.design, "exact"):
             groups = [

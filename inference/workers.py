@@ -15,7 +15,7 @@ PATIENCE = 2.0  # seconds before a bar appears
 # Each task carries a copy of Φ. So many keep tens of cores evenly busy, and the copies few.
 MOST_TASKS = 100
 
-Found = TypeVar("Found")
+Returned = TypeVar("Returned")
 
 
 class Progress:
@@ -57,7 +57,9 @@ class Workers(NamedTuple):
     executor: Executor | None
     bar: Progress
 
-    def map(self, note: str, function: Callable[..., Found], *arguments: Sequence) -> list[Found]:
+    def map(
+        self, note: str, function: Callable[..., Returned], *arguments: Sequence
+    ) -> list[Returned]:
         """`function` of each signal's `arguments`, in order. The bar shows `note`."""
         calls, found = list(zip(*arguments, strict=True)), []
         if len(calls) > 1:
@@ -92,6 +94,6 @@ def as_executor(executor: Executor | None) -> Executor | None:
     return executor
 
 
-def _run(function: Callable[..., Found], calls: list[tuple]) -> list[Found]:
+def _run(function: Callable[..., Returned], calls: list[tuple]) -> list[Returned]:
     with one_blas_thread():  # the executor's other workers have the other cores
         return [function(*call) for call in calls]

@@ -13,7 +13,7 @@ import click
 from click.core import ParameterSource
 
 import sppsbl
-from sppsbl import inputs, options
+from sppsbl import options
 from sppsbl.files.problems import Reader
 from sppsbl.files.results import is_saved_result
 from sppsbl.validation.output import write_figure
@@ -107,7 +107,7 @@ def demo(plot: str, seed: int, quiet: bool) -> int:
     from sppsbl.validation.metrics import nmse
     from sppsbl.validation.signals import ecg
 
-    inputs.check_picture(plot)
+    options.check_picture(plot)
     Phi, y, truth, noise_std = ecg(seed)
     click.echo(
         f"An ECG of {len(truth)} samples, seen through {len(y)} random measurements at 25 dB."
@@ -174,10 +174,12 @@ def reproduce(
 def _run(
     function: Any, kind: str, out: tuple[str, ...], plot: str | None, given: dict[str, Any]
 ) -> Any:
-    inputs.check_outputs(kind, out, plot, given)
-    reader = inputs.reader_for(given)
+    options.check_outputs(kind, out, plot, given)
+    reader = options.reader_for(given)
     files = [given["first"], given["second"]]
-    arguments = (kind != "fit" and _from_saved(given, reader)) or inputs.as_arguments(given, reader)
+    arguments = (kind != "fit" and _from_saved(given, reader)) or options.as_arguments(
+        given, reader
+    )
     # A person sees at once what was read. A script finds it after the summary.
     said = sys.stderr.isatty()
     if said:

@@ -1,13 +1,25 @@
-"""The command line's options, under the headings of its help."""
+"""The command line's options; and from their text to the library's arguments, with files read."""
 
+import codecs
+import re
 from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
+from sppsbl.files.margins import Dialect
+from sppsbl.files.problems import Reader, split_source
+from sppsbl.files.results import check_destination
 from sppsbl.inference.em.updates import RULES
 from sppsbl.inference.linear.e_step import METHODS
+from sppsbl.model.base.checks import is_sparse
 from sppsbl.model.coupling import COUPLINGS
+from sppsbl.model.graph import as_graph, grid, groups, ring, widened
+from sppsbl.model.prior import Hyper, Prior, PriorLike
+from sppsbl.validation.output import check_writable
 
 quiet = click.option("--quiet", "-q", is_flag=True, help="Show no progress bar.")
 seed = click.option(
@@ -185,3 +197,157 @@ def problem_options(command: Callable[..., Any]) -> Callable[..., Any]:
         command = option(command)
     command = click.argument("second", metavar="[Y]", required=False)(command)
     return click.argument("first", metavar="PROBLEM|PHI")(command)
+
+
+PICTURES = (".png", ".pdf", ".svg", ".jpg")
+ROUNDING = 1e-3  # the relative error of a total whose terms were saved with three or four digits
+
+
+def check_picture(path: str) -> None:
+    """Refuse a place or a format that a picture could not be written to."""
+    if Path(path).suffix.lower() not in PICTURES:
+        raise ValueError(f"{path}: end a picture's name in one of {', '.join(PICTURES)}.")
+    check_writable(path)
+
+
+def check_outputs(
+    kind: str, out: tuple[str, ...], plot: str | None, options: dict[str, Any]
+) -> None:
+    """Refuse, before the work, an output that cannot be written or would replace an input."""
+    names = ("first", "second", "noise_std", "basis", "graph", "noise_cov", "covariates")
+    sources = ((options[name] or "").removeprefix("groups:") for name in names)
+    inputs = [file for source in sources if source and (file := split_source(source)[0]).exists()]
+    for path in out:
+        check_destination(path, kind)
+    if plot:
+        check_picture(plot)
+    for path in out:
+        if Path(path).exists() and any(Path(path).samefile(other) for other in inputs):
+            raise ValueError(f"{path}: this is an input, and would be lost. Choose another name.")
+
+
+def reader_for(options: dict[str, Any]) -> Reader:
+    """One that follows the options on reading tables, which it takes out of `options`."""
+    dialect = Dialect(*(options.pop(name) for name in ("decimal", "header", "index", "encoding")))
+    try:
+        codecs.lookup(dialect.encoding or "utf-8")
+    except LookupError:
+        raise ValueError(
+            f"--encoding {dialect.encoding!r} is unknown; give one such as cp1251."
+        ) from None
+    return Reader(dialect, lambda text: click.echo(f"note: {text}", err=True))
+
+
+def as_arguments(options: dict[str, Any], reader: Reader) -> dict[str, Any]:
+    """Keyword arguments for `sppsbl.fit` or `sppsbl.validate`, with every file read."""
+    options, prior = dict(options), _prior(options["prior"])
+    arrays = _problem(options, reader)
+    Phi = arrays["Phi"]
+    if _ends_in_totals(Phi):
+        reader.note("Phi's last row is the sum of the others. If it holds totals, delete it.")
+    basis = options["basis"]
+    if basis and (split_source(basis)[0].is_file() or not re.fullmatch(r"\w+(\.\d)?", basis)):
+        basis = reader.array(basis, "basis")
+    shape = (basis if hasattr(basis, "shape") else Phi).shape
+    n, reach = shape[-1] if shape else 1, options.pop("reach")
+    graph = _graph(options["graph"], n, reader)
+    for name in ("noise_cov", "covariates"):
+        options[name] = options[name] and reader.array(
+            options[name], name, Phi.shape[0] if Phi.ndim else None
+        )
+    progress = not options.pop("quiet")
+    return (
+        options
+        | arrays
+        | {
+            "noise_std": _noise(options["noise_std"], reader),
+            "basis": basis,
+            "graph": graph if reach == 1 else widened(as_graph(graph, n), reach),
+            "prior": prior,
+            "progress": progress,
+        }
+    )
+
+
+def _problem(options: dict[str, Any], reader: Reader) -> dict[str, Any]:
+    """Phi, y and any covariates of their table. The options that name them are taken out."""
+    first, second, gaps = options.pop("first"), options.pop("second"), options["missing"] == "drop"
+    roles = {"y": "response", "covariates": "covariate", "ignored": "ignore"}
+    named = {role: options.pop(option) for role, option in roles.items()}
+    if not any(named.values()):
+        return dict(zip(("Phi", "y"), reader.problem(first, second, gaps), strict=True))
+    if second or not named["y"]:
+        raise ValueError(
+            "--response, --covariate and --ignore name columns of one table. Give that table "
+            "alone, and --response."
+        )
+    if named["covariates"] and options["covariates"]:
+        raise ValueError(
+            "Give covariates as columns (--covariate) or as a file (--covariates), not both."
+        )
+    return reader.one_table(first, named, gaps)
+
+
+def _ends_in_totals(Phi: Any) -> bool:
+    """Whether the last row is the sum of three or more others, to a spreadsheet's rounding."""
+    if is_sparse(Phi) or np.ndim(Phi) != 2 or len(Phi) < 4:
+        return False
+    rows = np.asarray(Phi)
+    if rows.dtype.kind not in "iuf" or not np.isfinite(rows).all():
+        return False
+    total = rows[:-1].sum(axis=0)
+    return bool(np.linalg.norm(total - rows[-1]) < ROUNDING * np.linalg.norm(rows[-1]))
+
+
+def _noise(text: str | None, reader: Reader) -> Any:
+    if text is None:
+        return None
+    if split_source(text)[0].is_file():
+        return reader.array(text, "noise_std")
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(
+            f"--noise-std {text!r} is neither a number, such as 0.01, nor a file."
+        ) from None
+
+
+def _prior(text: str | None) -> PriorLike:
+    if text is None:
+        return None
+    if text == "auto":
+        return "auto"
+    if text == "paper":
+        return Prior.paper()
+    try:
+        pairs = [item.split("=") for item in text.split(",")]
+        numbers = {name.strip(): float(value) for name, value in pairs}
+    except ValueError:
+        pairs, numbers = [], {}
+    if not numbers or len(numbers) < len(pairs) or not numbers.keys() <= set(Hyper._fields):
+        raise ValueError(
+            f"--prior {text!r}: give 'auto', 'paper', or some of a, b, c, d, g, h as in a=0.2,c=5."
+        )
+    return Prior(**numbers)
+
+
+def _graph(text: str | None, n: int, reader: Reader) -> Any:
+    if text is None or text == "chain":
+        return None
+    if text == "ring":
+        return ring(n)
+    if size := re.fullmatch(r"grid:(\d+)x(\d+)", text):
+        if int(size[1]) * int(size[2]) != n:
+            raise ValueError(f"--graph {text} must have one node for each of the {n} coefficients.")
+        return grid(int(size[1]), int(size[2]))
+    if text.startswith("groups:"):
+        return groups(np.asarray(reader.array(text.removeprefix("groups:"), "groups", n)).ravel())
+    if not split_source(text)[0].is_file():
+        raise ValueError(f"--graph {text!r}: give chain, ring, grid:HxW, or a file that exists.")
+    dialect = replace(reader.dialect, decimal=".", edges=True)
+    found = replace(reader, dialect=dialect).array(text, "graph")
+    if not is_sparse(found) and np.shape(found) == (n, n) and n > 2:
+        from scipy.sparse import csr_array
+
+        return csr_array(np.asarray(found))
+    return found

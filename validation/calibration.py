@@ -26,7 +26,7 @@ from sppsbl.model.graph import as_graph
 from sppsbl.model.prior import Prior
 from sppsbl.validation.output import PathLike
 from sppsbl.validation.plots.canvas import BAND, EM, POSTERIOR, panels
-from sppsbl.validation.runner import Row, Task, run_trials
+from sppsbl.validation.runner import Task, TrialRow, run_trials
 
 PRIOR = Prior(a=0.3, b=0.01, c=10, d=1, g=4, h=0.02)
 RANKS, THIN = 39, 4  # the truth is ranked among this many draws, taken this far apart
@@ -182,7 +182,7 @@ def calibrate(
     )
 
 
-def _replicate(settings: dict[str, Any], task: Task) -> list[Row]:
+def _replicate(settings: dict[str, Any], task: Task) -> list[TrialRow]:
     rng = np.random.default_rng([settings["seed"], task["trial"]])
     (m, n), sampler = settings["shape"], settings["sampler"]
     Phi = standard_normal(rng, (m, n), settings["is_complex"]) / np.sqrt(m)

@@ -15,8 +15,8 @@ from typing import Any
 from sppsbl.model.base.machine import cores, one_blas_thread
 
 Task = dict[str, Any]
-Row = dict[str, Any]
-Trial = Callable[[Task], list[Row]]
+TrialRow = dict[str, Any]
+Trial = Callable[[Task], list[TrialRow]]
 
 
 def run_trials(
@@ -27,7 +27,7 @@ def run_trials(
     journal: Path | None = None,
     executor: Executor | None = None,
     progress: bool = False,
-) -> list[Row]:
+) -> list[TrialRow]:
     """The rows of every task, in the order of `tasks`, each joined with its task's fields.
 
     A trial must depend on its task and on `settings` alone. One that raises gives a row with an
@@ -82,7 +82,7 @@ def describe(error: Exception) -> str:
 
 def _finished(
     trial: Trial, tasks: list[Task], executor: Executor | None
-) -> Iterator[tuple[Task, list[Row]]]:
+) -> Iterator[tuple[Task, list[TrialRow]]]:
     if executor is None:
         yield from ((task, _attempt(trial, task)) for task in tasks)
         return
@@ -94,7 +94,7 @@ def _finished(
             future.cancel()
 
 
-def _attempt(trial: Trial, task: Task) -> list[Row]:
+def _attempt(trial: Trial, task: Task) -> list[TrialRow]:
     try:
         with one_blas_thread():  # so that rounding does not depend on the number of workers
             return trial(task)
@@ -122,12 +122,12 @@ def _key(value: Any) -> str:
 @contextmanager
 def _journal(
     path: Path | None, settings: dict[str, Any]
-) -> Iterator[tuple[dict[str, list[Row]], Callable]]:
+) -> Iterator[tuple[dict[str, list[TrialRow]], Callable]]:
     """The rows of finished tasks, and a function that adds to them.
 
     The file is JSON lines: the settings, then one line for each task.
     """
-    done: dict[str, list[Row]] = {}
+    done: dict[str, list[TrialRow]] = {}
     with open(path or os.devnull, "a+b") as file:
 
         def append(value: Any) -> Any:
@@ -136,7 +136,7 @@ def _journal(
             file.flush()
             return json.loads(line)  # so that fresh and resumed rows are alike
 
-        def record(task: Task, rows: list[Row]) -> None:
+        def record(task: Task, rows: list[TrialRow]) -> None:
             done[_key(task)] = append({"task": task, "rows": rows})["rows"]
 
         if path:

@@ -14,8 +14,10 @@ from benchmarks.common.checkout import ROOT, package
 # file: (the tests that guard it, [(what is there, the fault), ...])
 FAULTS = {
     "validation/comparison.py": (
-        "test_verdict.py",
+        "test_verdict.py test_sums.py",
         [
+            ("weights * units[centre] / units[members]", "weights"),
+            ("INFLATED = 3.0", "INFLATED = 3e3"),
             ("MIN_INSIDE = 0.85", "MIN_INSIDE = 0.0"),
             ("if distance[worst] > limit[worst]:", "if False:"),
             ("(noise_std, [0.05, 0.5, 0.95]", "(noise_std, [0.45, 0.5, 0.55]"),
@@ -191,15 +193,11 @@ FAULTS = {
             (" or not 1e-9 < ratio < 1e9", ""),
         ],
     ),
-    "validation/sums.py": (
-        "test_sums.py",
-        [("weights * units[centre] / units", "weights"), ("INFLATED = 3.0", "INFLATED = 3e3")],
-    ),
     "files/results.py": (
         "test_saved_formats.py",
         [("array.view(complex)", "array.view(complex).conj()")],
     ),
-    "inputs.py": ("test_tables.py -k totals", [("rows[:-1].sum(axis=0)", "rows.sum(axis=0)")]),
+    "options.py": ("test_tables.py -k totals", [("rows[:-1].sum(axis=0)", "rows.sum(axis=0)")]),
     "files/text.py": ("test_tables.py -k bad_cell", [("if extra and not (", "if False and not (")]),
     "files/record.py": ("test_saved_formats.py", [("{name}_{part}", "{name}-{part}")]),
     "validation/experiments/methods.py": (

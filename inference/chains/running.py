@@ -41,7 +41,7 @@ class Chain(NamedTuple):
     draws: list[tuple[Position, Statistics]]
 
 
-class Sample(NamedTuple):
+class ChainRun(NamedTuple):
     """What `run_chains` has drawn."""
 
     traces: list[Trace]  # one for each model
@@ -52,7 +52,7 @@ class Sample(NamedTuple):
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C while chains were running. It holds the draws up to then."""
 
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: ChainRun) -> None:
         self.sample = sample
 
 
@@ -63,7 +63,7 @@ def run_chains(
     rule: StoppingRule,
     rng: Generator,
     progress: bool,
-) -> Sample:
+) -> ChainRun:
     """Extend the chains of all `models` until `rule` is met, or the budget is spent."""
     bar = tqdm(
         total=0, desc=plan.sampler, unit="draw", disable=not progress, leave=False, mininterval=1
@@ -78,7 +78,7 @@ def run_chains(
                 check = Check(stop=True) if plan.draws else rule(partial(_kept, groups, warmup))
                 bar.set_postfix_str(check.note)
                 if check.stop or count == plan.budget:
-                    return Sample(_traces(groups, warmup), warmup, check.fault)
+                    return ChainRun(_traces(groups, warmup), warmup, check.fault)
                 count = min(int(GROWTH * count), plan.budget)
         except KeyboardInterrupt as interrupt:
             length = min(len(chain.draws) for chain in chains)
@@ -87,7 +87,7 @@ def run_chains(
                 raise
             for chain in chains:
                 del chain.draws[length:]
-            raise Interrupted(Sample(_traces(groups, warmup), warmup)) from None
+            raise Interrupted(ChainRun(_traces(groups, warmup), warmup)) from None
 
 
 def start_chains(model: LinearModel, prior: Prior, plan: Plan, rng: Generator) -> list[Chain]:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.chains.plan import Check, Kept, as_plan
-from sppsbl.inference.chains.running import Sample, run_chains
+from sppsbl.inference.chains.running import ChainRun, run_chains
 from sppsbl.model.base.machine import TooLargeError
 from sppsbl.model.base.scalars import abs2
 from sppsbl.model.linear_model import LinearModel
@@ -30,7 +30,7 @@ def short_chains(
     importance: NDArray,
     rng: np.random.Generator,
     progress: bool,
-) -> Sample:
+) -> ChainRun:
     """Draws of each of the `models`, whose `fault` says if their Monte Carlo error is too large.
 
     In that error each coefficient counts times its `importance` (N, 1).

@@ -94,7 +94,7 @@ class Selection(tuple[Candidate, ...]):
         ]
 
 
-class Outcome(NamedTuple):
+class Choice(NamedTuple):
     """The winner, how far it has been solved, and the table of all."""
 
     winner: Hypothesis
@@ -117,7 +117,7 @@ def choose_prior(
     settings: Settings,
     workers: Workers,
     doubt: float | None = None,
-) -> Outcome:
+) -> Choice:
     """Try the estimates `firsts`, under `priors`, against other priors for the same `models`.
 
     Separate signals get one winner, by the sums of their scores. An infinite `doubt` takes the
@@ -157,7 +157,7 @@ def choose_prior(
         )
         for index, (hypothesis, _, estimates) in enumerate(tried)
     )
-    return Outcome(tried[best].hypothesis, tried[best].estimates, Selection(table))
+    return Choice(tried[best].hypothesis, tried[best].estimates, Selection(table))
 
 
 def worth_of_a_row(candidate: Fitted) -> float:

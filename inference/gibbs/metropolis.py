@@ -32,7 +32,7 @@ UNCHANGED = 1e-9  # a relative change of λ too small for the likelihood to reso
 RELAX = 0.92  # of `sweeps`; the least ESS is two to three times that at 0, and level from 0.8
 CANCELLED = 0.01  # a sum that falls below this share of itself is added up afresh
 
-Function = TypeVar("Function", bound=Callable)
+Kernel = TypeVar("Kernel", bound=Callable)
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
 OPTIONS["no_cfunc_wrapper"] = True  # nothing calls these from C, and it saves compiling
@@ -43,7 +43,7 @@ inner = register_jitable(_nrt=False, **OPTIONS)
 inlined = register_jitable(_nrt=False, forceinline=True, **OPTIONS)
 
 
-def compiled(function: Function) -> Function:
+def compiled(function: Kernel) -> Kernel:
     """`function` as machine code that frees the interpreter, so that chains run side by side."""
     try:
         return numba.njit(nogil=True, cache=True, **OPTIONS)(function)
@@ -124,7 +124,7 @@ class WhiteRows(NamedTuple):
     root: NDArray  # √D, (N, 1)
 
 
-class Noise(NamedTuple):
+class NoiseLevel(NamedTuple):
     """σ, and the conditional of γ given x: Gamma(`shape`, `h` + the misfit)."""
 
     sigma: float
@@ -434,7 +434,7 @@ def sweeps(
     rows: WhiteRows,
     x: NDArray,
     u: NDArray,
-    noise: Noise,
+    noise: NoiseLevel,
     fresh: NDArray,
     turns: int,
     coupled: Coupled,

@@ -20,7 +20,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from sppsbl.inference.chains.target import Position, Target
 from sppsbl.inference.gibbs import metropolis
-from sppsbl.inference.gibbs.metropolis import Coupled, Moves, Noise, WhiteRows
+from sppsbl.inference.gibbs.metropolis import Coupled, Moves, NoiseLevel, WhiteRows
 from sppsbl.model.base.scalars import abs2, half, standard_normal
 from sppsbl.model.data.like_columns import unit_columns
 
@@ -83,7 +83,7 @@ def sweep(
         if target.operator:
             function, turns = metropolis.sweeps.py_func, OPERATOR_TURNS  # type: ignore[attr-defined]
         rows = WhiteRows(sweeper.Phi, sweeper.PhiH, np.array(y, order="C"), sweeper.root)
-        noise = Noise(float(sigma), shape, float(target.prior.h))
+        noise = NoiseLevel(float(sigma), shape, float(target.prior.h))
         return function(
             rows, np.array(x, order="C"), u, noise, fresh, int(turns * n), coupled, moves, rng
         )

@@ -17,11 +17,11 @@ from sppsbl.model.linear_model import LinearModel
 
 METHODS = ("auto", "exact", "matrix-free")
 
-Route = TypeVar("Route", bound=Solver, covariant=True)
+AnySolver = TypeVar("AnySolver", bound=Solver, covariant=True)
 
 
 @dataclass(frozen=True)
-class EStep(Generic[Route]):
+class EStep(Generic[AnySolver]):
     """Moments of x from (λ, σ²).
 
     Attributes:
@@ -30,7 +30,7 @@ class EStep(Generic[Route]):
         variances: "exact", or how they are estimated: "shortcut" or "probes".
     """
 
-    solvers: Sequence[Route]
+    solvers: Sequence[AnySolver]
     column_power: NDArray
     variances: str
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from sppsbl.model.base.checks import as_array, is_sparse
 from sppsbl.model.base.scalars import MatrixLike
-from sppsbl.model.data.labels import Table, aligned, axis_labels
+from sppsbl.model.data.labels import Labelled, aligned, axis_labels
 from sppsbl.model.data.measurements import as_covariates
 from sppsbl.model.data.operators import Operator, as_operator
 from sppsbl.model.data.user_data import Data
@@ -35,7 +35,7 @@ def as_new_rows(
     return rows, _nuisance(rows.shape[0], covariates, sizes[1], labels[1], intercept)
 
 
-def in_columns_of(Phi: Table, labels: NDArray | None, count: int) -> Table:
+def in_columns_of(Phi: Labelled, labels: NDArray | None, count: int) -> Labelled:
     """New rows, with their columns in the order of the model's `count`, which have `labels`."""
     last, labels = (
         max(getattr(Phi, "ndim", 2) - 1, 0),

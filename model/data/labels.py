@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from sppsbl.model.base.checks import warn
 
 Labels = dict[str, NDArray]
-Table = TypeVar("Table")
+Labelled = TypeVar("Labelled")
 
 
 def is_labelled(table: object) -> bool:
@@ -73,7 +73,7 @@ def distinct(labels: Labels) -> Labels:
     return {dim: names for dim, names in labels.items() if len(np.unique(names)) == len(names)}
 
 
-def aligned(table: Table, axis: int, wanted: NDArray | None, name: str, other: str) -> Table:
+def aligned(table: Labelled, axis: int, wanted: NDArray | None, name: str, other: str) -> Labelled:
     """`table`, put in the order `wanted` along `axis` if it has those labels in another.
 
     `name` and `other` say whose the two sets of labels are. Different labels pair by position.

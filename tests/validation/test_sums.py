@@ -7,7 +7,7 @@ import pytest
 
 import sppsbl
 from sppsbl.inference.results.container import values_of
-from sppsbl.validation import plots, sums
+from sppsbl.validation import plots
 from sppsbl.validation.comparison import locate
 
 TWINS = [4, 17, 23]
@@ -42,7 +42,7 @@ def test_the_sum_is_agreed_and_its_shares_are_left_open(judged):
     assert "shared among 3 coefficients" in text
 
     x = values_of(judged.posterior, "x")
-    (group,) = sums.strong_groups(judged.fit, x)
+    (group,) = comparison.strong_groups(judged.fit, x)
     assert group.members.tolist() == TWINS
     total = x[:, TWINS] @ [1, -1, 1]
     np.testing.assert_allclose(abs(group.sum_of(x)), total, rtol=0.01)
@@ -72,8 +72,8 @@ def test_fitted_values_and_sums_allow_for_units_and_separate_signals():
     Phi, y = with_twins(scale)
     fit = sppsbl.fit(Phi, np.c_[y, 1j * y], standardize=True, coupling="sbl")
     x = np.array([fit.mean, 2 * fit.mean])
-    np.testing.assert_allclose(sums.fitted_values(fit, x), Phi @ x)
-    (group,) = sums.strong_groups(fit, x)
+    np.testing.assert_allclose(comparison.fitted_values(fit, x), Phi @ x)
+    (group,) = comparison.strong_groups(fit, x)
     amplitude = abs(group.sum_of(x)[0]) * scale[group.centre]
     np.testing.assert_allclose(amplitude, 3, atol=0.15)
     seen = Phi[:, group.centre] @ Phi[:, TWINS] / np.sum(Phi[:, group.centre] ** 2)

@@ -17,7 +17,7 @@ from sppsbl.validation.experiments.base import Setup, failures
 from sppsbl.validation.experiments.images import EXPERIMENTS as IMAGES
 from sppsbl.validation.experiments.images import read_images
 from sppsbl.validation.output import PathLike, check_writable, write_csv, write_figure, write_text
-from sppsbl.validation.runner import Row, run_trials
+from sppsbl.validation.runner import TrialRow, run_trials
 
 EXPERIMENTS = (
     synthetic.EXPERIMENTS | hyperparameters.EXPERIMENTS | AUDIO | IMAGES | study.EXPERIMENTS
@@ -35,7 +35,7 @@ class Outcome:
         figure: A matplotlib figure.
     """
 
-    rows: list[Row]
+    rows: list[TrialRow]
     table: str
     figure: Figure
 

@@ -24,7 +24,7 @@ from sppsbl.validation.experiments.base import (
     where,
 )
 from sppsbl.validation.plots.canvas import line_style, panels, plain_log_ticks
-from sppsbl.validation.runner import Row, Task
+from sppsbl.validation.runner import Task, TrialRow
 from sppsbl.validation.signals import Example, measure
 
 # Past this size the peers, and the paper's prior with its collapsing noise, take hours.
@@ -57,7 +57,7 @@ def audio_example(setup: Setup, n: int, m: int, snr: float, rng: np.random.Gener
     return measure(x / np.sqrt(np.mean(x**2)), m, snr, rng)
 
 
-def _rooted(rows: list[Row]) -> list[Row]:
+def _rooted(rows: list[TrialRow]) -> list[TrialRow]:
     return [row | ({"root_nmse": row["nmse"] ** 0.5} if "nmse" in row else {}) for row in rows]
 
 
@@ -67,13 +67,13 @@ def phase_cases(setup: Setup) -> list[dict[str, Any]]:
     return [{"ratio": ratio / 100, "snr": snr} for ratio in ratios for snr in snrs]
 
 
-def phase_trial(setup: Setup, task: Task) -> list[Row]:
+def phase_trial(setup: Setup, task: Task) -> list[TrialRow]:
     """Every method at N = 480."""
     example = audio_example(setup, 480, round(480 * task["ratio"]), task["snr"], setup.rng(task))
     return _rooted(methods.scores(methods.names(task), "audio", example))
 
 
-def phase_table(rows: list[Row]) -> str:
+def phase_table(rows: list[TrialRow]) -> str:
     """Root NMSE over the diagram. The paper gives it only as a picture."""
 
     def cell(**fields: Any) -> str:
@@ -99,7 +99,7 @@ def phase_table(rows: list[Row]) -> str:
     return "\n".join([*tables, methods.NOTES])
 
 
-def phase_figure(rows: list[Row]) -> Figure:
+def phase_figure(rows: list[TrialRow]) -> Figure:
     """One diagram for each method and condition."""
     cases = [(name, condition) for name in levels(rows, "method") for condition in CONDITIONS]
     ratios, snrs, every = levels(rows, "ratio"), levels(rows, "snr"), column(rows, "root_nmse")
@@ -132,7 +132,7 @@ def size_cases(setup: Setup) -> list[dict[str, Any]]:
     return [{"n": n} for n in sizes[: 1 if setup.quick else None]]
 
 
-def size_trial(setup: Setup, task: Task) -> list[Row]:
+def size_trial(setup: Setup, task: Task) -> list[TrialRow]:
     """M = N/4 at 15 dB."""
     n = task["n"]
     chosen = [name for name in methods.names(task) if n <= ALL_METHODS_UP_TO or name in LARGE]
@@ -141,7 +141,7 @@ def size_trial(setup: Setup, task: Task) -> list[Row]:
     )
 
 
-def size_table(rows: list[Row]) -> str:
+def size_table(rows: list[TrialRow]) -> str:
     """NMSE and its root, beside what the paper heads "NMSE"."""
 
     def cell(name: str, n: int, condition: str, measure: str) -> str:
@@ -170,7 +170,7 @@ def size_table(rows: list[Row]) -> str:
     return "\n".join([*tables, methods.NOTES])
 
 
-def size_figure(rows: list[Row]) -> Figure:
+def size_figure(rows: list[TrialRow]) -> Figure:
     """Root NMSE against N."""
     figure, axes = panels(1, 2, height=3.8, sharey=True)
     sizes = levels(rows, "n")

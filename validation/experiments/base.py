@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from sppsbl.validation.runner import Row, Task
+from sppsbl.validation.runner import Task, TrialRow
 
 CONDITIONS = ("told", "not told")  # what every method knows of the noise
 STREAM = 2505  # keeps these problems apart from those on which any default was tuned
@@ -32,9 +32,9 @@ class Experiment(NamedTuple):
 
     title: str
     cases: Callable[[Setup], list[dict[str, Any]]]
-    trial: Callable[[Setup, Task], list[Row]]
-    table: Callable[[list[Row]], str]
-    figure: Callable[[list[Row]], Figure]
+    trial: Callable[[Setup, Task], list[TrialRow]]
+    table: Callable[[list[TrialRow]], str]
+    figure: Callable[[list[TrialRow]], Figure]
     trials: int
     slow_trials: int | None = None  # of the slow methods, if it has any
     needs: str | None = None  # "audio" or "images"
@@ -45,17 +45,17 @@ def one_case(setup: Setup) -> list[dict[str, Any]]:
     return [{}]
 
 
-def where(rows: list[Row], **fields: Any) -> list[Row]:
+def where(rows: list[TrialRow], **fields: Any) -> list[TrialRow]:
     """The rows that have these values."""
     return [row for row in rows if all(row.get(name) == value for name, value in fields.items())]
 
 
-def levels(rows: list[Row], name: str) -> list[Any]:
+def levels(rows: list[TrialRow], name: str) -> list[Any]:
     """The values of a field, in the order in which they first appear."""
     return list(dict.fromkeys(row[name] for row in rows if name in row))
 
 
-def column(rows: list[Row], name: str) -> list[Any]:
+def column(rows: list[TrialRow], name: str) -> list[Any]:
     """A field of every row that has it."""
     return [row[name] for row in rows if row.get(name) is not None]
 
@@ -75,7 +75,7 @@ def estimate(values: Sequence[float], digits: int = 4, sign: str = "") -> str:
     return f"{mean:{sign}.{digits}f}" + (f" ± {error:.{digits}f}" if len(values) > 1 else "")
 
 
-def paired(rows: list[Row], others: list[Row], name: str) -> list[float]:
+def paired(rows: list[TrialRow], others: list[TrialRow], name: str) -> list[float]:
     """`rows` less `others`, on the trials that both finished."""
     base = {row["trial"]: row[name] for row in others if name in row}
     return [row[name] - base[row["trial"]] for row in rows if name in row and row["trial"] in base]
@@ -90,7 +90,7 @@ def markdown(header: Sequence[Any], body: Iterable[Sequence[Any]], title: str = 
     return (f"### {title}\n\n" if title else "") + "\n".join(lines) + "\n"
 
 
-def failures(rows: list[Row]) -> str:
+def failures(rows: list[TrialRow]) -> str:
     """A table of what failed and how often, or a line to say that nothing did."""
     failed = [
         (row.get("method", "the whole trial"), row["error"]) for row in rows if "error" in row

@@ -29,21 +29,21 @@ from sppsbl.validation.experiments.base import (
 from sppsbl.validation.experiments.synthetic import FAMILIES
 from sppsbl.validation.metrics import nmse
 from sppsbl.validation.plots.canvas import line_style, panels, plain_log_ticks
-from sppsbl.validation.runner import Row, Task
+from sppsbl.validation.runner import Task, TrialRow
 
 MAPPED = ("PC-SBL", "A-EBSBL", "RCS-SBL", "SPP-SBL")
 ITERATIONS, SHOWN = 100, (1, 5, 10, 20, 50, 100)
 STARTS = {"α": (0.01, 1, 100), "β": (0.1, 1, 10), "γ": (0.1, 1, 100), "c/d": (2, 10, 50)}
 
 
-def boundary_trial(setup: Setup, task: Task) -> list[Row]:
+def boundary_trial(setup: Setup, task: Task) -> list[TrialRow]:
     """Variances just outside the blocks, and β by kind of edge. Trial 0 keeps its maps."""
     Phi, y, x, noise_std = FAMILIES[task["family"]](setup.rng(task))
     on = x != 0
     beside = ~on & (np.convolve(on, np.ones(3), "same") > 0)
     ends_on = on[1:].astype(int) + on[:-1]
 
-    def measure(method: str, told: bool) -> Row:
+    def measure(method: str, told: bool) -> TrialRow:
         fit = methods.fit_with(methods.COUPLINGS[method], Phi, y, noise_std if told else None)
         variance = fit.std**2
         row = {"leak": variance[beside].mean() / variance[on].mean()}
@@ -59,7 +59,7 @@ def boundary_trial(setup: Setup, task: Task) -> list[Row]:
     return methods.both_conditions(MAPPED, measure)
 
 
-def boundary_table(rows: list[Row]) -> str:
+def boundary_table(rows: list[TrialRow]) -> str:
     """The paper shows these only as pictures."""
     cases = [(family, condition) for family in levels(rows, "family") for condition in CONDITIONS]
     kinds = ("outside", "boundary", "inside")
@@ -98,7 +98,7 @@ def boundary_table(rows: list[Row]) -> str:
     )
 
 
-def boundary_figure(rows: list[Row]) -> Figure:
+def boundary_figure(rows: list[TrialRow]) -> Figure:
     """The first problem of each family, with the noise told."""
     figure, axes = panels(6, 3, height=0.95, sharex="col")
     grid, betas = (
@@ -144,11 +144,11 @@ def trajectory(
     ]
 
 
-def _curve(errors: list[float]) -> Row:
+def _curve(errors: list[float]) -> TrialRow:
     return {f"nmse_{count}": errors[count - 1] for count in SHOWN} | {"_curve": errors}
 
 
-def convergence_trial(setup: Setup, task: Task) -> list[Row]:
+def convergence_trial(setup: Setup, task: Task) -> list[TrialRow]:
     """On the recording, as in the paper, if there is one; otherwise on heteroscedastic signals."""
     rng = setup.rng(task)
     example = (
@@ -160,7 +160,7 @@ def convergence_trial(setup: Setup, task: Task) -> list[Row]:
     )
 
 
-def sensitivity_trial(setup: Setup, task: Task) -> list[Row]:
+def sensitivity_trial(setup: Setup, task: Task) -> list[TrialRow]:
     """One starting value changed at a time."""
     example = signals.heteroscedastic(setup.rng(task))
     starts = {
@@ -171,7 +171,7 @@ def sensitivity_trial(setup: Setup, task: Task) -> list[Row]:
     )
 
 
-def curve_table(rows: list[Row]) -> str:
+def curve_table(rows: list[TrialRow]) -> str:
     """NMSE at some iterations. The paper gives these only as plots."""
     return "\n".join(
         markdown(
@@ -192,7 +192,7 @@ def curve_table(rows: list[Row]) -> str:
     )
 
 
-def curve_figure(rows: list[Row]) -> Figure:
+def curve_figure(rows: list[TrialRow]) -> Figure:
     """Mean NMSE against the iteration; one column of panels for each start that is varied."""
     names = levels(rows, "method")
     groups = [[name for name in names if name.startswith(start)] for start in STARTS]

@@ -30,7 +30,7 @@ from sppsbl.validation.experiments.base import (
 )
 from sppsbl.validation.metrics import nmse
 from sppsbl.validation.plots.canvas import panels
-from sppsbl.validation.runner import Row, Task
+from sppsbl.validation.runner import Task, TrialRow
 from sppsbl.validation.signals import Example
 
 SIDE, SNR, WAVELET = 128, 25, "sym4"
@@ -81,14 +81,14 @@ def measure_columns(X: NDArray, rng: np.random.Generator) -> tuple[NDArray, NDAr
     return R, R @ X + noise_std * rng.standard_normal((len(R), X.shape[1])), noise_std
 
 
-def image_trial(setup: Setup, task: Task) -> list[Row]:
+def image_trial(setup: Setup, task: Task) -> list[TrialRow]:
     """Every method on one picture. Trial 0 keeps some reconstructions."""
     X = setup.data[task["image"]]
     X = X[::2, ::2] if setup.quick else X
     R, Y, noise_std = measure_columns(X, setup.rng(task))
     W = to_dense(as_basis(WAVELET, len(X)))
 
-    def measure(method: str, told: bool) -> Row:
+    def measure(method: str, told: bool) -> TrialRow:
         if method == "fit_image":
             problem = as_image_problem(R, Y, noise_std=noise_std if told else None, basis=WAVELET)
             found = fit_unchecked(
@@ -111,7 +111,7 @@ def image_trial(setup: Setup, task: Task) -> list[Row]:
                     methods.COUPLINGS[method], R @ W, Y, noise_std if told else None
                 ).mean
             )
-        row: Row = {"root_nmse": nmse(found, X) ** 0.5}
+        row: TrialRow = {"root_nmse": nmse(found, X) ** 0.5}
         if task["trial"] == 0 and told and method in SHOWN:
             row["_pictures"] = np.clip([X, found], 0, 255).astype(int)
         return row
@@ -121,7 +121,7 @@ def image_trial(setup: Setup, task: Task) -> list[Row]:
     )
 
 
-def image_table(rows: list[Row]) -> str:
+def image_table(rows: list[TrialRow]) -> str:
     """Root NMSE, beside the paper's where a file is named after one of its pictures."""
 
     def cell(method: str, image: str, condition: str) -> str:
@@ -153,7 +153,7 @@ def image_table(rows: list[Row]) -> str:
     return "\n".join([*tables, methods.NOTES])
 
 
-def image_figure(rows: list[Row]) -> Figure:
+def image_figure(rows: list[TrialRow]) -> Figure:
     """The first eight pictures and their reconstructions, with the noise told."""
     kept = [row for row in rows if "_pictures" in row]
     names = levels(kept, "image")[:8]

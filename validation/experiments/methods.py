@@ -18,7 +18,7 @@ from sppsbl.validation.baselines.greedy import least_squares
 from sppsbl.validation.experiments.base import CONDITIONS
 from sppsbl.validation.experiments.peer_settings import SETTINGS
 from sppsbl.validation.metrics import above_noise, correlation, nmse, srr
-from sppsbl.validation.runner import Row, Task, describe
+from sppsbl.validation.runner import Task, TrialRow, describe
 from sppsbl.validation.signals import Example
 
 REFERENCE, BOUND = "SPP-SBL", "true support"
@@ -95,7 +95,9 @@ def recover(method: str, family: str, example: Example, told: bool) -> NDArray:
     return run_peer(method, SETTINGS[family][method][not told], example, noise_std)
 
 
-def both_conditions(methods: Iterable[str], measure: Callable[[str, bool], Row]) -> list[Row]:
+def both_conditions(
+    methods: Iterable[str], measure: Callable[[str, bool], TrialRow]
+) -> list[TrialRow]:
     """A row from `measure(method, told)` for each method and condition; a failure is a row too."""
     rows = []
     for condition in CONDITIONS:
@@ -108,10 +110,12 @@ def both_conditions(methods: Iterable[str], measure: Callable[[str, bool], Row])
     return rows
 
 
-def scores(methods: Iterable[str], family: str, example: Example, timed: bool = False) -> list[Row]:
+def scores(
+    methods: Iterable[str], family: str, example: Example, timed: bool = False
+) -> list[TrialRow]:
     """NMSE, correlation and SRR of each method on one problem; or, if `timed`, its seconds."""
 
-    def measure(method: str, told: bool) -> Row:
+    def measure(method: str, told: bool) -> TrialRow:
         if timed and method in LIBRARIES:
             recover(method, family, example, True)  # skglm compiles on its first call
         start = time.perf_counter()

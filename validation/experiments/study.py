@@ -26,7 +26,7 @@ from sppsbl.validation.experiments.base import (
 )
 from sppsbl.validation.metrics import nmse
 from sppsbl.validation.plots.canvas import line_style, panels, plain_log_ticks
-from sppsbl.validation.runner import Row, Task
+from sppsbl.validation.runner import Task, TrialRow
 from sppsbl.validation.signals import ecg, heteroscedastic
 
 SOURCES = {
@@ -55,7 +55,7 @@ def study_cases(setup: Setup) -> list[Task]:
     return [*({"snr": snr} for snr in (10, 15, 25, 40)), {"snr": 25, "signal": "ECG"}]
 
 
-def study_trial(setup: Setup, task: Task) -> list[Row]:
+def study_trial(setup: Setup, task: Task) -> list[TrialRow]:
     """Default `validate` and `approximate` on one problem, the noise not given."""
     from sppsbl.inference.results.container import values_of
     from sppsbl.inference.sampling import draws_of, plan_for
@@ -78,7 +78,7 @@ def study_trial(setup: Setup, task: Task) -> list[Row]:
         quick = approximate(fit, seed, progress=False)
     x, figures = values_of(report.posterior, "x"), report.figures
 
-    row: Row = {"case": "ECG, " * is_ecg + f"{task['snr']} dB"}
+    row: TrialRow = {"case": "ECG, " * is_ecg + f"{task['snr']} dB"}
     row |= {"verdict": report.verdict, "draws": figures["draws"]}
     row["second_mode"] = figures["high_noise_share"] > 0.05
     row["noise_covered"] = figures["noise_low"] <= noise_std <= figures["noise_high"]
@@ -111,7 +111,7 @@ def _normal(mean: NDArray, std: NDArray, level: float) -> NDArray:
 
 def _honesty(
     truth: NDArray, mean: NDArray, std: NDArray, interval: Interval, sampled_std: NDArray
-) -> Row:
+) -> TrialRow:
     """Coverage, width and the actual squared error over the claimed one.
 
     Only coverage of what is "selected" on the data should equal the level. That "on" and "off" the
@@ -119,7 +119,7 @@ def _honesty(
     """
     sets = {"selected": np.abs(mean) > SELECTED * std, "on": truth != 0, "off": truth == 0}
     sets = {name: chosen for name, chosen in sets.items() if chosen.any()}
-    found: Row = {"error_ratio": np.sum((mean - truth) ** 2) / np.sum(std**2)}
+    found: TrialRow = {"error_ratio": np.sum((mean - truth) ** 2) / np.sum(std**2)}
     for level in (50, 90):
         low, high = interval(level / 100)
         covered = (low <= truth) & (truth <= high)
@@ -129,7 +129,7 @@ def _honesty(
     }
 
 
-def _least_faults(mean: NDArray, x: NDArray, on: NDArray) -> Row:
+def _least_faults(mean: NDArray, x: NDArray, on: NDArray) -> TrialRow:
     """How far EM's estimate can be spoiled, in several ways, before the verdict turns."""
     from sppsbl.validation.comparison import locate
 
@@ -156,7 +156,7 @@ def _least_faults(mean: NDArray, x: NDArray, on: NDArray) -> Row:
     }
 
 
-def study_table(rows: list[Row]) -> str:
+def study_table(rows: list[TrialRow]) -> str:
     """Verdicts, errors, coverage and sensitivity, by case."""
     cases = levels(rows, "case")
 
@@ -192,7 +192,7 @@ def study_table(rows: list[Row]) -> str:
     return "\n".join(markdown(["", *cases], body, title) for title, body in tables.items())
 
 
-def study_figure(rows: list[Row]) -> Figure:
+def study_figure(rows: list[TrialRow]) -> Figure:
     """Coverage, and the actual over the claimed error, in each case."""
     figure, axes = panels(1, 2, height=3.4)
     cases = levels(rows, "case")

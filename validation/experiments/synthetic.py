@@ -25,7 +25,7 @@ from sppsbl.validation.experiments.base import (
 from sppsbl.validation.experiments.methods import BOUND, NOTES, PAPER, REFERENCE, label
 from sppsbl.validation.metrics import nmse
 from sppsbl.validation.plots.canvas import EM, legend_above, line_style, panels, plain_log_ticks
-from sppsbl.validation.runner import Row, Task
+from sppsbl.validation.runner import Task, TrialRow
 
 FAMILIES: dict[str, Any] = {
     "heteroscedastic": signals.heteroscedastic,
@@ -44,13 +44,13 @@ SUCCESS_METHODS = {
 }
 
 
-def family_trial(family: str, setup: Setup, task: Task) -> list[Row]:
+def family_trial(family: str, setup: Setup, task: Task) -> list[TrialRow]:
     """Every method on one problem of `family`."""
     chosen = methods.names(task) + [BOUND] * (not task["slow"])
     return methods.scores(chosen, family, FAMILIES[family](setup.rng(task)))
 
 
-def family_table(family: str, rows: list[Row]) -> str:
+def family_table(family: str, rows: list[TrialRow]) -> str:
     """One table for each condition, with the paper's row beside ours."""
     header = [
         "method",
@@ -92,7 +92,7 @@ def family_table(family: str, rows: list[Row]) -> str:
 
 
 def dots(
-    rows: list[Row], measure: str, axis_label: str, quoted: dict[str, float], axes: Any
+    rows: list[TrialRow], measure: str, axis_label: str, quoted: dict[str, float], axes: Any
 ) -> None:
     """Each method's mean and standard error, one panel for each condition."""
     names = levels(rows, "method")
@@ -116,7 +116,7 @@ def dots(
     legend_above(axes[-1])
 
 
-def family_figure(family: str, rows: list[Row]) -> Figure:
+def family_figure(family: str, rows: list[TrialRow]) -> Figure:
     """NMSE by method."""
     figure, axes = panels(1, 2, height=4.6, sharex=True, sharey=True)
     dots(
@@ -125,7 +125,7 @@ def family_figure(family: str, rows: list[Row]) -> Figure:
     return figure
 
 
-def runtime_trial(setup: Setup, task: Task) -> list[Row]:
+def runtime_trial(setup: Setup, task: Task) -> list[TrialRow]:
     """Seconds, on one BLAS thread."""
     family = task["family"]
     return methods.scores(
@@ -133,7 +133,7 @@ def runtime_trial(setup: Setup, task: Task) -> list[Row]:
     )
 
 
-def runtime_table(rows: list[Row]) -> str:
+def runtime_table(rows: list[TrialRow]) -> str:
     """Seconds by method and family; the paper's are of MATLAB on another machine."""
 
     def cell(method: str, index: int, condition: str) -> str:
@@ -154,7 +154,7 @@ def runtime_table(rows: list[Row]) -> str:
     )
 
 
-def runtime_figure(rows: list[Row]) -> Figure:
+def runtime_figure(rows: list[TrialRow]) -> Figure:
     """Seconds by method, one row of panels for each family."""
     figure, axes = panels(3, 2, height=3.6, sharex=True, sharey=True)
     for index, family in enumerate(FAMILIES):
@@ -169,12 +169,12 @@ def runtime_figure(rows: list[Row]) -> Figure:
     return figure
 
 
-def success_trial(setup: Setup, task: Task) -> list[Row]:
+def success_trial(setup: Setup, task: Task) -> list[TrialRow]:
     """NMSE at 50 dB and one measurement ratio."""
     example = signals.heteroscedastic(setup.rng(task), m=round(162 * task["ratio"]), snr=50)
     Phi, y, x, noise_std = example
 
-    def measure(method: str, told: bool) -> Row:
+    def measure(method: str, told: bool) -> TrialRow:
         if method == BOUND:
             return {"nmse": nmse(methods.recover(BOUND, "", example, told), x)}
         fit = methods.fit_with(SUCCESS_METHODS[method], Phi, y, noise_std if told else None)
@@ -183,11 +183,11 @@ def success_trial(setup: Setup, task: Task) -> list[Row]:
     return methods.both_conditions([*SUCCESS_METHODS, BOUND], measure)
 
 
-def _successes(rows: list[Row], threshold: float, **fields: Any) -> list[bool]:
+def _successes(rows: list[TrialRow], threshold: float, **fields: Any) -> list[bool]:
     return [row.get("nmse", np.inf) <= threshold for row in where(rows, **fields)]
 
 
-def success_table(rows: list[Row]) -> str:
+def success_table(rows: list[TrialRow]) -> str:
     """The share of trials under each threshold. The paper gives this only as a plot."""
     names = levels(rows, "method")
     return "\n".join(
@@ -213,7 +213,7 @@ def success_table(rows: list[Row]) -> str:
     )
 
 
-def success_figure(rows: list[Row]) -> Figure:
+def success_figure(rows: list[TrialRow]) -> Figure:
     """The success rate against M/N. At each ratio the methods stand side by side, as many tie."""
     figure, axes = panels(2, 2, sharex=True, sharey=True)
     ratios, names = levels(rows, "ratio"), levels(rows, "method")

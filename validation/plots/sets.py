@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from sppsbl.validation.comparison import name_of, strong_groups
 from sppsbl.validation.plots.canvas import (
     EM,
     POSTERIOR,
@@ -19,7 +20,6 @@ from sppsbl.validation.plots.canvas import (
     panels,
     places,
 )
-from sppsbl.validation.sums import name_of, strong_groups
 
 if TYPE_CHECKING:
     from sppsbl.inference.results.approximation import Approximation
