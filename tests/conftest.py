@@ -1,4 +1,12 @@
+import gc
 import os
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+from unittest.mock import patch
 
 # Each worker has one core. This must precede NumPy's import.
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -6,11 +14,62 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 # The tests compile many tiny programs and run each briefly, so optimising them does not pay.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
+import numba
 import numpy as np
 import pytest
 
 import sppsbl
+from sppsbl.inference.chains import running
+from sppsbl.validation.baselines import convex
 from sppsbl.validation.signals import Example
+
+
+def pytest_configure(config):
+    """Start one compiler for all the workers. A file stands for as long as it runs."""
+    if hasattr(config, "workerinput") or not config.getoption("numprocesses", None):
+        return
+    handle, os.environ["SPPSBL_TESTS_COMPILING"] = tempfile.mkstemp()
+    os.close(handle)
+    command = [sys.executable, "-W", "ignore", Path(__file__).parent / "support/compiling.py"]
+    compiler = subprocess.Popen(command, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"})
+
+    def clear_when_done():
+        compiler.wait()
+        os.remove(os.environ["SPPSBL_TESTS_COMPILING"])
+
+    threading.Thread(target=clear_when_done).start()
+    config.add_cleanup(compiler.kill)
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the million objects that the imports have made."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_of_several_workers():
+    """Chains wait for that compiler, and take turns on the worker's one core."""
+    if "PYTEST_XDIST_WORKER" not in os.environ:
+        yield
+        return
+
+    class Waiting(running.Sampler):
+        def __init__(self, target):
+            while os.path.exists(os.environ["SPPSBL_TESTS_COMPILING"]):
+                time.sleep(0.1)
+            super().__init__(target)
+
+    with patch.multiple(running, Sampler=Waiting, cores=lambda: 1):
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def skglm_uncompiled():
+    """It would compile for 20 seconds in each worker, to solve problems that take it no time."""
+    uncompiled = patch.object(numba.config, "DISABLE_JIT", True)
+    with patch.multiple(convex, _extra=uncompiled(convex._extra), _solve=uncompiled(convex._solve)):
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -30,3 +89,12 @@ def base():
 @pytest.fixture(scope="session")
 def report(base):
     return sppsbl.validate(base.Phi, base.y, progress=False)
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    from distributed import LocalCluster
+
+    local = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(host="127.0.0.1", **local) as cluster:
+        yield cluster

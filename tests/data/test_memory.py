@@ -40,7 +40,7 @@ print(memory_limit())
 
 def test_warm_up_counts_toward_the_limit(base, report, monkeypatch):
     def run():
-        sppsbl.sample(base.Phi, base.y, warmup=300, draws=10, progress=False)
+        sppsbl.sample(base.Phi, base.y, chains=1, warmup=300, draws=10, progress=False)
 
     tracemalloc.start()
     run()

@@ -2,6 +2,7 @@
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import cache
 
 import numpy as np
 import pytest
@@ -61,23 +62,25 @@ def test_a_start_that_has_converged_stays_where_it_is():
 @pytest.fixture(scope="module", params=["threads", "processes", "dask"])
 def executor(request):
     if request.param == "dask":
-        distributed = pytest.importorskip("distributed")
-        local = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
-        cluster = distributed.LocalCluster(host="127.0.0.1", **local)
-        with cluster, cluster.get_client() as client:
+        with request.getfixturevalue("cluster").get_client() as client:
             yield client.get_executor()
     elif request.param == "processes":
-        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             yield pool
     else:
         with ThreadPoolExecutor(3) as pool:
             yield pool
 
 
-@pytest.mark.parametrize("options", CASES, ids=["default", "auto", "stated", "matrix-free"])
-def test_an_executor_gives_the_same_results(executor, options, monkeypatch):
+@cache
+def in_turn(case):
+    return sppsbl.fit(PHI, Y, **CASES[case])
+
+
+@pytest.mark.parametrize("case", range(4), ids=["default", "auto", "stated", "matrix-free"])
+def test_an_executor_gives_the_same_results(executor, case, monkeypatch):
     monkeypatch.setattr(workers, "MOST_TASKS", 3)  # so that tasks hold 3, 3 and 1 signals
-    expected = sppsbl.fit(PHI, Y, **options)
+    options, expected = CASES[case], in_turn(case)
     monkeypatch.setattr(executor, "submit", counted := Counted(executor.submit))
     assert_same(sppsbl.fit(PHI, Y, **options, executor=executor), expected)
     assert counted.calls >= 3

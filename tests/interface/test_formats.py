@@ -14,6 +14,7 @@ import pytest
 from scipy import io, sparse
 
 import sppsbl
+from sppsbl.files import matlab
 from sppsbl.files.margins import Dialect
 from sppsbl.files.problems import Reader
 
@@ -191,6 +192,11 @@ def test_bytes_that_crash_scipy_give_an_error(tmp_path):
     path.write_bytes(data)
     with pytest.raises(ValueError, match=r"p\.mat: the file is damaged"):
         read(path)
+    io.savemat(path, {"Phi": PHI})  # a new process takes over, and then serves the next files too
+    np.testing.assert_array_equal(read(path), PHI)
+    process = matlab._reader.process
+    np.testing.assert_array_equal(read(path), PHI)
+    assert matlab._reader.process is process
 
 
 def test_what_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch):

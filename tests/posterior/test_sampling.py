@@ -180,7 +180,7 @@ def test_a_seed_fixes_the_draws_and_one_shape_compiles_once(base, monkeypatch):
     first, compiled = x(base.y, 1), len(metropolis.sweeps.signatures)
     assert not np.array_equal(x(base.y, 2), first)
     assert np.abs(x(base.y * 1e8, 1) / 1e8 - first).max() < 1e-6
-    monkeypatch.setattr("sppsbl.inference.chains.running.cores", lambda: 1)
+    monkeypatch.setattr("sppsbl.inference.chains.running.cores", lambda: 3)
     np.testing.assert_array_equal(x(base.y, 1), first)
     assert len(metropolis.sweeps.signatures) == compiled
 

@@ -2,14 +2,32 @@ import doctest
 import inspect
 import re
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 
 import sppsbl
+from sppsbl.inference import sampling
+from sppsbl.model.data.problem import fingerprints
 from sppsbl.validation import baselines, metrics, signals
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def shared_draws():
+    """Many examples sample one problem with one seed, so each such run is made once."""
+    draws_of, known = sampling.draws_of, {}
+
+    def remembered(problem, prior, plan, progress):
+        key = repr((fingerprints(problem), problem.data.labels, prior, plan))
+        if key not in known:
+            known[key] = draws_of(problem, prior, plan, progress)
+        return known[key].copy()
+
+    with patch.object(sampling, "draws_of", remembered):
+        yield
 
 
 def examples(page):

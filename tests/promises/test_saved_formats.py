@@ -1,5 +1,7 @@
 """Results saved by earlier releases open whole."""
 
+import json
+
 import numpy as np
 import pytest
 from dense import DATA
@@ -103,3 +105,13 @@ def test_a_report_of_format_3_opens_with_its_figures_and_draws():
         np.testing.assert_array_equal(report.posterior.posterior[name], value, strict=True)
     again = sppsbl.compare(report.fit, report.posterior)
     assert again.verdict == report.verdict == expected(folder, "said")["verdict"]
+
+
+def test_an_older_fit_learns_from_its_warnings_which_checks_it_failed(tmp_path):
+    fit = sppsbl.fit(np.eye(30, 5), 1 + 0.1 * np.cos(np.arange(30.0) ** 2))
+    sppsbl.save(fit, path := tmp_path / "fit.npz")
+    stored = dict(np.load(path))
+    header = json.loads(stored["sppsbl"].item())
+    del header["fit"]["failed_checks"]
+    np.savez(path, **stored | {"sppsbl": json.dumps(header)})
+    assert "offset" in sppsbl.load(path).failed_checks

@@ -22,7 +22,7 @@ from sppsbl.validation.experiments.base import STREAM, where
 from sppsbl.validation.experiments.images import read_images
 from sppsbl.validation.runner import executor_for, run_trials
 
-TRIALS = {"trials": 12, "slow_trials": 0, "progress": False}
+TRIALS = {"trials": 4, "slow_trials": 0, "progress": False}
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +35,7 @@ def test_a_killed_run_resumes_with_nothing_lost_or_repeated(tmp_path, uninterrup
     line = "-m sppsbl reproduce heteroscedastic -q --trials 500 --slow-trials 0 --workers 1 --out"
     with subprocess.Popen([sys.executable, *line.split(), tmp_path]) as process:
         while process.poll() is None and not (
-            journal.exists() and journal.read_bytes().count(b"\n") > 3
+            journal.exists() and journal.read_bytes().count(b"\n") > 2
         ):
             time.sleep(0.02)
         process.kill()
@@ -44,24 +44,15 @@ def test_a_killed_run_resumes_with_nothing_lost_or_repeated(tmp_path, uninterrup
     resumed = sppsbl.reproduce("heteroscedastic", out=tmp_path, **TRIALS)
     assert resumed.rows == uninterrupted.rows
     assert journal.read_bytes().startswith(kept)
-    assert journal.read_bytes().count(b"\n") == max(13, kept.count(b"\n"))
+    assert journal.read_bytes().count(b"\n") == max(5, kept.count(b"\n"))
     with pytest.raises(ValueError, match="seed was 0, and is now 1"):
         sppsbl.reproduce("heteroscedastic", out=tmp_path, seed=1, **TRIALS)
 
 
-def test_dask_gives_the_same_rows(uninterrupted):
-    from distributed import LocalCluster
-
-    with (
-        LocalCluster(
-            host="127.0.0.1", n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0"
-        ) as cluster,
-        executor_for(scheduler=cluster.scheduler_address) as executor,
-    ):
-        assert (
-            sppsbl.reproduce("heteroscedastic", executor=executor, **TRIALS).rows
-            == uninterrupted.rows
-        )
+def test_dask_gives_the_same_rows(uninterrupted, cluster):
+    with executor_for(scheduler=cluster.scheduler_address) as executor:
+        found = sppsbl.reproduce("heteroscedastic", executor=executor, **TRIALS)
+    assert found.rows == uninterrupted.rows
 
 
 def test_a_failing_method_is_counted_and_shown(monkeypatch):
@@ -87,7 +78,7 @@ def test_the_table_is_paired_and_quotes_the_paper(uninterrupted):
 
     difference = errors("SBL") - errors("SPP-SBL")
     assert (
-        f"{difference.mean():+.4f} ± {difference.std(ddof=1) / np.sqrt(12):.4f}"
+        f"{difference.mean():+.4f} ± {difference.std(ddof=1) / np.sqrt(4):.4f}"
         in uninterrupted.table
     )
     assert "0.0402, 0.9801, 0.8151" in uninterrupted.table

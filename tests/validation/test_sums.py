@@ -7,7 +7,7 @@ import pytest
 
 import sppsbl
 from sppsbl.inference.results.container import values_of
-from sppsbl.validation import plots
+from sppsbl.validation import comparison, plots
 from sppsbl.validation.comparison import locate
 
 TWINS = [4, 17, 23]
