@@ -1,25 +1,37 @@
-"""Run the notebooks, and store their outputs; with --check, only run them.
+"""Run the notebooks, and store their outputs; with --check, only run them, side by side.
 
 python notebooks/execute.py [--check] [NOTEBOOK ...]
 """
 
+import os
 import sys
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
 
+
+def run(path):
+    notebook = nbformat.read(path, as_version=4)
+    with tempfile.TemporaryDirectory() as scratch:
+        NotebookClient(notebook, timeout=1800, record_timing=False).execute(cwd=scratch)
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            # Progress bars, and warnings that name local paths.
+            cell.outputs = [out for out in cell.outputs if out.get("name") != "stderr"]
+    print(f"{path.name} ran")
+    return notebook
+
+
 if __name__ == "__main__":
     named = [Path(argument) for argument in sys.argv[1:] if argument != "--check"]
-    for path in named or sorted(Path(__file__).parent.glob("*.ipynb")):
-        notebook = nbformat.read(path, as_version=4)
-        with tempfile.TemporaryDirectory() as scratch:
-            NotebookClient(notebook, timeout=1800, record_timing=False).execute(cwd=scratch)
-        for cell in notebook.cells:
-            if cell.cell_type == "code":
-                # Progress bars, and warnings that name local paths.
-                cell.outputs = [out for out in cell.outputs if out.get("name") != "stderr"]
-        if "--check" not in sys.argv:
-            nbformat.write(notebook, path)
-        print(f"{path.name} ran")
+    paths = named or sorted(Path(__file__).parent.glob("*.ipynb"))
+    if "--check" in sys.argv:
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"
+        with ProcessPoolExecutor(2) as pool:
+            list(pool.map(run, paths))
+    else:  # in turn, since some of them print timings
+        for path in paths:
+            nbformat.write(run(path), path)
