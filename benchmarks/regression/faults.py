@@ -5,13 +5,16 @@ python -m benchmarks.regression.faults [WORD ...]
 Given words, it tampers only with the files whose path holds one of them.
 """
 
-import re
-import subprocess
+import multiprocessing
+import os
+import shlex
 import sys
+
+import pytest
 
 from benchmarks.common.checkout import ROOT, package
 
-# file: (the tests that guard it, [(what is there, the fault), ...])
+# file, and perhaps a remark: (the tests that guard it, [(what is there, the fault), ...])
 FAULTS = {
     "validation/comparison.py": (
         "test_verdict.py test_sums.py",
@@ -230,29 +233,44 @@ FAULTS = {
 }
 
 
-def passes(tests, environment):
-    tests = re.sub(r"test_\w+\.py", lambda name: str(next(ROOT.glob(f"tests/*/{name[0]}"))), tests)
-    command = f"'{sys.executable}' -m pytest -xq {tests}"
-    code = subprocess.run(command, shell=True, cwd=ROOT, env=environment, capture_output=True)
-    assert code.returncode in (0, 1), code.stdout.decode()
-    return code.returncode == 0
+def run_tests(tests, folder):
+    """In a fresh process: pytest, on the copy of the package in `folder`."""
+    sys.dont_write_bytecode = True
+    sys.path.insert(0, os.environ.setdefault("PYTHONPATH", str(folder.parent)))
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    words = [str(next(ROOT.glob(f"tests/*/{w}"))) if ".py" in w else w for w in shlex.split(tests)]
+    os._exit(pytest.main(["-xq", "-p", "no:cacheprovider", *words]))
+
+
+def passes(tests, folder):
+    process = multiprocessing.get_context("forkserver").Process(
+        None, run_tests, args=(tests, folder)
+    )
+    process.start()
+    process.join()
+    assert process.exitcode in (0, 1), f"pytest could not run {tests}"
+    return process.exitcode == 0
 
 
 if __name__ == "__main__":
+    os.environ.pop("PYTHONPATH", None)
+    os.environ |= {"OPENBLAS_NUM_THREADS": "1", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    # Importing these takes longer than most of the tests do.
+    multiprocessing.set_forkserver_preload(["arviz", "numba", "numpyro", "pytest", "sklearn.base"])
     survivors = planted = 0
-    with package() as (folder, environment):
-        environment["PYTHONDONTWRITEBYTECODE"] = "1"
+    with package() as (folder, _):
         for name, (tests, faults) in FAULTS.items():
             if not any(word in name for word in sys.argv[1:] or [""]):
                 continue
-            sound = (folder / name).read_text(encoding="utf-8")
-            assert passes(tests, environment), f"{tests} fails with no fault planted"
+            path = folder / name.partition(",")[0]
+            sound = path.read_text(encoding="utf-8")
+            assert passes(tests, folder), f"{tests} fails with no fault planted"
             for right, wrong in faults:
                 assert right in sound, f"{name} no longer holds {right}"
-                (folder / name).write_text(sound.replace(right, wrong), encoding="utf-8")
-                survived = passes(tests, environment)
-                print("SURVIVED" if survived else "caught  ", name, wrong, flush=True)
+                path.write_text(sound.replace(right, wrong), encoding="utf-8")
+                survived = passes(tests, folder)
+                print("SURVIVED" if survived else "caught  ", name, repr(wrong), flush=True)
                 survivors, planted = survivors + survived, planted + 1
-            (folder / name).write_text(sound, encoding="utf-8")
+            path.write_text(sound, encoding="utf-8")
     print(f"{planted - survivors} of {planted} faults were caught.")
     sys.exit(bool(survivors))
