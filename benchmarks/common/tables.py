@@ -3,6 +3,6 @@
 try:
     from sppsbl.validation.experiments.base import markdown
 except ImportError:
-    from sppsbl.validation.experiments.base import markdown
+    from sppsbl.validation.experiments.tables import markdown
 
 __all__ = ["markdown"]
