@@ -66,21 +66,14 @@ def search_for_noise(em: EM, first: Run | None) -> Run:
 
     if score(model, best.state) >= score_of_noise_alone(model):
         return best
-    # While `a` was still small, x may have taken up noise: so start high under the full `a`. Or
-    # the high noise may have kept blocks from forming: so start low.
-    high = iterate(em, Run.at(flat_start(em, HIGH_NOISE * model.power)).sudden(), limits)
+    # The high noise may have kept blocks from forming.
     low = iterate(em, Run.at(flat_start(em, first_noise(model))), limits)
-    return max(high, low, best, key=lambda run: score(model, run.state))
+    return max(low, best, key=lambda run: score(model, run.state))
 
 
 def quick_search(em: EM, limits: Limits) -> Run:
-    """For a rough fit: a run from a high noise and, if that finds nothing, one from a low."""
-    model = em.model
-    high = iterate(em, Run.at(flat_start(em, first_noise(model, HIGH_NOISE))), limits)
-    if score(model, high.state) >= score_of_noise_alone(model):
-        return high
-    low = iterate(em, Run.at(flat_start(em, first_noise(model))), limits)
-    return max(low, high, key=lambda run: score(model, run.state))
+    """For a rough fit: one run, from a high noise."""
+    return iterate(em, Run.at(flat_start(em, first_noise(em.model, HIGH_NOISE))), limits)
 
 
 def score(model: LinearModel, state: State, margin: float | None = None) -> float:

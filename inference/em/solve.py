@@ -103,7 +103,7 @@ class Settings(NamedTuple):
     method: str
     limits: Limits
     seed: int
-    quick: bool = False  # whether a run or two within the limits replace the search for the noise
+    quick: bool = False  # whether one run within the limits replaces the search for the noise
     variances: str | None = None  # how the matrix-free route is to estimate them, if that is known
 
     def usual(self) -> "Settings":
