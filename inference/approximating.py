@@ -12,6 +12,7 @@ from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.results.groups import Drawn, posterior_alone
 from sppsbl.inference.results.marginals import Mixture, Sampled
 from sppsbl.inference.results.result import effects_of, standard_power
+from sppsbl.model.base.chance import stream
 from sppsbl.model.base.checks import ConvergenceWarning, warn
 from sppsbl.model.base.machine import TooLargeError, one_blas_thread, require_room_to_sample
 from sppsbl.model.base.scalars import abs2
@@ -85,7 +86,7 @@ def _is_coherent(fit: Fit) -> bool:
 
 def _by_ep(fit: Fit, seed: int, rounds: int) -> tuple[Approximation, float]:
     """EP's answer after so many `rounds`, and the largest gap that they leave."""
-    (data, transform, models), rng = fit.problem, np.random.default_rng(seed)
+    (data, transform, models), rng = fit.problem, stream("EP", seed)
     blocks, found = fit.spread(), []
     # An image is one model, whose columns are a block each.
     sites = np.column_stack([block.site_precision for block in blocks]).reshape(fit.alpha.shape)
@@ -130,7 +131,7 @@ def _by_gibbs(fit: Fit, seed: int, progress: bool) -> Approximation:
     require_room_to_sample("gibbs")
     from sppsbl.inference.chains.short_chains import short_chains  # which imports numba
 
-    (data, transform, models), rng = fit.problem.weighted(NO_WEIGHTS), np.random.default_rng(seed)
+    (data, transform, models), rng = fit.problem.weighted(NO_WEIGHTS), stream("short chains", seed)
     units = transform.to_user(np.ones((len(fit.mean), 1)))
     sample = short_chains(models, each_prior(fit.prior, data.signals), units, rng, progress)
     with one_blas_thread():

@@ -3,15 +3,14 @@
 from dataclasses import asdict
 from functools import partial
 
-import numpy as np
-
 from sppsbl.inference.chains.arviz_compat import Draws
 from sppsbl.inference.chains.diagnostics import until_trusted
 from sppsbl.inference.chains.plan import Plan, as_plan
 from sppsbl.inference.chains.running import ChainRun, Interrupted, run_chains
 from sppsbl.inference.results.container import to_container
 from sppsbl.inference.results.groups import Drawn, all_groups
-from sppsbl.model.base.checks import ConvergenceWarning, warn
+from sppsbl.model.base.chance import stream
+from sppsbl.model.base.checks import ConvergenceWarning, Seed, warn
 from sppsbl.model.base.machine import TooLargeError
 from sppsbl.model.data.design import blas_threads
 from sppsbl.model.data.problem import Problem
@@ -26,7 +25,7 @@ def plan_for(
     warmup: int | None,
     draws: int | None,
     max_draws: int | None,
-    seed: int,
+    seed: Seed,
 ) -> Plan:
     """`as_plan`, with room for the signal that a basis adds to each draw."""
     if problem.data.layout == "image":
@@ -43,7 +42,7 @@ def draws_of(problem: Problem, prior: Prior, plan: Plan, progress: bool) -> Draw
         KeyboardInterrupt: After Ctrl-C. Past the warm-up, its attribute `draws` has those so far.
     """
     data, transform, models = problem = problem.weighted(NO_WEIGHTS)  # the weights are drawn too
-    priors, rng = each_prior(prior, data.signals), np.random.default_rng(plan.seed)
+    priors, rng = each_prior(prior, data.signals), stream("chains", plan.seed)
     rule = partial(until_trusted, data.noise_std is None, min(numbers(one).a for one in priors))
 
     def contained(sample: ChainRun) -> Draws:

@@ -2,10 +2,9 @@
 
 import inspect
 import textwrap
-from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +15,7 @@ from sppsbl.inference.fitting import fit_quietly, raise_warnings
 from sppsbl.inference.results.approximation import Approximation
 from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.workers import as_executor
-from sppsbl.model.base.checks import as_count
+from sppsbl.model.base.checks import Function, Seed, as_seed, checks_flags
 from sppsbl.model.base.machine import require_room_to_sample
 from sppsbl.model.base.scalars import MatrixLike
 from sppsbl.model.data.arguments import OPTIONS, ModelOptions, as_image_problem, as_problem
@@ -29,8 +28,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from sppsbl.inference.gibbs.kernel import Gibbs
-
-Function = TypeVar("Function", bound=Callable[..., object])
 
 # JAX and ArviZ take seconds to import, so the functions that need them import them.
 
@@ -58,6 +55,7 @@ def spelled_out(function: Function) -> Function:
 
 
 @spelled_out
+@checks_flags
 def fit(
     Phi: MatrixLike,
     y: ArrayLike,
@@ -69,7 +67,7 @@ def fit(
     max_iter: int | None = None,
     tol: float | None = None,
     start: Fit | None = None,
-    seed: int = 0,
+    seed: Seed = 0,
     progress: bool = True,
     executor: Executor | None = None,
     **model: Unpack[ModelOptions],
@@ -94,7 +92,8 @@ def fit(
         tol: Stop when the mean has less than this many standard deviations left to move, and the
             error bars and the noise have settled too. By default 0.05, or 1e-6 for "exact".
         start: An earlier `Fit` of as many coefficients, whose precisions and noise EM begins at.
-        seed: Of the folds of "auto", and of the matrix-free route's random probes.
+        seed: Of the folds of "auto", and of the matrix-free route's random probes. Here and
+            everywhere it is a whole number, or a NumPy `Generator` from which one is drawn.
         progress: Whether a fit that has run for two seconds shows a progress bar.
         executor: Where separate signals are solved: any `concurrent.futures.Executor`, such as a
             process pool or a Dask client's `get_executor()`. By default, in turn in this process.
@@ -122,6 +121,7 @@ def fit(
     return fitted
 
 
+@checks_flags
 def fit_image(
     Phi: MatrixLike,
     Y: ArrayLike,
@@ -132,7 +132,7 @@ def fit_image(
     max_iter: int | None = None,
     tol: float | None = None,
     start: Fit | None = None,
-    seed: int = 0,
+    seed: Seed = 0,
     progress: bool = True,
 ) -> Fit:
     """Recover an image X (H, W) from Y = Phi @ X + noise, in a 2-D basis coupled on a grid.
@@ -164,6 +164,7 @@ def fit_image(
 
 
 @spelled_out
+@checks_flags
 def sample(
     Phi: "MatrixLike | Fit | Approximation",
     y: ArrayLike | None = None,
@@ -175,7 +176,7 @@ def sample(
     warmup: int | None = None,
     draws: int | None = None,
     max_draws: int | None = None,
-    seed: int = 0,
+    seed: Seed = 0,
     progress: bool = True,
     **model: Unpack[ModelOptions],
 ) -> Any:
@@ -222,13 +223,14 @@ def sample(
     problem, fitted = _problem_of(Phi, y, noise_std, model, prior=prior)
     plan = plan_for(problem, sampler, chains, warmup, draws, max_draws, seed)
     if fitted is None:
-        settings = as_settings(problem.models[0], seed=seed)
+        settings = as_settings(problem.models[0], seed=plan.seed)
         fitted, _ = fit_quietly(problem, prior, settings, progress)
         raise_warnings(fitted, Stop.CONVERGED, settings)  # the chains go on from wherever EM ends
     return draws_of(fitted.problem, fitted.prior, plan, progress)
 
 
-def approximate(fit: Fit, *, seed: int = 0, progress: bool = True) -> Approximation:
+@checks_flags
+def approximate(fit: Fit, *, seed: Seed = 0, progress: bool = True) -> Approximation:
     """The posterior of the model that `fit` solved, with honest error bars, in a few fits' time.
 
     It is found by expectation propagation (EP), and checked. Where EP cannot be trusted, as on
@@ -255,16 +257,17 @@ def approximate(fit: Fit, *, seed: int = 0, progress: bool = True) -> Approximat
 
     if not isinstance(fit, Fit):
         raise ValueError(f"approximate takes a Fit, from sppsbl.fit; not a {type(fit).__name__}.")
-    return approximating.approximate(fit, as_count(seed, "seed", 0), progress)
+    return approximating.approximate(fit, as_seed(seed), progress)
 
 
+@checks_flags
 def predict(
     draws: Any,
     Phi_new: MatrixLike,
     *,
     covariates: ArrayLike | None = None,
     noise: bool = True,
-    seed: int = 0,
+    seed: Seed = 0,
 ) -> "xr.DataArray":
     """Draws of y at new rows, with the dimensions chain, draw and measurement.
 
@@ -286,7 +289,7 @@ def predict(
     from sppsbl.inference.results.container import predict_from_draws
 
     draws = draws.posterior if isinstance(draws, Report) else draws
-    return predict_from_draws(draws, Phi_new, covariates, noise, as_count(seed, "seed", 0))
+    return predict_from_draws(draws, Phi_new, covariates, noise, as_seed(seed))
 
 
 def compare(fit: Fit | Approximation, draws: Any) -> Report:
@@ -312,6 +315,7 @@ def compare(fit: Fit | Approximation, draws: Any) -> Report:
 
 
 @spelled_out
+@checks_flags
 def validate(
     Phi: "MatrixLike | Fit | Approximation",
     y: ArrayLike | None = None,
@@ -328,7 +332,7 @@ def validate(
     warmup: int | None = None,
     draws: int | None = None,
     max_draws: int | None = None,
-    seed: int = 0,
+    seed: Seed = 0,
     progress: bool = True,
     **model: Unpack[ModelOptions],
 ) -> Report:
@@ -357,7 +361,7 @@ def validate(
     problem, fitted = _problem_of(Phi, y, noise_std, model, **of_em)
     plan = plan_for(problem, sampler, chains, warmup, draws, max_draws, seed)
     if fitted is None:
-        settings = as_settings(problem.models[0], update, method, max_iter, tol, seed)
+        settings = as_settings(problem.models[0], update, method, max_iter, tol, plan.seed)
         fitted, stop = fit_quietly(problem, prior, settings, progress, start)
         raise_warnings(fitted, stop, settings)
     posterior = draws_of(fitted.problem, fitted.prior, plan, progress)

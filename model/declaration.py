@@ -25,6 +25,7 @@ from numpyro.distributions import (
 )
 from numpyro.distributions.transforms import AffineTransform
 
+from sppsbl.model.base.checks import checks_flags
 from sppsbl.model.base.scalars import MatrixLike
 from sppsbl.model.coefficients import CoefficientLaw, coefficient_law
 from sppsbl.model.coupling import Coupling, as_coupling, require_continuous
@@ -86,6 +87,7 @@ class RoughFit(Protocol):
     def site_precision(self) -> NDArray | None: ...
 
 
+@checks_flags
 def generative(
     Phi: ArrayLike,
     y: ArrayLike | None = None,
@@ -140,6 +142,7 @@ def generative(
     _normal("y", matrix @ x, sigma, ["measurement", "column"], observed)
 
 
+@checks_flags
 def collapsed(
     Phi: ArrayLike,
     y: ArrayLike,
@@ -212,6 +215,7 @@ def collapsed_model(
     numpyro.factor("y", evidence + log_jacobian)
 
 
+@checks_flags
 def space_power_prior(
     graph: GraphLike,
     prior: Prior | Hyper,

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import null_space
 
+from sppsbl.model.base.chance import stream
 from sppsbl.model.base.scalars import abs2, half, standard_normal
 from sppsbl.model.coefficients import NORMAL, CoefficientLaw
 from sppsbl.model.coupling import Coupling
@@ -167,7 +168,7 @@ class LinearModel:
         """The t in ΦΦᴴ = tI, if that holds whatever the weights and no column is empty; or None."""
         if self.unweighted:
             return None
-        Phi, rng = self.Phi.operator, np.random.default_rng(0)
+        Phi, rng = self.Phi.operator, stream("test of orthonormal rows")
         probes = standard_normal(rng, (Phi.shape[0], 2), self.is_complex)
         if not (back := Phi.adjoint(probes)).all():  # an unseen x_i has the prior's endless tails
             return None

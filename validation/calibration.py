@@ -18,7 +18,7 @@ from scipy.stats import binom
 
 from sppsbl.inference.results.container import values_of
 from sppsbl.inference.sampling import draws_of, plan_for
-from sppsbl.model.base.checks import as_count, as_number
+from sppsbl.model.base.checks import as_count, as_number, checks_flags
 from sppsbl.model.base.scalars import standard_normal
 from sppsbl.model.data.arguments import as_problem
 from sppsbl.model.declaration import generative
@@ -94,6 +94,7 @@ class Calibration:
         return f"Calibration over {count} replicates ({len(self.errors)} more failed): {verdict}"
 
 
+@checks_flags
 def calibrate(
     sampler: str = "gibbs",
     *,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from numpy.typing import NDArray
 
 from sppsbl.inference.chains.target import factor_free_gain
-from sppsbl.model.base.checks import as_count, check_choice
+from sppsbl.model.base.checks import Seed, as_count, as_seed, check_choice
 from sppsbl.model.base.machine import TooLargeError, memory_limit, require_memory
 from sppsbl.model.coupling import require_continuous
 from sppsbl.model.data.design import MAX_WORK
@@ -63,7 +63,7 @@ def as_plan(
     warmup: int | None,
     draws: int | None,
     max_draws: int | None,
-    seed: int,
+    seed: Seed,
     besides: int = 0,
 ) -> Plan:
     """Check the options, and refuse `models` too large to sample before any work is done.
@@ -73,7 +73,7 @@ def as_plan(
     model = models[0]
     check_choice(sampler, "sampler", WARMUP)
     require_continuous(model.coupling)
-    chains, seed = as_count(chains, "chains"), as_count(seed, "seed", 0)
+    chains, seed = as_count(chains, "chains"), as_seed(seed)
     warmup = None if warmup is None else as_count(warmup, "warmup", 0)
     draws = None if draws is None else as_count(draws, "draws")
     budget = draws or (BUDGET[sampler] if max_draws is None else as_count(max_draws, "max_draws"))

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.em.solve import Estimate, Settings, solve
+from sppsbl.model.base.chance import stream
 from sppsbl.model.base.scalars import abs2, as_parts
 from sppsbl.model.data.operators import Operator
 from sppsbl.model.data.row_map import RowMap
@@ -24,7 +25,7 @@ def folds_of(model: LinearModel, seed: int) -> list[NDArray]:
     rows, group = len(model.y), twin_rows(model.Phi.operator)
     if np.bincount(group).max() > -(-rows // FOLDS) + 1:  # they form a chain, as a blur's rows do
         group = np.arange(rows)
-    order = np.random.default_rng(seed).permutation(group.max() + 1)
+    order = stream("folds", seed).permutation(group.max() + 1)
     parts = np.array_split(order, min(FOLDS, len(order)))
     folds = [np.flatnonzero(np.isin(group, part)) for part in parts]
     return folds[: -(-ENOUGH // len(folds[0]))]
@@ -64,7 +65,7 @@ def twin_rows(Phi: Operator) -> NDArray:
     from scipy.spatial import KDTree
 
     m, n = Phi.shape
-    marks = Phi.forward(np.random.default_rng(0).standard_normal((n, PROBES)))
+    marks = Phi.forward(stream("twin rows").standard_normal((n, PROBES)))
     marks = marks - marks.mean(axis=0)
     points = as_parts(marks).reshape(m, -1) / np.sqrt(abs2(marks).sum() / m or 1)
     distance, nearest = KDTree(points).query(points, [1, 2], distance_upper_bound=NEAR)

@@ -42,7 +42,7 @@ from sppsbl.inference.linear.e_step import (
 )
 from sppsbl.inference.linear.matrix_free import ShortcutFailed
 from sppsbl.inference.linear.reweighted import at_fixed_weights
-from sppsbl.model.base.checks import as_count, as_number, check_choice
+from sppsbl.model.base.checks import Seed, as_count, as_number, as_seed, check_choice
 from sppsbl.model.data.design import blas_threads
 from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Hyper, Prior
@@ -147,7 +147,7 @@ def as_settings(
     method: str = "auto",
     max_iter: int | None = None,
     tol: float | None = None,
-    seed: int = 0,
+    seed: Seed = 0,
 ) -> Settings:
     """Check them, and fill in their defaults."""
     rule_for(model.coupling, update)
@@ -165,7 +165,7 @@ def as_settings(
             "update='exact' needs exact variances to be monotone. Pass method='exact', or use "
             "update='paper' on the matrix-free route."
         )
-    return Settings(update, method, limits, as_count(seed, "seed", 0))
+    return Settings(update, method, limits, as_seed(seed))
 
 
 def solve(

@@ -26,6 +26,7 @@ from sppsbl.inference.gibbs.directions import along_directions
 from sppsbl.inference.gibbs.metropolis import Coupled, Moves
 from sppsbl.inference.gibbs.sweep import Augmented, sweep, sweeper_of
 from sppsbl.inference.gibbs.windows import WindowGroup, window_layouts, window_pass
+from sppsbl.model.base.chance import stream
 from sppsbl.model.base.scalars import abs2, half
 from sppsbl.model.coefficients import HALF_NORMAL, NORMAL
 from sppsbl.model.coupling import coupled_variances
@@ -84,7 +85,7 @@ class Sampler:
             alike = most_alike(target.Phi)
             crowded = self.sweeper.largest > CROWDED * max(1, graph.n / target.form.rows)
             if crowded or any(others[0][0] > ALIKE for others in alike):
-                self.layouts = window_layouts(T, alike, len(target.y), np.random.default_rng(0))
+                self.layouts = window_layouts(T, alike, len(target.y), stream("windows"))
 
     def chain(self, start: Position, rng: Generator, cycles: int | None = None) -> Source:
         """Endless draws from `start` on, so many `cycles` apart.

@@ -224,7 +224,7 @@ def column_power(Phi: Design, method: str, seed: int) -> NDArray:
     """‖φ_i‖², (N,); an estimate for an operator on the matrix-free route."""
     if method == "exact":
         return Phi.column_power
-    return survey(Phi.operator, np.random.default_rng(seed)).column_power
+    return survey(Phi.operator, seed).column_power
 
 
 class LeftOut(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.linear.moments import Moments, moments
-from sppsbl.model.base.chance import special
+from sppsbl.model.base.chance import special, stream
 from sppsbl.model.base.checks import is_sparse
 from sppsbl.model.base.machine import require_memory
 from sppsbl.model.base.scalars import abs2, half, standard_normal
@@ -54,13 +54,13 @@ def matrix_free_solvers(
     count = probes * (64 if n <= 2**14 else 32 if n <= 2**18 else 16)  # as memory allows
     size = blocks[0].itemsize * (m + n) * (12 * count + (50 + 3 * count) * columns)
     require_memory(size, f"A matrix-free fit at {m} x {n}")
-    found = survey(Phi, np.random.default_rng(seed))
+    found = survey(Phi, seed)
     return [MatrixFree(Phi, y, found, seed, count) for y in blocks]
 
 
-def survey(Phi: Operator, rng: np.random.Generator) -> Survey:
+def survey(Phi: Operator, seed: int) -> Survey:
     """Measure the columns of Φ and the spread of its singular values."""
-    m, n = Phi.shape
+    (m, n), rng = Phi.shape, stream("survey", seed)
     back = Phi.adjoint(standard_normal(rng, (m, SURVEY_PROBES), Phi.is_complex))
     estimate = abs2(back).mean(axis=1)
     if not estimate.any():
@@ -84,7 +84,7 @@ class MatrixFree:
     def __init__(self, Phi: Operator, y: NDArray, survey: Survey, seed: int, probes: int) -> None:
         self.Phi, self.y, self.survey, self.seed, self.probes = Phi, y, survey, seed, probes
         self.is_complex = y.dtype.kind == "c"
-        self.back = Phi.adjoint(y)
+        self.back, self.batches = Phi.adjoint(y), 0  # those of `deviations` so far
         self.solution = np.zeros((Phi.shape[1], y.shape[1] + probes), y.dtype, order="F")
         # The same probes serve every E-step, so that EM iterates one fixed map.
         self.noise = self._noise(probes) if probes else None
@@ -128,7 +128,7 @@ class MatrixFree:
     def aim_at(self, Phi: Operator, y: NDArray) -> None:
         """Go on with another Φ and y of the same shapes, from the last answer."""
         self.Phi, self.y, self.back = Phi, y, Phi.adjoint(y)
-        self.survey = survey(Phi, np.random.default_rng(self.seed))
+        self.survey = survey(Phi, self.seed)
         if self.noise:
             self.noise = self.noise._replace(back=Phi.adjoint(self.noise.e))
 
@@ -151,7 +151,7 @@ class MatrixFree:
 
     def deviations(self, precision: NDArray, noise_variance: float, count: int) -> NDArray:
         """`count` draws from N(0, Σ), as (N, count); new ones at each call."""
-        self.seed += 1
+        self.batches += 1
         guess = self._shortcut(precision, noise_variance)
         return self._draw(self._noise(count), precision, noise_variance, guess)[0]
 
@@ -178,7 +178,7 @@ class MatrixFree:
         return g
 
     def _noise(self, count: int) -> Probes:
-        rng = np.random.default_rng([self.seed, count])
+        rng = stream(f"{count} probes, batch {self.batches}", self.seed)
         e, u = (standard_normal(rng, (count, size), self.is_complex).T for size in self.Phi.shape)
         return Probes(u, e, self.Phi.adjoint(e))
 

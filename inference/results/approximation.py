@@ -14,7 +14,7 @@ from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.results.marginals import Mixture, Sampled
 from sppsbl.inference.results.result import Result, as_frame, column_norms, gaussians_of
 from sppsbl.model.base.chance import normal_limit
-from sppsbl.model.base.checks import as_level
+from sppsbl.model.base.checks import as_level, checks_flags
 from sppsbl.model.base.scalars import PerSignal
 
 if TYPE_CHECKING:
@@ -45,6 +45,7 @@ class Approximation(Result):
     site_precision: NDArray | None = field(kw_only=True)  # of EP's Gaussian, like `fit.precision`
     effects: tuple[NDArray, NDArray] = field(kw_only=True)  # kept, since draws may give them
 
+    @checks_flags
     def interval(self, level: float = 0.9, *, signal: bool = False) -> tuple[NDArray, NDArray]:
         """The lower and the upper ends of central intervals that hold x with chance `level`.
 

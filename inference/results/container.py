@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from sppsbl.inference.chains.arviz_compat import Draws, container
 from sppsbl.inference.chains.diagnostics import Diagnostics, diagnose
 from sppsbl.inference.results.new_rows import as_new_rows
+from sppsbl.model.base.chance import stream
 from sppsbl.model.base.machine import require_memory
 from sppsbl.model.base.scalars import MatrixLike, as_parts, standard_normal
 from sppsbl.model.data.labels import as_labels, axis_labels, distinct, is_plain
@@ -147,7 +148,7 @@ def predict_from_draws(
     if noise:
         std = values_of(draws, "noise_std") * np.sqrt(recorded.get("noise_level", 1.0))
         std = std.reshape(len(y), 1, *[-1] * (y.ndim - 2))
-        y = y + std * standard_normal(np.random.default_rng(seed), y.shape, np.iscomplexobj(y))
+        y = y + std * standard_normal(stream("new noise", seed), y.shape, np.iscomplexobj(y))
 
     found = variable(y.reshape(*lead, *y.shape[1:]), ["chain", "draw", "measurement"])
     if (names := axis_labels(Phi, 0)) is not None and len(names) == rows.shape[0]:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from sppsbl.inference.linear.gaussian import Gaussian
 from sppsbl.inference.results.description import Rows, html_table, text_table
 from sppsbl.inference.results.new_rows import rows_to_predict
+from sppsbl.model.base.checks import checks_flags
 from sppsbl.model.base.machine import require_memory
 from sppsbl.model.base.scalars import MatrixLike, PerSignal, abs2, unstacked
 from sppsbl.model.data.operators import compose, diagonal, to_dense
@@ -93,6 +94,7 @@ class Result(ABC):
         """Their standard deviations."""
         return self.effects[1][int(self.problem.data.intercept) :]
 
+    @checks_flags
     def predict(
         self,
         Phi_new: "MatrixLike | None" = None,

@@ -1,10 +1,12 @@
 """Checks made once, at the door. The core trusts what they let through."""
 
+import inspect
 import numbers
 import sys
 import warnings
-from collections.abc import Collection, Sequence
-from typing import TypeGuard, cast
+from collections.abc import Callable, Collection, Sequence
+from functools import wraps
+from typing import TypeAlias, TypeGuard, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +19,9 @@ LARGEST, SMALLEST = 1e30, 1e-30
 REPLACE = "Replace it, or drop that row from Phi and y."
 
 LISTED = 5  # things that a sentence names
+
+Function = TypeVar("Function", bound=Callable[..., object])
+Seed: TypeAlias = "int | np.random.Generator"
 
 
 class ConvergenceWarning(UserWarning):
@@ -101,10 +106,33 @@ def not_finite(
 
 
 def as_flag(value: object, name: str) -> bool:
-    """`value` as True or False."""
-    if not isinstance(value, bool | np.bool_):
+    """`value` as True or False. 1, 0 and None say as much, but text such as "False" does not."""
+    is_whole = isinstance(value, numbers.Real | np.bool_) and value in (0, 1)
+    if not (is_whole or value is None):
         raise ValueError(f"{name} is {str(value)[:40]!r}; give True or False.")
     return bool(value)
+
+
+def checks_flags(function: Function) -> Function:
+    """Let `function` apply `as_flag` to each argument whose default is True or False."""
+    parameters = inspect.signature(function).parameters
+    flags = {name for name, one in parameters.items() if isinstance(one.default, bool)}
+
+    @wraps(function)
+    def checked(*given: object, **named: object) -> object:
+        for name, value in (*zip(parameters, given, strict=False), *named.items()):
+            if name in flags:
+                as_flag(value, name)
+        return function(*given, **named)
+
+    return cast(Function, checked)
+
+
+def as_seed(seed: Seed) -> int:
+    """A whole number, which a result can record. A NumPy `Generator` is asked for one."""
+    if isinstance(seed, np.random.Generator):
+        return int(seed.integers(2**31))
+    return as_count(seed, "seed", 0)
 
 
 def check_magnitude(largest: float, name: str) -> None:

@@ -101,9 +101,9 @@ def as_problem(
             f"{', '.join(OPTIONS)}."
         )
     model = cast(ModelOptions, DEFAULTS | given)
-    real, intercept, standardize, robust, positive = (
+    joint, real, intercept, standardize, robust, positive = (
         as_flag(given.get(name, False), name)
-        for name in ("real", "intercept", "standardize", "robust", "positive")
+        for name in ("joint", "real", "intercept", "standardize", "robust", "positive")
     )
     check_choice(model["missing"], "missing", ("raise", "drop"))
 
@@ -119,7 +119,7 @@ def as_problem(
     ):
         y = y.astype(complex)
     noise_cov = None if model["noise_cov"] is None else as_noise_cov(model["noise_cov"], y)
-    layout: Layout = "single" if y.ndim == 1 else "joint" if model["joint"] else "separate"
+    layout: Layout = "single" if y.ndim == 1 else "joint" if joint else "separate"
     real = real and y.dtype.kind == "c"
 
     sizes = {"coefficient": (basis or operator).shape[1], "measurement": len(y)}

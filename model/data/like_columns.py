@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import get_blas_funcs
 
+from sppsbl.model.base.chance import stream
 from sppsbl.model.base.machine import one_blas_thread
 from sppsbl.model.base.scalars import abs2, standard_normal
 from sppsbl.model.data.operators import Operator, column_power_of, lower_gram
@@ -86,7 +87,7 @@ class LikeColumns:
         large as its own. Where Φ is not formed it is an estimate.
         """
         if (matrix := self.matrix) is None:
-            Phi, rng = self.Phi, np.random.default_rng(0)
+            Phi, rng = self.Phi, stream("overlap")
             image = Phi.forward(standard_normal(rng, (Phi.shape[1], PROBES), Phi.is_complex))
             own = abs2(image).sum(axis=0).mean() ** 2 / Phi.shape[1]
             whole = abs2(Phi.adjoint(image)).sum(axis=0).mean()

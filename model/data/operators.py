@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import get_blas_funcs
 
+from sppsbl.model.base.chance import stream
 from sppsbl.model.base.checks import as_array, check_magnitude, is_sparse, not_finite
 from sppsbl.model.base.machine import require_memory
 from sppsbl.model.base.scalars import (
@@ -177,7 +178,7 @@ def _from_functions(value: LinearMap, name: str, real: bool) -> Operator:
     require_memory(64 * (m + n), f"{name}, of shape {(m, n)},")
     is_complex = np.dtype(getattr(value, "dtype", float)).kind == "c"
     is_complex = is_complex or np.iscomplexobj(value.matvec(np.ones(n)))
-    dtype, rng = complex if is_complex else float, np.random.default_rng(0)
+    dtype, rng = complex if is_complex else float, stream("test of an adjoint")
     forward, adjoint = (partial(_by_columns, value, name, dtype) for name in ("matvec", "rmatvec"))
     if real and is_complex:
         forward = partial(_complex_forward, partial(_by_columns, value, "matvec", float))

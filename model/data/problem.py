@@ -14,7 +14,7 @@ from sppsbl.model.coupling import Coupling
 from sppsbl.model.data.design import MAX_WORK, Design
 from sppsbl.model.data.operators import Operator, to_dense
 from sppsbl.model.data.row_map import RowMap
-from sppsbl.model.data.rows import UserRows, row_marks
+from sppsbl.model.data.rows import UserRows
 from sppsbl.model.data.user_data import Data
 from sppsbl.model.graph import Graph
 from sppsbl.model.linear_model import LinearModel, Unweighted
@@ -209,7 +209,8 @@ def _contents(operator: Operator) -> NDArray:
     m, n = operator.shape
     if isinstance(operator.source, np.ndarray) or min(m, n) ** 2 * n <= MAX_WORK:
         return to_dense(operator)
-    return row_marks(operator).astype(np.complex64)  # so that rounding seldom shows
+    vectors = np.random.default_rng(0).standard_normal((n, 3))  # saved digests rest on these
+    return operator.forward(vectors).astype(np.complex64)  # so that rounding seldom shows
 
 
 def _digest(part: str | PerSignal) -> str:

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from sppsbl.model.base.chance import stream
 from sppsbl.model.base.checks import listed
 from sppsbl.model.base.scalars import abs2
 from sppsbl.model.data.design import Spectrum
@@ -79,7 +80,7 @@ def own_rows(Phi: Operator, y: NDArray, covariates: NDArray | None) -> NDArray:
 
 def row_marks(Phi: Operator) -> NDArray:
     """(M, 3) products with random vectors, which are equal where rows of Phi are."""
-    return Phi.forward(np.random.default_rng(0).standard_normal((Phi.shape[1], 3)))
+    return Phi.forward(stream("marks of rows").standard_normal((Phi.shape[1], 3)))
 
 
 def originals(marks: NDArray, y: NDArray) -> NDArray:

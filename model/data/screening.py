@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from sppsbl.model.base.chance import stream
 from sppsbl.model.base.scalars import abs2, standard_normal
 from sppsbl.model.data.design import Design, Spectrum, blas_threads
 from sppsbl.model.data.problem import Problem, Transform
@@ -75,6 +76,6 @@ def _column_norms(transform: Transform) -> NDArray:
 def _column_power(Phi: Design, is_complex: bool) -> NDArray:
     if Phi.can_factor or Phi.is_stored:
         return Phi.column_power
-    rng, shape = np.random.default_rng(0), (Phi.shape[0], AT_ONCE)
+    rng, shape = stream("norms of columns"), (Phi.shape[0], AT_ONCE)
     probes = (standard_normal(rng, shape, is_complex) for _ in range(NORM_PROBES // AT_ONCE))
     return np.mean([abs2(Phi.operator.adjoint(probe)).mean(axis=1) for probe in probes], axis=0)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from sppsbl.model.base.checks import as_count, check_choice
+from sppsbl.model.base.checks import as_count, check_choice, checks_flags
 from sppsbl.validation.experiments import hyperparameters, methods, study, synthetic
 from sppsbl.validation.experiments.audio import EXPERIMENTS as AUDIO
 from sppsbl.validation.experiments.audio import read_audio
@@ -46,6 +46,7 @@ class Outcome:
         return self.table
 
 
+@checks_flags
 def reproduce(
     name: str,
     *,
