@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.model.base.chance import special
+from sppsbl.model.base.machine import in_blocks
 from sppsbl.model.base.scalars import abs2, snapshot_mean
 
 if TYPE_CHECKING:
@@ -108,8 +109,9 @@ class CoefficientLaw(ABC):
 
         `r` is (N, L). The other two and the result are (N, K), for K values of each.
         """
-        z = r[:, None] * np.sqrt(variance / (variance + tau) / tau)[..., None]
-        return self.log_normaliser(z).sum(axis=2)
+        scale = np.sqrt(variance / (variance + tau) / tau)[..., None]
+        blocks = in_blocks(len(r), 32 * r.shape[1] * scale.shape[1])
+        return np.vstack([self.log_normaliser(r[at, None] * scale[at]).sum(2) for at in blocks])
 
     def mixture_moments(
         self, r: NDArray, shrinkage: NDArray, variance: NDArray
@@ -118,8 +120,12 @@ class CoefficientLaw(ABC):
 
         Part k has the normal N(`shrinkage` × r, `variance`). Those two are (N, K), and r is (N, L).
         """
-        means, variances = self.moments(shrinkage[:, None] * r[..., None], variance[:, None] ** 0.5)
-        return means.mean(axis=2), variances.mean(axis=2) + means.var(axis=2)
+        mean, total = np.empty(r.shape), np.empty(r.shape)
+        for at in in_blocks(len(r), 80 * r.shape[1] * shrinkage.shape[1]):
+            parts = shrinkage[at, None] * r[at, :, None], variance[at, None] ** 0.5
+            means, variances = self.moments(*parts)
+            mean[at], total[at] = means.mean(axis=2), variances.mean(axis=2) + means.var(axis=2)
+        return mean, total
 
 
 class NormalLaw(CoefficientLaw):

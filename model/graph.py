@@ -18,6 +18,8 @@ from sppsbl.model.base.scalars import AnyArray, Sparse, Values
 
 Index: TypeAlias = slice | NDArray
 GraphLike: TypeAlias = "Graph | ArrayLike | Sparse | None"
+SAMPLED_NODES = 9  # whose neighbourhoods show how large a wider graph would be
+TOO_FAR = "A graph of this reach", "Use a shorter reach"
 FEW_OFFSETS = 200  # distinct values of j − i over the edges, up to which a graph is a lattice
 
 
@@ -134,27 +136,45 @@ def widened(graph: Graph, reach: int) -> Graph:
     """`graph` with an edge between any two nodes up to `reach` steps apart; its own come first."""
     if as_count(reach, "reach") == 1:
         return graph
+    require_memory(48.0 * _pairs_within(graph, reach), *TOO_FAR)
     farther = islice(edges_by_distance(graph), reach - 1)
     return Graph(graph.n, np.vstack([graph.edges, *farther]), graph.shape)
 
 
 def edges_by_distance(graph: Graph) -> Iterator[NDArray]:
     """The pairs (E, 2) of nodes that are 2 steps apart, then 3, and so on while there are any."""
-    from scipy.sparse import csr_array, eye_array
+    from scipy.sparse import eye_array
 
-    step = csr_array((np.ones(len(graph.edges), bool), graph.edges.T), (graph.n, graph.n))
-    step = front = step + step.T
-    near = step + eye_array(graph.n, dtype=bool)
+    step = front = _adjacency(graph)
+    last, total = eye_array(graph.n, dtype=bool), step.nnz
     while True:
-        most = min(np.diff(step.indptr)[front.indices].sum(), graph.n**2) + near.nnz
-        require_memory(48.0 * most, "A graph of this reach", "Use a shorter reach")
-        front = (front @ step) > near
+        most = min(np.diff(step.indptr)[front.indices].sum(), graph.n**2) + total
+        require_memory(48.0 * most, *TOO_FAR)
+        # One more step ends at the same distance, one nearer or one farther.
+        last, front = front, (front @ step) > front + last
         if not front.nnz:
             return
-        near = near + front
+        total += front.nnz
         front.sort_indices()
         pairs = np.column_stack(front.nonzero())
         yield pairs[pairs[:, 0] < pairs[:, 1]]
+
+
+def _pairs_within(graph: Graph, reach: int) -> float:
+    """About how many ordered pairs of nodes are up to `reach` steps apart."""
+    from scipy.sparse.csgraph import dijkstra
+
+    nodes = np.linspace(0, graph.n - 1, SAMPLED_NODES).astype(int)
+    steps = dijkstra(_adjacency(graph), indices=nodes, unweighted=True, limit=min(reach, graph.n))
+    return graph.n * np.median(np.isfinite(steps).sum(axis=1) - 1)
+
+
+def _adjacency(graph: Graph) -> Sparse:
+    from scipy.sparse import csr_array
+
+    ends = graph.edges.T.astype(np.int32)  # the only kind of index that `dijkstra` takes
+    upper = csr_array((np.ones(len(graph.edges), bool), ends), (graph.n, graph.n))
+    return upper + upper.T
 
 
 def as_graph(graph: GraphLike, n: int | None) -> Graph:

@@ -22,7 +22,7 @@ from sppsbl.inference.linear.moments import Moments, Solver
 from sppsbl.model.base.scalars import abs2, snapshot_mean
 from sppsbl.model.coefficients import Cavity, CoefficientLaw
 from sppsbl.model.data.design import Design, blas_threads
-from sppsbl.model.data.operators import Operator, from_matrix
+from sppsbl.model.data.operators import Map, from_matrix
 from sppsbl.model.data.row_map import RowMap
 from sppsbl.model.linear_model import LinearModel
 
@@ -197,17 +197,17 @@ class Gaussian(NamedTuple):
     def variance_of(self, A: NDArray) -> NDArray:
         """diag(AΣAᴴ) for A (K, N); an estimate on the matrix-free route."""
         if self.method != "exact":
-            return self.sampled_variance(from_matrix(A), DRAWS)
+            return self.sampled_variance(from_matrix(A).forward)
         if np.iscomplexobj(A) and not self.model.is_complex:
             return self.variance_of(A.real) + self.variance_of(A.imag)
         with blas_threads(self.model.Phi, self.method):
             return exact_solver(self.model).variance_of(A, self.site_precision, self.noise_variance)
 
-    def sampled_variance(self, A: Operator, count: int) -> NDArray:
-        """diag(AΣAᴴ), from `count` draws."""
+    def sampled_variance(self, A: Map, count: int = DRAWS) -> NDArray:
+        """diag(AΣAᴴ) for the map A, from `count` draws."""
         (solver,) = matrix_free_solvers(self.model.Phi.operator, [self.model.y], self.seed)
         draws = (
-            A.forward(solver.deviations(self.site_precision, self.noise_variance, AT_ONCE))
+            A(solver.deviations(self.site_precision, self.noise_variance, AT_ONCE))
             for _ in range(count // AT_ONCE)
         )
         return np.mean([abs2(draw).mean(axis=1) for draw in draws], axis=0)

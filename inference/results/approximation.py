@@ -135,3 +135,6 @@ class Approximation(Result):
         if not isinstance(self.marginals, Sampled):
             return super()._variance_of(A)
         return np.column_stack([(A @ x).var(axis=1) for x in self.marginals.draws.swapaxes(0, 1)])
+
+    def _is_matrix_free(self) -> bool:
+        return not isinstance(self.marginals, Sampled) and super()._is_matrix_free()

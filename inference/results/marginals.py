@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.model.base.chance import special
+from sppsbl.model.base.machine import in_blocks
 from sppsbl.model.base.scalars import abs2, half
 from sppsbl.model.coefficients import NORMAL, CoefficientLaw
 
 HALVINGS = 30
-AT_ONCE = 2**14  # coefficients, to bound the memory
+MANY = 2**14  # coefficients, from which half as many halvings must do
 
 
 class Mixture(NamedTuple):
@@ -44,7 +45,7 @@ class Mixture(NamedTuple):
         """(N, L): the chance that |x| is above `level` (N, L)."""
         is_complex, chances = np.iscomplexobj(self.centre), []
         centre = np.abs(self.centre) if is_complex else self.centre
-        for at in _slices(len(level)):
+        for at in self._blocks():
             mean = self.shrinkage[at] * centre[at, :, None]
             std, limit = self._part_std(at), level[at, :, None]
             below = self.law.cdf(limit, mean, std) - self.law.cdf(-limit, mean, std)
@@ -56,17 +57,20 @@ class Mixture(NamedTuple):
             chances.append(1 - below.mean(axis=2))
         return np.vstack(chances)
 
+    def _blocks(self) -> list[slice]:
+        return in_blocks(len(self.centre), 80 * self.centre.shape[1] * self.shrinkage.shape[2])
+
     def _part_std(self, at: slice) -> NDArray:
         variance = self.shrinkage[at] * self.tau[at, :, None] / (2 * half(self.centre))
         return np.sqrt(np.maximum(variance, np.finfo(float).tiny))
 
     def _part_quantile(self, level: float, centre: NDArray) -> NDArray:
         found = []
-        for at in _slices(len(centre)):
+        for at in self._blocks():
             mean, std = self.shrinkage[at] * centre[at, :, None], self._part_std(at)
             own = self.law.quantile(level, mean, std)  # the quantile lies among the components'
             low, high = own.min(axis=2), own.max(axis=2)
-            for _ in range(HALVINGS if len(centre) < AT_ONCE else HALVINGS // 2):
+            for _ in range(HALVINGS if len(centre) < MANY else HALVINGS // 2):
                 middle = (low + high) / 2
                 short = self.law.cdf(middle[..., None], mean, std).mean(axis=2) < level
                 low, high = np.where(short, middle, low), np.where(short, high, middle)
@@ -95,7 +99,3 @@ class Sampled(NamedTuple):
 
 def _parts(values: NDArray) -> list[NDArray]:
     return [values.real, values.imag] if values.dtype.kind == "c" else [values]
-
-
-def _slices(count: int) -> list[slice]:
-    return [slice(first, first + AT_ONCE) for first in range(0, count, AT_ONCE)]

@@ -13,9 +13,16 @@ from sppsbl.inference.linear.gaussian import Gaussian
 from sppsbl.inference.results.description import Rows, html_table, text_table
 from sppsbl.inference.results.new_rows import rows_to_predict
 from sppsbl.model.base.checks import checks_flags
-from sppsbl.model.base.machine import require_memory
+from sppsbl.model.base.machine import in_blocks
 from sppsbl.model.base.scalars import MatrixLike, PerSignal, abs2, unstacked
-from sppsbl.model.data.operators import compose, diagonal, to_dense
+from sppsbl.model.data.operators import (
+    Operator,
+    compose,
+    diagonal,
+    from_matrix,
+    some_rows,
+    to_dense,
+)
 from sppsbl.model.data.problem import Problem
 from sppsbl.model.data.user_data import Data
 
@@ -118,8 +125,7 @@ class Result(ABC):
         if not return_std:
             return mean.reshape(shape)
 
-        require_memory(64.0 * rows.shape[0] * len(self.mean), "The spread of so many predictions")
-        variance = _variance_with_effects(self, to_dense(compose(rows, data.basis)), nuisance)
+        variance = _variance_with_effects(self, rows, data.basis, nuisance)
         level = data.variances[:, None] if Phi_new is None else transform.usual_variance
         std = np.sqrt(np.broadcast_to(variance + level * self.noise_std**2, mean.shape))
         return mean.reshape(shape), std.reshape(shape)
@@ -141,7 +147,7 @@ class Result(ABC):
             variance = self._variance_of(to_dense(data.basis))
         else:
             atoms = compose(data.basis, diagonal(transform.to_user(np.ones(len(self.mean)))))
-            each = [block.sampled_variance(atoms, SIGNAL_DRAWS) for block in self.spread()]
+            each = [block.sampled_variance(atoms.forward, SIGNAL_DRAWS) for block in self.spread()]
             variance = _by_column(data, each)
         columns = np.broadcast_to(variance, _as_columns(self.signal).shape)
         return np.sqrt(columns).reshape(self.signal.shape)
@@ -153,6 +159,10 @@ class Result(ABC):
         """
         A = self.problem.transform.to_standard(A, -1, axis=1)
         return _by_column(self.problem.data, [block.variance_of(A) for block in self.spread()])
+
+    def _is_matrix_free(self) -> bool:
+        """Whether `_variance_of` would need conjugate gradients."""
+        return self.spread()[0].method != "exact"
 
     def __repr__(self) -> str:
         return text_table(*self.description())
@@ -217,24 +227,42 @@ def effects_of(result: Result) -> tuple[NDArray, NDArray]:
     if data.nuisance is None:
         return (none := np.zeros((0, *x.shape[1:]))), none
     mean = _as_given(data, transform.effects_given(data.columns, _as_columns(x)))
-    variance = _variance_with_effects(result, np.zeros((len(mean), len(x))), np.eye(len(mean)))
+    nothing = from_matrix(np.zeros((len(mean), len(x))))
+    variance = _variance_with_effects(result, nothing, None, np.eye(len(mean)))
     shape = -1, *x.shape[1:]
     return mean.reshape(shape), np.sqrt(np.broadcast_to(variance, mean.shape)).reshape(shape)
 
 
-def _variance_with_effects(result: Result, A: NDArray, nuisance: NDArray) -> NDArray:
-    """That of Ax + nuisance @ effects, (K, L) or (K, 1).
+def _variance_with_effects(
+    result: Result, rows: Operator, basis: Operator | None, nuisance: NDArray
+) -> NDArray:
+    """That of Ax + nuisance @ effects, where A = rows @ basis: (K, L) or (K, 1).
 
     Given x the effects are G(y − Φx) plus noise of their own, so x enters through A − nuisance GΦ.
     """
-    (data, transform, _), own = result.problem, np.zeros((len(A), 1))
+    (data, transform, _), n = result.problem, len(result.mean)
+    G_Phi, own = np.zeros((0, n)), np.zeros((len(nuisance), 1))
     if nuisance.size:
         of_kept, root = transform.to_effects
         G = np.zeros((len(of_kept), transform.rows.count), of_kept.dtype)
         G[:, transform.rows.kept] = of_kept
-        A = A - nuisance @ _as_given(data, data.design.operator.adjoint(G.conj().T).conj().T)
+        G_Phi = _as_given(data, data.design.operator.adjoint(G.conj().T).conj().T)
         own = abs2(nuisance @ _as_given(data, root)).sum(axis=1, keepdims=True)
-    return result._variance_of(A) + own * result.noise_std**2
+
+    def product(standard: NDArray) -> NDArray:
+        x = transform.to_user(standard)
+        return compose(rows, basis).forward(x) - nuisance @ (G_Phi @ x)
+
+    def of_block(at: slice) -> NDArray:
+        A = to_dense(compose(some_rows(rows, at), basis))
+        return result._variance_of(A - nuisance[at] @ G_Phi)
+
+    if result._is_matrix_free():  # one set of draws serves all the rows
+        variance = _by_column(data, [block.sampled_variance(product) for block in result.spread()])
+    else:  # an operator's rows are formed through as many unit vectors, and draws number 1,000
+        width = max(n + len(data.columns), 1000, len(nuisance) * (rows.source is None))
+        variance = np.vstack([of_block(at) for at in in_blocks(len(nuisance), 96 * width)])
+    return variance + own * result.noise_std**2
 
 
 def _by_column(data: Data, variances: list[NDArray]) -> NDArray:

@@ -14,6 +14,7 @@ import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controlle
 from threadpoolctl import ThreadpoolController
 
 UNKNOWN = 16 * 2**30  # on Windows, which has no sysconf
+BLOCK_BYTES = 2**28  # larger blocks of work are no faster
 
 # The library that each sampler loads, and the GiB that a small run maps on two cores, rounded up.
 TO_LOAD = {"gibbs": ("numba", 1.0), "nuts": ("jax", 2.5)}
@@ -43,6 +44,12 @@ def require_memory(size: float, what: str, remedy: str = "Use a smaller problem"
             f"{what} needs about {size / 2**30:.3g} GiB of memory; the limit is "
             f"{limit / 2**30:.3g} GiB. {remedy}, or set SPPSBL_MAX_GIB."
         )
+
+
+def in_blocks(count: int, bytes_each: float) -> list[slice]:
+    """Slices that cover `count` independent items, so few at a time that memory is no concern."""
+    size = max(int(min(BLOCK_BYTES, memory_limit() / 4) / bytes_each), 1)
+    return [slice(first, first + size) for first in range(0, count, size)]
 
 
 def require_room_to_sample(sampler: str) -> None:

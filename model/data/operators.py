@@ -82,6 +82,14 @@ def selection(rows: NDArray, count: int) -> Operator:
     return Operator((len(rows), count), False, itemgetter(rows), partial(_scatter, rows, count))
 
 
+def some_rows(operator: Operator, rows: slice) -> Operator:
+    """Those `rows` of an operator."""
+    if isinstance(operator.source, np.ndarray) or is_sparse(operator.source):
+        return from_matrix(operator.source[rows])
+    count = operator.shape[0]
+    return compose(selection(np.arange(count)[rows], count), operator)
+
+
 def for_real_x(operator: Operator) -> Operator:
     """The real (2M, N) map from a real x to `stacked(operator @ x)`."""
     (m, n), back = operator.shape, partial(_in_turn, operator.adjoint, np.real)
