@@ -1,15 +1,32 @@
 """The one module that knows how ArviZ 0.23 (InferenceData) and 1.x (DataTree) differ."""
 
+import sys
 import warnings
+from importlib import import_module
 from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.x when it is imported
-    import arviz as az
+
+def _import_arviz() -> Any:
+    """ArviZ 0.23 announces 1.x once a day, and fails if it cannot note the date in a cache."""
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        try:
+            return import_module("arviz")
+        except OSError:
+            if not (preview := sys.modules.get("arviz.preview")):
+                raise
+        # It announces nothing, and so needs no cache, if it reads here that 1.x is installed.
+        info, vars(preview)["info"] = preview.info, 3 * "arviz_base available "
+        try:
+            return import_module("arviz")
+        finally:
+            vars(preview)["info"] = info
+
+
+az = _import_arviz()
 
 Draws: TypeAlias = Any  # InferenceData or DataTree; each ArviZ has only one of them
 LEGACY = az.__version__.startswith("0.")

@@ -12,7 +12,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from sppsbl.inference.chains.target import Regression, plus_diagonal, solve_lower
-from sppsbl.inference.gibbs.metropolis import compiled
+from sppsbl.inference.gibbs.jit import compiled
 
 PASSES = 4  # over all directions, which together cost less than the factor that gives them
 MOST_MOVED = 512  # coefficients, so that the factor stays cheap

@@ -18,37 +18,18 @@ its cache of a function when another file changes.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
-import numba
 import numpy as np
-from numba.extending import register_jitable
 from numpy.random import Generator
 from numpy.typing import NDArray
+
+from sppsbl.inference.gibbs.jit import allocating, compiled, inlined, inner
 
 TINY = 1e-290  # keeps α, which underflows when a is small, a positive number
 UNCHANGED = 1e-9  # a relative change of λ too small for the likelihood to resolve
 RELAX = 0.92  # of `sweeps`; the least ESS is two to three times that at 0, and level from 0.8
 CANCELLED = 0.01  # a sum that falls below this share of itself is added up afresh
-
-Kernel = TypeVar("Kernel", bound=Callable)
-# Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
-OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
-OPTIONS["no_cfunc_wrapper"] = True  # nothing calls these from C, and it saves compiling
-# These three mark what compiled functions alone may call. One that makes no array needs no counts
-# of references (`_nrt`), which would take a quarter of its time.
-allocating = register_jitable(**OPTIONS)
-inner = register_jitable(_nrt=False, **OPTIONS)
-inlined = register_jitable(_nrt=False, forceinline=True, **OPTIONS)
-
-
-def compiled(function: Kernel) -> Kernel:
-    """`function` as machine code that frees the interpreter, so that chains run side by side."""
-    try:
-        return numba.njit(nogil=True, cache=True, **OPTIONS)(function)
-    except RuntimeError:  # there is no folder that numba may write to
-        return numba.njit(nogil=True, **OPTIONS)(function)
 
 
 class Coupled(NamedTuple):
