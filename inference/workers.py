@@ -1,8 +1,10 @@
 """The loop over separate signals, in this process or on an executor, and its progress bar."""
 
+import threading
 import time
+import uuid
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, wait
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, Self, TypeVar
 
@@ -14,8 +16,14 @@ if TYPE_CHECKING:
 PATIENCE = 2.0  # seconds before a bar appears
 # Each task carries a copy of Φ. So many keep tens of cores evenly busy, and the copies few.
 MOST_TASKS = 100
+# A task that has been handed out cannot be cancelled. So it hands back what it has not begun after
+# this many seconds, and Ctrl-C has little to wait for.
+TURN = 0.25
 
 Returned = TypeVar("Returned")
+
+_interrupted: set[str] = set()  # the loops of which this process knows that they were interrupted
+_running = threading.local()  # its attribute `loop` names the one that this thread works for
 
 
 class Progress:
@@ -70,18 +78,30 @@ class Workers(NamedTuple):
                 self.bar(note)
             return found
 
-        size = -(-len(calls) // MOST_TASKS)
-        # As partials, because Dask would search arguments for tasks of its own.
-        tasks = (partial(_run, function, calls[i : i + size]) for i in range(0, len(calls), size))
-        futures = [self.executor.submit(task) for task in tasks]
+        size, loop = -(-len(calls) // MOST_TASKS), uuid.uuid4().hex
+        submit, results, pending = self.executor.submit, dict[int, Returned](), {}
+
+        def hand_out(numbers: range) -> None:
+            # As a partial, because Dask would search arguments for tasks of its own.
+            task = partial(_run, loop, function, calls[numbers.start : numbers.stop])
+            pending[submit(task)] = numbers
+
         try:
-            for future in futures:
-                found += (results := future.result())
-                self.bar(note, len(results))
-        finally:
-            for future in futures:
+            for first in range(0, len(calls), size):
+                hand_out(range(len(calls))[first : first + size])
+            while pending:
+                for future in wait(pending, return_when=FIRST_COMPLETED).done:
+                    numbers, done = pending.pop(future), future.result()
+                    results.update(zip(numbers, done, strict=False))
+                    self.bar(note, len(done))
+                    if left := numbers[len(done) :]:
+                        hand_out(left)
+        except BaseException:
+            _interrupted.add(loop)
+            for future in pending:
                 future.cancel()
-        return found
+            raise
+        return [results[number] for number in range(len(calls))]
 
 
 def as_executor(executor: Executor | None) -> Executor | None:
@@ -94,6 +114,26 @@ def as_executor(executor: Executor | None) -> Executor | None:
     return executor
 
 
-def _run(function: Callable[..., Returned], calls: list[tuple]) -> list[Returned]:
-    with one_blas_thread():  # the executor's other workers have the other cores
-        return [function(*call) for call in calls]
+def stop_if_interrupted() -> None:
+    """End a task whose loop has been interrupted. A thread gets no Ctrl-C of its own."""
+    if getattr(_running, "loop", None) in _interrupted:
+        raise CancelledError
+
+
+def _run(loop: str, function: Callable[..., Returned], calls: list[tuple]) -> list[Returned]:
+    """The results of the first of the `calls`, and of as many more as fit into one turn."""
+    _running.loop, end = loop, time.monotonic() + TURN
+    found: list[Returned] = []
+    try:
+        with one_blas_thread():  # the executor's other workers have the other cores
+            for call in calls:
+                stop_if_interrupted()
+                found.append(function(*call))
+                if time.monotonic() > end:
+                    break
+    except KeyboardInterrupt:
+        _interrupted.add(loop)
+        raise
+    finally:
+        _running.loop = None
+    return found

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from sppsbl.inference.em.step import EM, Pace, State, step
 from sppsbl.inference.em.updates import log_posterior
+from sppsbl.inference.workers import stop_if_interrupted
 from sppsbl.model.base.scalars import abs2, snapshot_mean
 from sppsbl.model.linear_model import LinearModel
 
@@ -95,6 +96,7 @@ class Run(NamedTuple):
 def iterate(em: EM, run: Run, limits: Limits) -> Run:
     """Go on from `run` until it reaches one of the `limits`."""
     while not run.change < limits.tol and len(run.trace) < limits.max_iter:
+        stop_if_interrupted()
         run = advance(em, run)
         if em.listener:
             em.listener(run.change)
