@@ -25,7 +25,9 @@ def folds_of(model: LinearModel, seed: int) -> list[NDArray]:
     rows, group = len(model.y), twin_rows(model.Phi.operator)
     if np.bincount(group).max() > -(-rows // FOLDS) + 1:  # they form a chain, as a blur's rows do
         group = np.arange(rows)
-    order = stream("folds", seed).permutation(group.max() + 1)
+    # Shuffled from the order of their y, so that the order of the rows has no say.
+    order = np.argsort(np.bincount(group, abs2(model.y).sum(axis=1)), kind="stable")
+    order = stream("folds", seed).permutation(order)
     parts = np.array_split(order, min(FOLDS, len(order)))
     folds = [np.flatnonzero(np.isin(group, part)) for part in parts]
     return folds[: -(-ENOUGH // len(folds[0]))]

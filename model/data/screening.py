@@ -37,14 +37,16 @@ def screened(problem: Problem) -> Problem:
 
 def _own_rows(transform: Transform) -> NDArray | None:
     """The numbers of the rows that are measurements; None if all that are kept so far are."""
-    data, numbers = transform.data, transform.rows.kept
-    Phi = data.design.mapped(RowMap(len(data.columns), transform.kept))
+    data, kept = transform.data, transform.rows.kept
+    # Of several copies the first is kept, so the least noisy must come first.
+    numbers = kept[np.argsort(data.variances[transform.user_rows.numbers], kind="stable")]
+    Phi = data.design.mapped(RowMap(len(data.columns), numbers))
     nuisance = None if data.nuisance is None else data.nuisance[numbers]
     if nuisance is not None and data.real and not data.y.imag.any():
         # Real data that are typed as complex: the effects have no imaginary part to measure.
         nuisance = nuisance[:, : nuisance.shape[1] // 2]
     own = own_rows(Phi.operator, data.columns[numbers], nuisance)
-    return numbers[own] if len(own) < len(numbers) else None
+    return np.sort(numbers[own]) if len(own) < len(numbers) else None
 
 
 def _remaining_directions(transform: Transform) -> NDArray | None:
@@ -65,12 +67,15 @@ def _remaining_directions(transform: Transform) -> NDArray | None:
 
 
 def _column_norms(transform: Transform) -> NDArray:
-    """In the standard rows. A column with nothing left there gets a norm that keeps it so."""
+    """In the standard rows. A column with nothing left there gets the largest of all.
+
+    That keeps it empty, and makes the prior of its coefficient no wider than any other's.
+    """
     data, rows = transform.data, transform.rows
     before = data.design.mapped(RowMap(rows.count, transform.kept, rows.noise_cov, transform.span))
     is_complex = np.iscomplexobj(data.columns)
     power, whole = (_column_power(Phi, is_complex) for Phi in (transform.design, before))
-    return np.sqrt(np.where(power > ROUNDED_AWAY**2 * whole, power, np.where(whole > 0, whole, 1)))
+    return np.sqrt(np.where(power > ROUNDED_AWAY**2 * whole, power, whole.max() or 1))
 
 
 def _column_power(Phi: Design, is_complex: bool) -> NDArray:
