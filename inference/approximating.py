@@ -75,12 +75,17 @@ def _in_place_of_ep(fit: Fit, seed: int, progress: bool, trouble: str) -> Approx
 
 
 def _is_coherent(fit: Fit) -> bool:
-    """Whether a strong coefficient's column is like another, which would claim its signal too."""
-    if fit.variances == "shortcut":  # which holds only where no columns are alike
-        return False
+    """Whether a coefficient's column is like another, which would claim its signal too.
+
+    Copies count even if the fit has switched them off, unless Φ is too large to be sampled.
+    """
     (data, transform, _), power = fit.problem, standard_power(fit)
+    columns = transform.design.like_columns
+    if transform.design.can_factor and data.layout != "image" and columns.has_copy.any():
+        return True
     means = data.each_block(transform.to_standard(fit.mean).reshape(len(power), -1))
-    found = (transform.design.like_columns.of_the_strongest(mean, power) for mean in means)
+    each = zip(means, data.each(fit.noise_std**2), strict=True)
+    found = (columns.of_the_strongest(mean, power, noise) for mean, noise in each)
     return any(alike.sum() > len(strong) for strong, alike in found)
 
 

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from sppsbl.inference.checks.findings import Finding, advise
-from sppsbl.inference.checks.inputs import replicates, rows_left_out
+from sppsbl.inference.checks.inputs import replicates, rows_left_out, unseen_or_copied
 from sppsbl.inference.checks.review import review
 from sppsbl.inference.choice.choosing import Choice, choose_prior
 from sppsbl.inference.em.loop import USUAL_LIMITS, Stop
@@ -58,6 +58,7 @@ def fit_quietly(
     if trials and settings.update == "paper":
         estimates = [one.after(trial) for one, trial in zip(estimates, trials, strict=True)]
     findings[0] = [*rows_left_out(problem.transform), *findings[0], *replicates(problem.transform)]
+    findings[0] += unseen_or_copied(problem.transform.design.like_columns)
     advice = advise(findings, problem.transform, chosen=bool(selection))
     fit = _as_fit(problem, estimates, prior, settings)
     stops = (one.stop for one in estimates if one.stop is not Stop.CONVERGED)

@@ -265,8 +265,6 @@ def strong_groups(fit: Fit, x: NDArray) -> list[LikeGroup]:
 
     No column is in two groups. If no strong column is like another, there are none.
     """
-    if fit.variances == "shortcut":  # which holds only where no columns are alike
-        return []
     (data, transform, _), n = fit.problem, len(fit.mean)
     power, units = standard_power(fit), transform.to_user(np.ones(n))
     square = np.maximum(abs2(fit.mean), abs2(x).mean(axis=0)) / fit.noise_std**2

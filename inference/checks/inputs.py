@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from sppsbl.inference.checks.findings import Finding
 from sppsbl.inference.choice.folds import twin_rows
-from sppsbl.inference.em.defaults import not_empty
 from sppsbl.inference.em.step import State
 from sppsbl.inference.linear.moments import Solver
 from sppsbl.inference.linear.support import SUPPORT_Z, chance_limit
+from sppsbl.model.data.like_columns import LikeColumns, not_empty
 from sppsbl.model.data.problem import Transform
 from sppsbl.model.data.row_map import RowMap
 
@@ -19,7 +19,6 @@ MANY = 0.25  # the share of the rows from which twins pull the noise far down
 # Norms, over the median column's, past which one prior does not suit all coefficients. A short
 # column does harm sooner: its large coefficient is held down by its neighbours' prior.
 SHORT, LONG = 0.1, 100
-UNSURE = 0.25  # the share of the strongest coefficients that may be in doubt
 
 
 def rows_left_out(transform: Transform) -> Iterator[Finding]:
@@ -78,6 +77,26 @@ def replicates(transform: Transform) -> Iterator[Finding]:
     yield Finding("replicates", seen, of_phi=True)
 
 
+def unseen_or_copied(columns: LikeColumns) -> Iterator[Finding]:
+    """Which columns are empty, and which are copies of each other."""
+    if columns.empty.any():
+        seen = (
+            "The data say nothing of {where}: in the rows that count, the column of Phi is zero "
+            "or is all explained by the intercept and the covariates. Such a coefficient comes "
+            "from the prior alone, so do not trust it, or predictions at rows that depend on it."
+        )
+        where = np.flatnonzero(columns.empty)
+        yield Finding("unseen", seen, warns=False, where=where, along="coefficient", of_phi=True)
+    if columns.has_copy.any():
+        seen = (
+            "Phi has columns that are copies of each other, up to a factor, at {where}. The data "
+            "cannot tell which of them holds an effect. `approximate` and `sample` allow for this."
+        )
+        where = np.flatnonzero(columns.has_copy)
+        where = where[np.argsort(columns.originals[where], kind="stable")]
+        yield Finding("copies", seen, warns=False, where=where, along="coefficient", of_phi=True)
+
+
 def uneven(column_power: NDArray) -> Iterator[Finding]:
     """Whether some of the ‖φ_i‖² (N,) are on another scale than the rest."""
     visible = np.flatnonzero(not_empty(column_power))
@@ -112,7 +131,7 @@ def confusable(solver: Solver, state: State, strong: NDArray, alike: NDArray) ->
     variance = np.maximum(1 / state.sites.precision, (alike * power[:, None]).max(axis=0))
     opened = solver(1 / variance, float(state.noise_variance)).variance[strong]
     unsure = has_like & (power < chance_limit(moments.mean, SUPPORT_Z) * opened)
-    if unsure.mean() <= UNSURE:
+    if not unsure.any():
         return
     seen = (
         "Phi's columns are coherent: the data cannot tell {where} from others with nearly the same "

@@ -72,11 +72,12 @@ def _find_support(
 
     That is whether any are like others, and a finding if the data cannot tell those apart.
     """
-    (estimate, em, _), state = solution, solution.estimate.state
+    em, state = solution.em, solution.estimate.state
     model, power, support = em.model, em.e_step.column_power, support_of(posterior)
-    if model.image or estimate.variances == "shortcut":
+    if model.image:
         return support, False, []
-    strong, alike = model.Phi.like_columns.of_the_strongest(posterior.excess(), power)
+    columns = model.Phi.like_columns
+    strong, alike = columns.of_the_strongest(posterior.excess(), power, posterior.noise_variance)
     if alike.sum() <= len(strong):
         return support, False, []
     support |= standing_together(posterior, power)

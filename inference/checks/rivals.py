@@ -14,7 +14,7 @@ from sppsbl.inference.choice.candidates import (
 )
 from sppsbl.inference.choice.choosing import FEWEST_ROWS, Fitted, priced_evidence, trial
 from sppsbl.inference.choice.folds import cross_validated
-from sppsbl.inference.em.defaults import default_a, default_em, final_prior, flat_start, not_empty
+from sppsbl.inference.em.defaults import default_a, default_em, final_prior, flat_start
 from sppsbl.inference.em.loop import SCHEDULE
 from sppsbl.inference.em.solve import Estimate, Settings
 from sppsbl.inference.em.step import EM, Pace, State, step
@@ -22,6 +22,7 @@ from sppsbl.inference.linear.moments import Moments
 from sppsbl.model.base.chance import FALSE_ALARM
 from sppsbl.model.base.scalars import abs2
 from sppsbl.model.coupling import as_coupling
+from sppsbl.model.data.like_columns import not_empty
 from sppsbl.model.data.row_map import RowMap
 from sppsbl.model.graph import Graph
 from sppsbl.model.linear_model import LinearModel

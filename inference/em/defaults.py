@@ -10,6 +10,7 @@ from sppsbl.inference.em.updates import rule_for
 from sppsbl.inference.linear.e_step import EStep
 from sppsbl.model.base.scalars import half
 from sppsbl.model.coupling import expected_beta
+from sppsbl.model.data.like_columns import not_empty
 from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Hyper, Prior
 
@@ -113,11 +114,6 @@ def typical_power(column_power: NDArray) -> float:
     if power.max() <= FAR_ABOVE * power.min():
         return power.mean()
     return power[power <= FAR_ABOVE * np.median(power)].mean()
-
-
-def not_empty(column_power: NDArray) -> NDArray:
-    """Whether each column is more than rounding error beside the longest, (N,)."""
-    return column_power > 1e-26 * column_power.max()
 
 
 def _visible(column_power: NDArray) -> NDArray:

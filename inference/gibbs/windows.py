@@ -161,7 +161,8 @@ def _twins(
     are, the likelier they are to be picked; the result is empty if none is.
     """
     for i in rng.permutation(line).tolist():
-        likeness, j = alike[i][0]
+        equals = [pair for pair in alike[i] if pair[0] == alike[i][0][0]]
+        likeness, j = equals[rng.integers(len(equals))] if len(equals) > 1 else equals[0]
         if rng.random() < likeness**TWIN_POWER and set(near[i]).isdisjoint(near[j]):
             return i, j
     return ()

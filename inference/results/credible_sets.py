@@ -23,25 +23,30 @@ def of_draws(
 
     Each begins at the strongest coefficient that is in no set yet. Columns like its own join it,
     in the order of their mean share, until the sum is an effect in a share `level` of the draws.
+    Then all join that the data cannot tell from a member, for only chance or the prior left them out.
     """
     level, own, noise_std = _checked(result, noise_std, level, column)
-    Phi, power = result.problem.transform.design, standard_power(result)
+    columns, power = result.problem.transform.design.like_columns, standard_power(result)
     x = result.problem.transform.to_standard(x, axis=1).reshape(len(x), len(power), -1)[..., own]
     mean, free, found = x.mean(axis=0), np.ones(len(power), bool), []
     strength = abs2(mean).mean(axis=1) * power
-    possible = (abs2(x).mean(axis=(0, 2)) * power > noise_std**2) & (strength > 0)
+    # A peak that is shared among copies may be faint in each.
+    energy = np.bincount(columns.originals, abs2(x).mean(axis=(0, 2)) * power)[columns.originals]
     for first in np.argsort(-strength, kind="stable"):
-        if not (free[first] and possible[first]):
+        if not (free[first] and energy[first] > noise_std**2 and strength[first] > 0):
             continue
-        weights = Phi.like_columns.overlaps(np.array([first]), power)[0] * free
+        weights = columns.overlaps(np.array([first]), power)[0] * free
         members = np.flatnonzero(weights)
         # What each member adds to y along the first one's column, and in its mean's direction.
         direction = mean[first].conj() * power[first] / np.sqrt(strength[first]) / mean.shape[1]
         shares = (x[:, members] @ direction * weights[members]).real
         order = np.argsort(-shares.mean(axis=0), kind="stable")
-        chances = (shares[:, order].cumsum(axis=1) > noise_std).mean(axis=0)
+        sums = shares[:, order].cumsum(axis=1)
+        chances = (sums > noise_std).mean(axis=0)
         if chances.max() >= level:
-            found.append(np.sort(members[order[: 1 + np.argmax(chances >= level)]]))
+            chosen = members[order[: (count := 1 + np.argmax(chances >= level))]]
+            effect = x.shape[2] * np.mean(sums[:, count - 1]) ** 2 / noise_std**2
+            found.append(np.flatnonzero(free & columns.alike_within(chosen, power, 1 / effect)))
             free[found[-1]] = False
     return found
 

@@ -2,7 +2,7 @@
 
 The likeness of two columns is their squared correlation, |φ_iᴴφ_j|²/(‖φ_i‖²‖φ_j‖²). The support,
 the notes, the choice between EP and Gibbs, the sampler's windows, the credible sets, the verdict
-and the default b all ask this module.
+and the default b all ask this module. Exact copies are found among all columns, even of an operator.
 """
 
 from dataclasses import dataclass
@@ -16,10 +16,12 @@ from scipy.linalg import get_blas_funcs
 from sppsbl.model.base.chance import stream
 from sppsbl.model.base.machine import one_blas_thread
 from sppsbl.model.base.scalars import abs2, standard_normal
-from sppsbl.model.data.operators import Operator, column_power_of, lower_gram
+from sppsbl.model.data.operators import Operator, column_power_of, from_matrix, lower_gram
 
 ALIKE = 0.5  # the likeness above which columns count as alike: a beam's half-power width
-STRONGEST = 16  # coefficients whose columns are compared with all others, to see if Φ is coherent
+COPY = 1e-5  # the distance between two unit columns that single precision or six digits explain
+MARKS = 4  # random products that stand for a column; two columns agree in so many only if copies
+STRONGEST = 16  # coefficients whose columns are compared with all others, however little they add
 MOST_POOLED, POOL_ENTRIES = 256, 2**22  # limits on the coefficients looked at, and on those times N
 PROBES = 4  # `total_overlap` is needed only to a factor of two
 CANDIDATES = 32  # columns that are remembered as most like each
@@ -64,10 +66,61 @@ class LikeColumns:
         alike = abs2(gram) > ALIKE * own * column_power
         return np.where(alike, gram, 0) / np.maximum(own, np.finfo(float).tiny)
 
-    def of_the_strongest(self, mean: NDArray, column_power: NDArray) -> tuple[NDArray, NDArray]:
-        """The K coefficients of `mean` (N, L) that add most to y; and their like, (K, N)."""
-        strong = strongest(abs2(mean).mean(axis=1) * column_power, 0)[:STRONGEST]
+    def of_the_strongest(
+        self, mean: NDArray, column_power: NDArray, noise_variance: float
+    ) -> tuple[NDArray, NDArray]:
+        """The K coefficients of `mean` (N, L) that add most to y; and their like, (K, N).
+
+        They are all that add more than the noise, if Φ is formed. Otherwise each costs two
+        products, so of the weaker ones only those are taken that have a copy.
+        """
+        energy = abs2(mean).mean(axis=1) * column_power
+        order = np.argsort(-energy, kind="stable")[: np.count_nonzero(energy)]
+        weaker = order[STRONGEST:][energy[order[STRONGEST:]] > noise_variance]
+        if self.matrix is None:
+            weaker = weaker[self.has_copy[weaker]][: max(POOL_ENTRIES // len(energy), 1)]
+        strong = np.r_[order[:STRONGEST], weaker[: self.Phi.shape[0]]]
         return strong, self.overlaps(strong, column_power) != 0
+
+    @cached_property
+    def empty(self) -> NDArray:
+        """(N,) booleans: the columns that the data never see."""
+        return ~not_empty(abs2(self._marks).sum(axis=1))
+
+    @cached_property
+    def originals(self) -> NDArray:
+        """(N,): for each column, the first of which it is a copy up to scale and phase."""
+        first, seen = np.arange(self.Phi.shape[1]), np.flatnonzero(~self.empty)
+        marks = self._marks[seen]
+        marks = marks * (np.sign(marks[:, :1]).conj() / np.linalg.norm(marks, axis=1)[:, None])
+        order = np.argsort(marks[:, 0].real, kind="stable")
+        marks, seen = marks[order], seen[order]
+        # Copies are now side by side, but for other columns that happen to fall between them.
+        for gap in range(1, len(seen)):
+            (near,) = np.nonzero(marks[gap:, 0].real - marks[:-gap, 0].real < COPY)
+            near = near[first[seen[near]] != first[seen[near + gap]]]
+            if not len(near):
+                break
+            near = near[abs2(marks[near + gap] - marks[near]).sum(axis=1) < COPY**2]
+            first = _joined(first, seen[near], seen[near + gap]) if len(near) else first
+        return first
+
+    @cached_property
+    def has_copy(self) -> NDArray:
+        """(N,) booleans."""
+        return np.bincount(self.originals)[self.originals] > 1
+
+    @cached_property
+    def _marks(self) -> NDArray:
+        """(N, `MARKS`) products with random vectors, which are in proportion where columns are."""
+        probes = standard_normal(stream("marks of columns"), (self.Phi.shape[0], MARKS), False)
+        return self.Phi.adjoint(probes) if self.matrix is None else self.matrix.T @ probes
+
+    def alike_within(self, chosen: NDArray, column_power: NDArray, share: float) -> NDArray:
+        """(N,) booleans: the columns that explain all but this `share` of one of the `chosen`."""
+        explained = abs2(self.overlaps(chosen, column_power)) * column_power[chosen, None]
+        found = (explained > (1 - share) * column_power).any(axis=0)
+        return found | np.isin(self.originals, self.originals[chosen])
 
     def groups(self, centres: NDArray, column_power: NDArray) -> list[LikeGroup]:
         """A group of two or more around each of the `centres` in turn. No column is in two."""
@@ -105,6 +158,11 @@ def strongest(energy: NDArray, least: float) -> NDArray:
     return above[np.argsort(-energy[above])[:most]]
 
 
+def not_empty(column_power: NDArray) -> NDArray:
+    """Whether each column is more than rounding error beside the longest, (N,)."""
+    return column_power > 1e-26 * column_power.max()
+
+
 def unit_columns(Phi: NDArray) -> tuple[NDArray, NDArray]:
     """Φ with columns of norm 1, and their norms (N, 1). An empty column counts as very short."""
     norms = np.linalg.norm(Phi, axis=0)
@@ -113,17 +171,27 @@ def unit_columns(Phi: NDArray) -> tuple[NDArray, NDArray]:
 
 
 def most_alike(Phi: NDArray) -> Nearest:
-    """For each column, the others that are most like it."""
+    """For each column, the others that are most like it. Its copies come first."""
     unit, _ = unit_columns(Phi)
-    found: Nearest = []
-    for block in np.array_split(np.arange(unit.shape[1]), -(-unit.shape[1] // BLOCK)):
+    originals = LikeColumns(from_matrix(Phi), Phi).originals
+    found: Nearest = [[] for _ in originals]
+    # Copies go into one block, however far apart they lie.
+    for block in np.array_split(np.argsort(originals, kind="stable"), -(-len(found) // BLOCK)):
         # Rounding must not decide between equals, or the draws would depend on the units of Φ.
         likeness = abs2(unit[:, block].conj().T @ unit[:, block]).astype(np.float32)
         np.fill_diagonal(likeness, 0)
         nearest = np.argsort(-likeness, axis=1, kind="stable")[:, :CANDIDATES]
         values = np.take_along_axis(likeness, nearest, axis=1).tolist()
-        found += [
-            list(zip(*row, strict=True))
-            for row in zip(values, block[nearest].tolist(), strict=True)
-        ]
+        for i, *row in zip(block.tolist(), values, block[nearest].tolist(), strict=True):
+            found[i] = list(zip(*row, strict=True))
     return found
+
+
+def _joined(first: NDArray, i: NDArray, j: NDArray) -> NDArray:
+    """`originals`, once the columns `i` are known to be copies of the columns `j`."""
+    from scipy.sparse import coo_array, csgraph
+
+    n = len(first)
+    links = coo_array((np.ones(n + len(i)), (np.r_[np.arange(n), i], np.r_[first, j])), (n, n))
+    group = csgraph.connected_components(links, directed=False)[1]
+    return np.unique(group, return_index=True)[1][group]
