@@ -13,11 +13,13 @@ except ImportError as error:
         "SPPRegressor needs scikit-learn: install sppsbl's [sklearn] extra."
     ) from error
 
-from sppsbl.api import fit
+from sppsbl.inference.em.solve import as_settings
+from sppsbl.inference.fitting import fit_quietly, raise_warnings
 from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.results.new_rows import in_columns_of
-from sppsbl.model.base.checks import as_array
+from sppsbl.model.base.checks import Seed, as_array, as_flag
 from sppsbl.model.base.scalars import Sparse
+from sppsbl.model.data.arguments import as_problem
 from sppsbl.model.data.labels import aligned, axis_index, axis_labels
 from sppsbl.model.data.measurements import as_covariates, as_measurements
 from sppsbl.model.data.operators import from_matrix
@@ -25,6 +27,9 @@ from sppsbl.model.data.problem import NEGLIGIBLE
 from sppsbl.model.data.rows import originals, row_marks
 from sppsbl.model.graph import GraphLike
 from sppsbl.model.prior import PriorLike
+
+OF_EM = ("update", "max_iter", "tol", "seed")
+UNSURPRISING = 0.01  # the share of a sample's noise below which the fit's whole error there is idle
 
 
 class SPPRegressor(RegressorMixin, BaseEstimator):
@@ -72,7 +77,7 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
         update: str = "paper",
         max_iter: int | None = None,
         tol: float | None = None,
-        seed: int = 0,
+        seed: Seed = 0,
     ) -> None:
         self.fit_intercept = fit_intercept
         self.noise_std = noise_std
@@ -103,12 +108,13 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
 
         Args:
             sample_weight: (n_samples,) factors on the precision of each sample's noise. A sample
-                that is repeated counts once, with the sum of its weights. One with under 1e-4 of
-                the usual weight is left out.
+                that is repeated counts once, with the sum of its weights. One whose weight is so
+                low that it says nothing of the coefficients is left out.
             noise_cov, covariates: As in `sppsbl.fit`. Give `noise_cov` or `sample_weight`.
         """
         options: dict[str, Any] = self.get_params()
-        intercept, drop = bool(options.pop("fit_intercept")), self.missing == "drop"
+        intercept = as_flag(options.pop("fit_intercept"), "fit_intercept")
+        drop = self.missing == "drop"
         rows = axis_labels(X, 0)
         y = aligned(y, 0, rows, "y", "X")
         sample_weight = aligned(sample_weight, 0, rows, "sample_weight", "X")
@@ -127,6 +133,7 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
         self._target_shape = target.shape[1:]
         target = as_measurements(target, Phi.shape, None, drop)
         found = {"coefficient": (X, 1), "measurement": (X, 0), "effect": (covariates, 1)}
+        found |= {"column": (y, 1)} if target.ndim == 2 else {}
         if covariates is not None:
             covariates = as_covariates(covariates, len(target))
         if noise_cov is None:
@@ -137,7 +144,7 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
         options |= {"intercept": intercept, "noise_cov": noise_cov, "covariates": covariates}
         indexes = {dim: axis_index(*place) for dim, place in found.items()}
         options["coords"] = {dim: index for dim, index in indexes.items() if index is not None}
-        self.fit_: Fit = fit(Phi, target, progress=False, **options)
+        self.fit_: Fit = _fitted(Phi, target, sample_weight is not None, **options)
         self.coef_, self.coef_std_ = (self._by_target(a).T for a in (self.fit_.mean, self.fit_.std))
         self.intercept_ = self.fit_.intercept + np.zeros(self._target_shape)
         self.noise_std_, self.n_iter_ = self.fit_.noise_std, self.fit_.n_iter
@@ -166,6 +173,32 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
         return values.reshape(len(values), *self._target_shape)
 
 
+def _fitted(Phi: "NDArray | Sparse", y: NDArray, is_weighted: bool, **options: Any) -> Fit:
+    """`sppsbl.fit`; again without the samples whose weight was a way to leave them out, if any."""
+    prior, of_em = options.pop("prior"), {name: options.pop(name) for name in OF_EM}
+    settings = as_settings((problem := as_problem(Phi, y, **options)).models[0], **of_em)
+    fit, stop = fit_quietly(problem, prior, settings)
+    if is_weighted and (idle := _say_nothing(fit)).any():
+        options["noise_cov"] = np.where(idle, 0, options["noise_cov"])
+        fit, stop = fit_quietly(as_problem(Phi, y, **options), prior, settings)
+    raise_warnings(fit, stop, settings)
+    return fit
+
+
+def _say_nothing(fit: Fit) -> NDArray:
+    """Which samples of very low weight the fit predicts far better than that weight allows.
+
+    They tell it nothing, and counted as measurements they would only lower the noise.
+    """
+    variances = fit.problem.data.variances
+    low = variances >= NEGLIGIBLE * np.quantile(variances[variances > 0], 0.1, method="higher")
+    if not low.any():
+        return low
+    noise = variances[:, None] * fit.noise_std**2
+    residual, std = (v.reshape(len(low), -1) for v in (fit.residuals, fit.predict(None, True)[1]))
+    return low & (residual**2 + std**2 - noise < UNSURPRISING * noise).all(axis=1)
+
+
 def _variances(
     Phi: "NDArray | Sparse", y: NDArray, covariates: NDArray | None, sample_weight: ArrayLike | None
 ) -> NDArray | None:
@@ -178,8 +211,6 @@ def _variances(
         weights = weights + np.zeros(len(y))
         if not weights.any():
             raise ValueError("sample_weight is all zero; give some sample a weight above zero.")
-        # Counted as a measurement, a sample of almost no weight would only lower the noise.
-        weights *= NEGLIGIBLE * weights > np.quantile(weights[weights > 0], 0.9, method="lower")
 
     y = y.reshape(len(y), -1)
     used, marks = np.flatnonzero((weights > 0) & ~np.isnan(y[:, 0])), row_marks(from_matrix(Phi))
