@@ -176,9 +176,10 @@ def _read(path: Path) -> tuple[Header, dict[str, Any], dict[str, Any]]:
     if kind == "hdf5":
         import xarray as xr
 
-        with xr.open_datatree(
-            path, engine="h5netcdf", phony_dims="sort", create_default_indexes=False
-        ) as tree:
+        options: dict[str, Any] = {"phony_dims": "sort", "create_default_indexes": False}
+        # Nanoseconds, the default, reach only from 1677 to 2262. They are still used where needed.
+        options["decode_times"] = xr.coders.CFDatetimeCoder(time_unit="us")
+        with xr.open_datatree(path, engine="h5netcdf", **options) as tree:
             require_memory(2 * tree.nbytes, "Its content")
             groups = {
                 name: xr.Dataset(node.to_dataset().load().variables, attrs=node.attrs).set_coords(

@@ -60,6 +60,8 @@ def as_labels(values: ArrayLike) -> NDArray:
         return labels if np.datetime_data(labels.dtype)[0] == "ns" else _in_microseconds(labels)
     if labels.dtype.kind == "T":
         return np.array(labels.tolist())
+    if labels.dtype in (np.float16, np.longdouble):  # which pandas or MATLAB cannot hold
+        return labels.astype(float)
     return labels if labels.dtype.kind in "iuf" else labels.astype(str)
 
 
