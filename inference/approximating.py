@@ -126,9 +126,8 @@ def _by_ep(fit: Fit, seed: int, rounds: int) -> tuple[Approximation, float]:
         problem=fit.problem,
         marginals=Mixture(side_by_side("centre", 1), side_by_side("tau", 2), shrinkage, data.law),
         site_precision=side_by_side("site_precision", -2).reshape(fit.alpha.shape),
-        effects=(np.zeros(0), np.zeros(0)),  # they follow from the rest
     )
-    return replace(quick, effects=effects_of(quick)), float(np.max([one.gap for one in found]))
+    return _with_effects(quick, *effects_of(quick)), float(np.max([one.gap for one in found]))
 
 
 def _by_gibbs(fit: Fit, seed: int, progress: bool) -> Approximation:
@@ -157,7 +156,7 @@ def _by_gibbs(fit: Fit, seed: int, progress: bool) -> Approximation:
     # The moments use every draw, since the error was measured on those. Where rare states carry
     # much of the variance, thinning would add to it.
     kept = x[:: -(-len(x) // MOST_KEPT)]
-    return Approximation(
+    quick = Approximation(
         mean=x.mean(axis=0),
         std=x.std(axis=0),
         noise_std=np.median(pooled("noise_std"), axis=0),
@@ -168,5 +167,9 @@ def _by_gibbs(fit: Fit, seed: int, progress: bool) -> Approximation:
         problem=fit.problem,
         marginals=Sampled(np.moveaxis(kept.reshape(len(kept), len(fit.mean), -1), 0, 2).copy()),
         site_precision=None,
-        effects=(effects.mean(axis=0), effects.std(axis=0)),
     )
+    return _with_effects(quick, effects.mean(axis=0), effects.std(axis=0))
+
+
+def _with_effects(quick: Approximation, mean: NDArray, std: NDArray) -> Approximation:
+    return replace(quick, effects=(mean, np.hypot(std, quick.fit.effects_of_zeros(quick.mean))))

@@ -3,6 +3,7 @@
 Separate signals are a loop here. The solvers see one standard model at a time.
 """
 
+from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
@@ -59,8 +60,10 @@ def fit_quietly(
         estimates = [one.after(trial) for one, trial in zip(estimates, trials, strict=True)]
     findings[0] = [*rows_left_out(problem.transform), *findings[0], *replicates(problem.transform)]
     findings[0] += unseen_or_copied(problem.transform.design.like_columns)
-    advice = advise(findings, problem.transform, chosen=bool(selection))
     fit = _as_fit(problem, estimates, prior, settings)
+    advice = advise(
+        [[*findings[0], *_low_baseline(fit)], *findings[1:]], problem.transform, bool(selection)
+    )
     stops = (one.stop for one in estimates if one.stop is not Stop.CONVERGED)
     return replace(fit, selection=selection, **advice._asdict()), next(stops, Stop.CONVERGED)
 
@@ -119,6 +122,18 @@ def _solve_and_review(
     return estimate, review(solution, settings, rows.weighted(estimate.state.rows.weights))
 
 
+def _low_baseline(fit: Fit) -> Iterator[Finding]:
+    """Whether most of the doubt about an effect is what the zeros of x may have taken of it."""
+    taken = fit.effects_of_zeros(fit.mean)
+    if np.any(taken) and np.any(2 * taken**2 > fit.effects[1] ** 2):
+        seen = (
+            "Coefficients that count as zero are slightly positive, and together they stand in for "
+            f"{np.max(taken):.2g} of the intercept or of a covariate's effect. The error bars of "
+            "`fit` and `approximate` allow for that; the draws of `sample` do not."
+        )
+        yield Finding("low baseline", seen, warns=False, of_phi=True)
+
+
 def _starts(problem: Problem, fit: Fit | None) -> list[Start | None]:
     """For each model, the state in which `fit` ended, or the nearest that the model has."""
     data, transform, models = problem
@@ -172,6 +187,7 @@ def _as_fit(
         variances=min(one.variances for one in estimates),  # "probes", if any signal needed them
         seed=settings.seed,
         problem=problem,
+        default_b=stated is None or stated.b is None,
         site_precision=transform.to_user(
             data.stack([state.sites.precision for state in states]), -2
         ),

@@ -52,6 +52,7 @@ class CoefficientLaw(ABC):
 
     is_normal: ClassVar[bool] = False  # whether h is constant, so that x integrates out exactly
     lowest: ClassVar[float] = -np.inf  # the least value that x can take
+    mean_share: ClassVar[float] = 0.0  # E[x]²/E[x²]
     least_a: ClassVar[float] = 0.0  # the lowest `a` that prior="auto" may try
 
     @abstractmethod
@@ -180,6 +181,7 @@ class HalfNormalLaw(CoefficientLaw):
     """That of `positive=True`, where h is 2 for x ≥ 0 and 0 below."""
 
     lowest = 0.0
+    mean_share = 2 / np.pi
     least_a = 0.04  # below it x is nowhere zero, and could stand in for any baseline
 
     def moments(self, mean: NDArray, std: NDArray) -> tuple[NDArray, NDArray]:

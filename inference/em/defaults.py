@@ -51,7 +51,8 @@ def default_em(model: LinearModel, e_step: EStep, stated: dict[str, float]) -> E
 
     # Where x is zero α settles near a/b, and so λ near gain × a/b.
     (m, n), gain = model.shape, _flat(model, prior)[2]
-    zero_variance = ZERO_LEVEL * min(m / n, 0.5) / typical_power(e_step.column_power)
+    column_power = typical_power(e_step.column_power)
+    independent = column_power * max(n / m, 2)  # `added_by_zeros`, if no columns were alike
     even_noise = EVEN_SHARE * model.power * model.snapshots
     return EM(
         model,
@@ -59,21 +60,28 @@ def default_em(model: LinearModel, e_step: EStep, stated: dict[str, float]) -> E
         rule_for(model.coupling, "paper"),
         prior,
         model.least_noise,
-        b_per_noise=0.0 if "b" in stated else prior.a * gain * zero_variance,
+        b_per_noise=0.0 if "b" in stated else prior.a * gain * ZERO_LEVEL / independent,
         h_per_noise=0.0 if "h" in stated else prior.g,
         even_noise=even_noise if model.noise_std is None else None,
-        excess_overlap=1.0 if "b" in stated else _excess_overlap(model),
+        crowding=1.0
+        if "b" in stated
+        else max(added_by_zeros(model, column_power) / independent, 1),
     )
 
 
-def _excess_overlap(model: LinearModel) -> float:
-    """How many times more the other columns put along one than independent columns would.
+def added_by_zeros(model: LinearModel, column_power: float) -> float:
+    """The power that the coefficients that are off add to y, if each has E|x|² = 1.
 
-    Coefficients that count as zero add up along columns that are alike. Their level must be lower
-    by this factor, or the posterior spreads a peak thinly over all of them.
+    The default b holds it to `ZERO_LEVEL` of the noise. With κ = E[x]²/E[x²], it is
+
+        (1 − κ) Σ_j |φ_iᴴφ_j|²/‖φ_i‖²  +  κ ‖Φ1‖²/M.
+
+    The first term is their variance along a typical column, which grows where columns are alike.
+    The second is their mean in a typical row. Only x ≥ 0 has one, and over like columns it adds up
+    as N and not as √N. It counts even where an intercept would absorb it, and so come out too low.
     """
-    m, n = model.shape
-    return max(model.Phi.like_columns.total_overlap / max(n / m, 2), 1)
+    spread, share = column_power * model.Phi.like_columns.total_overlap, model.law.mean_share
+    return (1 - share) * spread + (share and share * model.Phi.sum_power)
 
 
 def final_prior(em: EM, stated: dict[str, float], noise_variance: float) -> Hyper:

@@ -39,7 +39,7 @@ class EM(NamedTuple):
     b_per_noise: float = 0.0
     h_per_noise: float = 0.0
     even_noise: float | None = None  # the σ² at which `tilt` is 1; None if the noise is given
-    excess_overlap: float = 1.0  # the default b is lower by this factor where columns are alike
+    crowding: float = 1.0  # the default b is lower by this factor where columns are alike
     searching: bool = True  # b is then not lowered, for EM cannot reopen what a low b has closed
     listener: Listener | None = None
 
@@ -52,7 +52,7 @@ class EM(NamedTuple):
         """
         factor = 1.0 if self.even_noise is None else (noise_variance / self.even_noise) ** TILT
         factor = min(max(factor, TILT_LIMITS[0]), TILT_LIMITS[1])
-        return max(factor, 1.0) if self.searching else factor / self.excess_overlap
+        return max(factor, 1.0) if self.searching else factor / self.crowding
 
     def prior_at(self, noise_variance: float, a_share: float = 1.0) -> Hyper:
         """The six numbers at this σ², with `a_share` times a."""
@@ -80,7 +80,7 @@ class State(NamedTuple):
 
 
 class Pace(NamedTuple):
-    """How much one step does. `schedule.py` chooses it; the defaults are the paper's."""
+    """How much one step does. `loop.py` chooses it; the defaults are the paper's."""
 
     alpha_updates: int = 1
     noise_updates: int = 1

@@ -43,7 +43,8 @@ class Approximation(Result):
     fit: Fit
     marginals: Mixture | Sampled = field(kw_only=True)
     site_precision: NDArray | None = field(kw_only=True)  # of EP's Gaussian, like `fit.precision`
-    effects: tuple[NDArray, NDArray] = field(kw_only=True)  # kept, since draws may give them
+    # Kept, since draws may give them.
+    effects: tuple[NDArray, NDArray] = field(default=(np.zeros(0), np.zeros(0)), kw_only=True)
 
     @checks_flags
     def interval(self, level: float = 0.9, *, signal: bool = False) -> tuple[NDArray, NDArray]:

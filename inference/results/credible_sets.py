@@ -23,7 +23,7 @@ def of_draws(
 
     Each begins at the strongest coefficient that is in no set yet. Columns like its own join it,
     in the order of their mean share, until the sum is an effect in a share `level` of the draws.
-    Then all join that the data cannot tell from a member, for only chance or the prior left them out.
+    Then all join that the data cannot tell from a member: only chance or the prior left them out.
     """
     level, own, noise_std = _checked(result, noise_std, level, column)
     columns, power = result.problem.transform.design.like_columns, standard_power(result)

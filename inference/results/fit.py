@@ -13,9 +13,9 @@ from sppsbl.inference.em.solve import History
 from sppsbl.inference.linear.gaussian import Gaussian
 from sppsbl.inference.linear.support import standing_together, support_of
 from sppsbl.inference.results import description as words
-from sppsbl.inference.results.result import Result, as_frame, gaussians_of
+from sppsbl.inference.results.result import Result, as_frame, effects_of, gaussians_of
 from sppsbl.model.base.machine import require_memory
-from sppsbl.model.base.scalars import PerSignal, abs2
+from sppsbl.model.base.scalars import PerSignal, abs2, unstacked
 from sppsbl.model.graph import Graph
 from sppsbl.model.prior import Prior
 
@@ -47,7 +47,7 @@ class Fit(Result):
         warnings: Why the fit is probably wrong, if it is; each was raised as a `ModelWarning`.
         selection: With `prior="auto"`, the candidates and their scores; otherwise None.
         notes: Facts worth knowing that are no sign of failure. They are never raised.
-        problem, site_precision, failed_checks: For this package's own use.
+        problem, site_precision, failed_checks, default_b: For this package's own use.
     """
 
     alpha: NDArray
@@ -66,6 +66,7 @@ class Fit(Result):
     # That of the Gaussians which stand in for the prior, like `precision`; None if it is that.
     site_precision: NDArray | None = field(default=None, kw_only=True)
     failed_checks: tuple[str, ...] = field(default=(), kw_only=True)  # behind the `warnings`
+    default_b: bool = field(default=False, kw_only=True)  # whether the user left b to be set
 
     @cached_property
     def support(self) -> NDArray:
@@ -81,6 +82,25 @@ class Fit(Result):
             power = blocks[0].column_power()
             found = [a | standing_together(b, power) for a, b in zip(found, blocks, strict=True)]
         return self.problem.transform.shaped_like_x(found)
+
+    @cached_property
+    def effects(self) -> tuple[NDArray, NDArray]:
+        """The means and the standard deviations of the intercept and the covariates together."""
+        mean, std = effects_of(self)
+        return mean, np.hypot(std, self.effects_of_zeros(self.mean))
+
+    def effects_of_zeros(self, x: NDArray) -> NDArray | float:
+        """How much of each effect the coefficients of `x` that are off stand in for; for our use.
+
+        If x ≥ 0 each of those has a small mean, and the intercept gives way to their sum. The
+        default b is only a stand-in for zero, so the effects may be higher by that much.
+        """
+        data, transform, _ = self.problem
+        if data.nuisance is None or not (data.law.mean_share and self.default_b):
+            return 0.0
+        off = np.where(self.support, 0, x).reshape(len(x), -1)
+        taken = transform.effects_given(np.zeros_like(data.columns), off)
+        return abs(unstacked(taken) if data.real else taken).reshape(-1, *x.shape[1:])
 
     @property
     def adjusted_std(self) -> NDArray:

@@ -44,7 +44,10 @@ class Result(ABC):
     std: NDArray
     problem: Problem = field(kw_only=True)
 
-    if TYPE_CHECKING:  # a field of each subclass, in a place of its own
+    if TYPE_CHECKING:  # each subclass has these, in places of its own
+
+        @property
+        def effects(self) -> tuple[NDArray, NDArray]: ...
 
         @property
         def noise_std(self) -> PerSignal: ...
@@ -76,11 +79,6 @@ class Result(ABC):
         """
         return self._signal_std() if self.problem.data.basis else self.std
 
-    @cached_property
-    def effects(self) -> tuple[NDArray, NDArray]:
-        """The means and the standard deviations of the intercept and the covariates together."""
-        return effects_of(self)
-
     @property
     def intercept(self) -> PerSignal | complex:
         """The baseline of y, or (L,) of its columns; 0 without `intercept=True`."""
@@ -88,7 +86,7 @@ class Result(ABC):
 
     @property
     def intercept_std(self) -> PerSignal:
-        """Its standard deviation."""
+        """Its standard deviation. Under `positive` it allows for the small means of the zeros."""
         return self.effects[1][0] if self.problem.data.intercept else 0.0
 
     @property

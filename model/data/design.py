@@ -81,6 +81,7 @@ class Design:
     operator: Operator
     form: Callable[[], NDArray]  # computes `matrix`
     is_stored: bool  # whether it stems from a dense array, so that its size is no obstacle
+    unprojected: Operator | None = None  # Φ as it was before covariates were projected out
 
     @classmethod
     def of(cls, matrix: NDArray) -> "Design":
@@ -92,8 +93,10 @@ class Design:
         if rows.operator is None and factors is None:
             return self
         whole = compose(self.operator, None if factors is None else diagonal(factors))
-        whole = compose(rows.operator, whole) if rows.operator else whole
-        return Design(whole, partial(_mapped, self, rows, factors), self.is_stored)
+        after, before = (
+            compose(W, whole) if W else whole for W in (rows.operator, rows.unprojected)
+        )
+        return Design(after, partial(_mapped, self, rows, factors), self.is_stored, before)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -133,6 +136,12 @@ class Design:
     def column_power(self) -> NDArray:
         """‖φ_i‖², (N,), from `matrix`."""
         return column_power_of(self.matrix)
+
+    @cached_property
+    def sum_power(self) -> float:
+        """The mean square of the sum of the columns, before any covariates were projected out."""
+        Phi = self.unprojected or self.operator
+        return float(abs2(Phi.forward(np.ones((self.shape[1], 1)))).mean())
 
     @cached_property
     def like_columns(self) -> LikeColumns:

@@ -2,7 +2,7 @@
 
 The likeness of two columns is their squared correlation, |φ_iᴴφ_j|²/(‖φ_i‖²‖φ_j‖²). The support,
 the notes, the choice between EP and Gibbs, the sampler's windows, the credible sets, the verdict
-and the default b all ask this module. Exact copies are found among all columns, even of an operator.
+and the default b all ask this module. Copies are found among all columns, even of an operator.
 """
 
 from dataclasses import dataclass

@@ -45,6 +45,7 @@ class RowMap:
     Attributes:
         kept: The numbers of the K rows.
         whiten: Steps 2 and 3, from the K rows; None if they do nothing.
+        unprojected: Steps 1 to 3, likewise.
         within: Steps 2 to 4, likewise.
         operator: All four, likewise.
         log_det: What W adds to log det C of the standard problem to give that of the given rows,
@@ -71,8 +72,9 @@ class RowMap:
             self.covariates = self.whitened(covariates[rows])
             project, self._triangle = _complement(self.covariates)
             self.log_det += np.log(abs2(self._triangle.diagonal())).sum()
-        self.within = _in_turn(self.whiten, project)
-        self.operator = _in_turn(None if kept is None else selection(kept, count), self.within)
+        keep = None if kept is None else selection(kept, count)
+        self.unprojected, self.within = _in_turn(keep, self.whiten), _in_turn(self.whiten, project)
+        self.operator = _in_turn(keep, self.within)
 
     def weighted(self, weights: NDArray) -> "RowMap":
         """The same map at these `weights`."""
