@@ -136,7 +136,8 @@ def _by_gibbs(fit: Fit, seed: int, progress: bool) -> Approximation:
     from sppsbl.inference.chains.short_chains import short_chains  # which imports numba
 
     (data, transform, models), rng = fit.problem.weighted(NO_WEIGHTS), stream("short chains", seed)
-    units = transform.to_user(np.ones((len(fit.mean), 1)))
+    # A coefficient that the data never see has the prior's endless tails, and would never settle.
+    units = transform.to_user(1.0 - transform.design.like_columns.empty[:, None])
     sample = short_chains(models, each_prior(fit.prior, data.signals), units, rng, progress)
     with one_blas_thread():
         each = zip(models, data.each_block(data.columns), sample.traces, strict=True)

@@ -21,8 +21,21 @@ import sppsbl
 from benchmarks.common.checkout import package
 from benchmarks.common.tables import markdown
 
-EARLIER = "61aaec6"
+EARLIER = "4b1fa7e"
 NEAR = 1.1  # an error within this factor of the field's own method
+
+
+def with_meg(score):
+    """Add the set of MEG, whose solver is also given the noise's covariance."""
+
+    def meg(solve):
+        def told(G, y, C):
+            points = sppsbl.groups(np.arange(G.shape[1]) // 2)
+            return solve(G, y, noise_std=1, noise_cov=C, standardize=True, graph=points)
+
+        return score.meg(told)
+
+    score.SETS["meg"] = meg, "γ-MAP", 4.9
 
 
 def measure(score, name, prior):
@@ -89,6 +102,7 @@ if __name__ == "__main__":
     sys.path.insert(0, options.folder)
     import score
 
+    with_meg(score)
     names = options.only or list(score.SETS)
     warnings.simplefilter("ignore")
     if options.posterior:

@@ -253,6 +253,26 @@ def find_noise(request: Request, now: Course) -> Course:
     return Course(now.em, run.state.noise_variance, run.sudden() if goes_on else now.run)
 
 
+def let_blocks_form(request: Request, now: Course) -> Course:
+    """Run roughly before b is lowered for like columns, as a search for the noise has done.
+
+    EM cannot reopen a block that a low b has closed at the start.
+    """
+    em, settings = now.em, request.settings
+    if (
+        em.crowding == 1
+        or em.model.noise_std is None
+        or request.start
+        or settings.update != "paper"
+    ):
+        return now
+    assert now.noise_variance is not None
+    limits = settings.limits._replace(tol=max(settings.limits.tol, TRIAL.tol))
+    return now._replace(
+        run=iterate(em, now.run or Run.at(flat_start(em, now.noise_variance)), limits)
+    )
+
+
 def fix_prior(request: Request, now: Course) -> Course:
     """Set the default b and h for good, now that the noise is known."""
     (em, noise_variance, run), model = now, request.model
@@ -275,7 +295,7 @@ def converge(request: Request, now: Course) -> Course:
     return now._replace(run=iterate(now.em, run, request.settings.limits))
 
 
-STAGES = (go_on_from_the_start, find_outliers, find_noise, fix_prior, converge)
+STAGES = (go_on_from_the_start, find_outliers, find_noise, let_blocks_form, fix_prior, converge)
 
 
 def run_stages(request: Request, e_step: EStep) -> Solution:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from sppsbl.model.base.chance import stream
 from sppsbl.model.base.scalars import abs2, standard_normal
 from sppsbl.model.data.design import Design, Spectrum, blas_threads
+from sppsbl.model.data.like_columns import not_empty
 from sppsbl.model.data.problem import Problem, Transform
 from sppsbl.model.data.row_map import ROUNDED_AWAY, RowMap, variances_in
 from sppsbl.model.data.rows import own_rows, remaining_directions
@@ -75,7 +76,10 @@ def _column_norms(transform: Transform) -> NDArray:
     before = data.design.mapped(RowMap(rows.count, transform.kept, rows.noise_cov, transform.span))
     is_complex = np.iscomplexobj(data.columns)
     power, whole = (_column_power(Phi, is_complex) for Phi in (transform.design, before))
-    return np.sqrt(np.where(power > ROUNDED_AWAY**2 * whole, power, whole.max() or 1))
+    seen = power > ROUNDED_AWAY**2 * whole
+    if data.basis:  # an atom that Phi does not see leaves rounding, and not zero
+        seen &= not_empty(whole)
+    return np.sqrt(np.where(seen, power, whole.max() or 1))
 
 
 def _column_power(Phi: Design, is_complex: bool) -> NDArray:

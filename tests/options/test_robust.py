@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from dense import T, normal
+from dense import T, chain_error, normal
 from numpyro.infer.util import potential_energy
 from problems import blocks
 from scipy import stats
@@ -9,7 +9,6 @@ from scipy.linalg import null_space
 from scipy.sparse.linalg import aslinearoperator
 
 import sppsbl
-from sppsbl.inference.chains.arviz_compat import rhat_and_ess
 from sppsbl.inference.results.container import values_of
 from sppsbl.model import collapsed
 from sppsbl.validation.metrics import nmse
@@ -131,10 +130,10 @@ def test_samplers_equal_importance_sampling(sampler, m, is_complex, intercept):
         np.sqrt(w),
         values_of(draws, "intercept") if intercept else 0 * sigma,
     ]
-    ess = np.nan_to_num(rhat_and_ess(found.reshape(4, 600, -1))[1], nan=1)
-    error = np.sqrt(found.var(axis=0) / ess + weights**2 @ (values - expected) ** 2)
+    error = chain_error(found.reshape(4, 600, -1))
+    error = np.sqrt(error**2 + weights**2 @ (values - expected) ** 2)
     np.testing.assert_array_less(
-        abs(found.mean(axis=0) - expected), stats.norm.isf(1e-4) * error + 1e-6
+        abs(found.mean(axis=0) - expected), stats.t.isf(1e-4, 19) * error + 1e-6
     )
 
 

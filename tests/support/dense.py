@@ -26,3 +26,12 @@ def normal(rng, shape, is_complex=False):
 
 def relative(found, expected):
     return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+def chain_error(values):
+    """The standard error of the mean of draws (chain, draw, ...), from the means of 5 batches each.
+
+    The bulk ESS is of ranks, and understates it for a skewed quantity.
+    """
+    batches = values.reshape(5 * len(values), -1, *values.shape[2:]).mean(axis=1)
+    return batches.std(axis=0, ddof=1) / np.sqrt(len(batches))
