@@ -66,9 +66,11 @@ def search_for_noise(em: EM, first: Run | None) -> Run:
 
     if score(model, best.state) >= score_of_noise_alone(model):
         return best
-    # The high noise may have kept blocks from forming.
+    # While `a` was still small, x may have taken up noise: so start high under the full `a`. Or
+    # the high noise may have kept blocks from forming: so start low.
+    high = iterate(em, Run.at(flat_start(em, HIGH_NOISE * model.power)).sudden(), limits)
     low = iterate(em, Run.at(flat_start(em, first_noise(model))), limits)
-    return max(low, best, key=lambda run: score(model, run.state))
+    return max(high, low, best, key=lambda run: score(model, run.state))
 
 
 def quick_search(em: EM, limits: Limits) -> Run:
