@@ -13,6 +13,8 @@ except ImportError as error:
         "SPPRegressor needs scikit-learn: install sppsbl's [sklearn] extra."
     ) from error
 
+from contextlib import suppress
+
 from sppsbl.inference.em.solve import as_settings
 from sppsbl.inference.fitting import fit_quietly, raise_warnings
 from sppsbl.inference.results.fit import Fit
@@ -23,13 +25,13 @@ from sppsbl.model.data.arguments import as_problem
 from sppsbl.model.data.labels import aligned, axis_index, axis_labels
 from sppsbl.model.data.measurements import as_covariates, as_measurements
 from sppsbl.model.data.operators import from_matrix
-from sppsbl.model.data.problem import NEGLIGIBLE
+from sppsbl.model.data.problem import NEGLIGIBLE, Problem
 from sppsbl.model.data.rows import originals, row_marks
 from sppsbl.model.graph import GraphLike
 from sppsbl.model.prior import PriorLike
 
 OF_EM = ("update", "max_iter", "tol", "seed")
-UNSURPRISING = 0.01  # the share of a sample's noise below which the fit's whole error there is idle
+IDLE = 0.01  # of the noise that its weight claims: a sample's error, if that weight is not meant
 
 
 class SPPRegressor(RegressorMixin, BaseEstimator):
@@ -174,29 +176,33 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
 
 
 def _fitted(Phi: "NDArray | Sparse", y: NDArray, is_weighted: bool, **options: Any) -> Fit:
-    """`sppsbl.fit`; again without the samples whose weight was a way to leave them out, if any."""
+    """`sppsbl.fit`, without any samples whose tiny weight was a way to leave them out."""
     prior, of_em = options.pop("prior"), {name: options.pop(name) for name in OF_EM}
-    settings = as_settings((problem := as_problem(Phi, y, **options)).models[0], **of_em)
+    problem = as_problem(Phi, y, **options)
+    settings, variances = as_settings(problem.models[0], **of_em), problem.data.variances
+    low = variances >= NEGLIGIBLE * np.quantile(variances[variances > 0], 0.1, method="higher")
+
+    def without(rows: NDArray) -> Problem:
+        return as_problem(Phi, y, **options | {"noise_cov": np.where(rows, 0, variances)})
+
+    if is_weighted and low.any():
+        with suppress(ValueError):  # the other rows may be too few to fit
+            idle = low & _says_nothing(fit_quietly(without(low), None, settings)[0], variances)
+            problem = without(idle) if idle.sum() > low.sum() / 2 else problem  # or else by chance
     fit, stop = fit_quietly(problem, prior, settings)
-    if is_weighted and (idle := _say_nothing(fit)).any():
-        options["noise_cov"] = np.where(idle, 0, options["noise_cov"])
-        fit, stop = fit_quietly(as_problem(Phi, y, **options), prior, settings)
     raise_warnings(fit, stop, settings)
     return fit
 
 
-def _say_nothing(fit: Fit) -> NDArray:
-    """Which samples of very low weight the fit predicts far better than that weight allows.
+def _says_nothing(fit: Fit, variances: NDArray) -> NDArray:
+    """Which of the rows that `fit` has left out it predicts far better than their noise allows.
 
-    They tell it nothing, and counted as measurements they would only lower the noise.
+    They could tell it nothing, and counted as measurements they would only lower the noise.
     """
-    variances = fit.problem.data.variances
-    low = variances >= NEGLIGIBLE * np.quantile(variances[variances > 0], 0.1, method="higher")
-    if not low.any():
-        return low
-    noise = variances[:, None] * fit.noise_std**2
-    residual, std = (v.reshape(len(low), -1) for v in (fit.residuals, fit.predict(None, True)[1]))
-    return low & (residual**2 + std**2 - noise < UNSURPRISING * noise).all(axis=1)
+    residual, std = (
+        v.reshape(len(variances), -1) for v in (fit.residuals, fit.predict(None, True)[1])
+    )
+    return (residual**2 + std**2 < IDLE * np.outer(variances, fit.noise_std**2)).all(axis=1)
 
 
 def _variances(

@@ -14,6 +14,8 @@ import pytest
 
 from benchmarks.common.checkout import ROOT, package
 
+CROSSINGS = "test_crossings.py -m 'not slow'"
+
 # file, and perhaps a remark: (the tests that guard it, [(what is there, the fault), ...])
 FAULTS = {
     "validation/comparison.py": (
@@ -194,6 +196,90 @@ FAULTS = {
             ("explained - moves.k * log_det", "explained - moves.half * log_det"),
             ("np.conj(Sq[j, i])", "Sq[j, i]"),
             (" or not 1e-9 < ratio < 1e9", ""),
+        ],
+    ),
+    "model/coefficients.py": (
+        "test_moves.py -k snapshot_counts",
+        [("scale[at]).sum(2)", "scale[at]).mean(2)")],
+    ),
+    "inference/gibbs/metropolis.py, positive and joint": (
+        "test_moves.py -k snapshot_counts",
+        [("range(q.shape[1]):\n            gain", "range(1):\n            gain")],
+    ),
+    "inference/gibbs/windows.py": (
+        "test_moves.py -k less_all_else",
+        [("left - data.PhiH[others].T @ held[others]", "left")],
+    ),
+    "inference/results/credible_sets.py": (
+        "test_answers.py -k mean_square",
+        [("np.sqrt(strength[first]) / mean.shape[1]", "np.sqrt(strength[first])")],
+    ),
+    "files/results.py, a report of a fast posterior": (
+        "test_answers.py -k what_it_judged",
+        [("(result.approximation or result.fit) if", "result.fit if")],
+    ),
+    # Each of the next twenty needs two options to show.
+    "model/data/problem.py, crossings": (
+        CROSSINGS,
+        [
+            ("else as_real_matrix(cov)", "else as_real_matrix(cov.conj())"),
+            ("else even.applied(self.nuisance)", "else self.nuisance[even.kept]"),
+            ("residual[self.rows.kept]", "residual[: len(self.rows.kept)]"),
+            ("self.data.variances[self.user_rows.numbers]", "self.data.variances"),
+        ],
+    ),
+    "model/data/arguments.py, crossings": (
+        CROSSINGS,
+        [
+            ("np.tile(~excused, 1 + real)", "np.repeat(~excused, 1 + real)"),
+            ("data.has_correlated_noise, data.separate", "False, data.separate"),
+        ],
+    ),
+    "model/data/user_data.py, crossings": (
+        CROSSINGS,
+        [
+            ("basis.adjoint(matrix.conj().T).conj().T", "basis.adjoint(matrix.T).conj().T"),
+            ("as_real_matrix(matrix) if self.real", "as_real_matrix(matrix.conj()) if self.real"),
+        ],
+    ),
+    "model/data/row_map.py, crossings": (
+        CROSSINGS,
+        [
+            ("variances_in(noise_cov)[rows]", "variances_in(noise_cov)[: len(rows)]"),
+            ("noise_cov[np.ix_(rows, rows)]", "noise_cov[: len(rows), : len(rows)]"),
+            ("self.whitened(covariates[rows])", "covariates[rows]"),
+        ],
+    ),
+    "model/data/screening.py, crossings": (
+        CROSSINGS,
+        [
+            ("np.where(seen, power,", "np.where(seen, whole,"),
+            ("seen &= not_empty(whole)", "pass"),
+        ],
+    ),
+    "inference/linear/reweighted.py, crossings": (
+        CROSSINGS,
+        [("sites.centred(model.mapped(rows))", "model.mapped(rows)")],
+    ),
+    "inference/fitting.py, crossings": (
+        CROSSINGS,
+        [
+            ("(alpha, beta) if alike else None", "(alpha, beta)"),
+            ("for state in states]), -2", "for state in states]), 0"),
+        ],
+    ),
+    "inference/results/result.py, crossings": (
+        CROSSINGS,
+        [
+            ("x = transform.to_user(standard)", "x = standard"),
+            ("abs2(nuisance @ _as_given(data, root))", "abs2(nuisance @ root[: len(nuisance.T)])"),
+        ],
+    ),
+    "files/record.py, crossings": (
+        CROSSINGS,
+        [
+            ('arrays["shrinkage"], law)', 'arrays["shrinkage"])'),
+            ('header.get("default_b", False)', "False"),
         ],
     ),
     "files/results.py": (

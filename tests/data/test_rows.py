@@ -130,3 +130,27 @@ def test_a_real_signal_in_a_complex_basis_has_a_real_interval():
     low, high = quick.interval(0.9, signal=True)
     np.testing.assert_allclose(high - low, 2 * 1.64485 * quick.signal_std, rtol=1e-5)
     assert not high.imag.any()
+
+
+@pytest.mark.parametrize("last", [[1e2, 1e-6], [1e-6, 1e2]])
+def test_of_two_copies_the_less_noisy_is_kept(last):
+    rows = np.vstack([PHI, np.ones((2, 96))]), np.r_[Y, X.sum(), X.sum()]
+    fit = sppsbl.fit(*rows, 0.1, noise_cov=np.r_[np.ones(200), last])
+    assert fit.covariance().sum() ** 0.5 == pytest.approx(1e-4, rel=0.01)
+
+
+def test_the_order_of_rows_does_not_sway_auto():
+    order = np.random.default_rng(0).permutation(60)
+    fits = [sppsbl.fit(PHI[rows], Y[rows], prior="auto") for rows in (order, np.sort(order))]
+    np.testing.assert_allclose(*(fit.selection[0].held_out_error for fit in fits))
+    np.testing.assert_allclose(*(fit.mean for fit in fits), atol=1e-9)
+
+
+def test_a_row_of_low_weight_is_kept_if_it_carries_information():
+    Phi, x = np.exp(-((np.c_[:120] - np.arange(3, 120, 6)) ** 2) / 8), np.zeros(20)
+    x[[4, 5, 6, 13, 14]] = 1000, 2000, 800, 3, 5
+    level = 1 + Phi @ x
+    y = level * (1 + 0.02 * np.random.default_rng(0).standard_normal(120))
+    found = sppsbl.SPPRegressor(standardize=True).fit(Phi, y, level**-2)
+    expected = sppsbl.fit(Phi, y, standardize=True, intercept=True, noise_cov=level**2)
+    np.testing.assert_allclose(found.coef_, expected.mean, rtol=1e-6)

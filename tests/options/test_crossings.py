@@ -130,6 +130,8 @@ def test_results_come_back_whole_from_a_file(number, tmp_path):
         found, expected = (one.predict(**new, return_std=with_std) for one in (opened, result))
         np.testing.assert_allclose(found, expected, rtol=1e-6)
         np.testing.assert_allclose(opened.intercept_std, result.intercept_std)
+        if result is fit and with_std:  # all that a later step needs has come back too
+            np.testing.assert_allclose(*(one.effects_of_zeros(fit.mean) for one in (opened, fit)))
 
 
 def by_importance(case, dense, graph, y, count=60_000):

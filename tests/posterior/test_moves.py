@@ -5,12 +5,14 @@ import numpy as np
 import pytest
 from dense import T, normal, posterior
 from scipy.linalg import toeplitz
+from scipy.stats import norm
 
 import sppsbl
 from sppsbl.inference.chains import target as gaussian
 from sppsbl.inference.chains.target import Target
 from sppsbl.inference.gibbs import metropolis, windows
 from sppsbl.inference.gibbs.sampler import Sampler
+from sppsbl.model.coefficients import HALF_NORMAL
 from sppsbl.model.data.arguments import as_problem
 from sppsbl.model.data.row_map import compress
 from sppsbl.model.prior import Hyper
@@ -190,3 +192,33 @@ def test_a_move_says_where_it_has_put_its_alpha():
         assert after[to] == state.terms[place]
         shifted += to != place
     assert shifted > 100
+
+
+def test_under_positive_each_window_sees_the_data_less_all_else(monkeypatch):
+    rng, Phi = np.random.default_rng(3), blur(30, 150, width=0.02)
+    y, x, seen = normal(rng, (30, 2)), rng.random((150, 2)), []
+    sampler = sampler_for(Phi, y, positive=True)
+
+    def in_place_of_moves(Sq, members, *_):
+        others = np.setdiff1d(np.arange(150), members)
+        expected = Phi[:, members].T @ np.c_[Phi[:, members], y - Phi[:, others] @ x[others]]
+        np.testing.assert_allclose(Sq, expected / 0.25, atol=1e-9)
+        x[members] = rng.random((len(members), 2))
+        seen.append(members)
+        return True
+
+    monkeypatch.setattr(windows, "move_windows", in_place_of_moves)
+    data, state = sampler.target.regression(np.ones(0)), sampler.coupled(np.ones(150), np.ones(149))
+    windows.window_pass(data, 0.25, sampler.layouts[0], state, sampler.moves, x, rng)
+    assert len(seen) > 1
+
+
+def test_every_positive_snapshot_counts_in_a_move():
+    rng = np.random.default_rng(0)
+    s, q, (old, new) = rng.gamma(2, size=3), normal(rng, (3, 4)), rng.gamma(1, size=(2, 3))
+    before, after = (norm.logcdf(q / np.sqrt(s + each)[:, None]).sum(axis=1) for each in (old, new))
+    coupled = metropolis.Coupled(None, None, None, None, new, 1)
+    change = metropolis.Change(None, None, np.arange(3), old, None)
+    assert metropolis._gain_of_signs(s, q, coupled, change, 3) == pytest.approx(sum(after - before))
+    of_ep = HALF_NORMAL.log_gain(q / s[:, None], 1 / s[:, None], 1 / new[:, None])
+    np.testing.assert_allclose(of_ep[:, 0], after + 4 * np.log(2))

@@ -1,6 +1,7 @@
 """The steps after a fit: sampling it, predicting, tables and credible sets."""
 
 import _thread
+import inspect
 import itertools
 import signal
 
@@ -162,24 +163,31 @@ def test_tables_and_axes_have_the_users_labels_and_their_name(base, tmp_path):
     assert sppsbl.fit(base.Phi, base.y).summary().index.name == "coefficient"
 
 
-def twins(seed, columns=()):
+def twins(seed, columns=(), apart=0.002):
     """Effects on 3, which is like no other column, and on 12, which is like 8, 20 and 25."""
     rng = np.random.default_rng([42, seed])
     Phi, x = rng.standard_normal((60, 30)), np.zeros((30, *columns))
-    Phi[:, [8, 20, 25]] = Phi[:, [12]] * [1, -1, 1] + 0.002 * Phi[:, [8, 20, 25]]
+    Phi[:, [8, 20, 25]] = Phi[:, [12]] * [1, -1, 1] + apart * Phi[:, [8, 20, 25]]
     x[[3, 12]] = rng.choice([-1, 1], (2, *columns))
     x[3] *= 2
     return Phi, Phi @ x + 0.5 * rng.standard_normal((60, *columns))
 
 
 def test_a_set_is_the_fewest_like_columns_that_reach_the_level():
-    fit, x = sppsbl.fit(*twins(0)), np.zeros((100, 30))
+    fit, x = sppsbl.fit(*twins(0, apart=0.3)), np.zeros((100, 30))
     x[:, 3], x[:60, 12], x[60:90, 20], x[90:96, 8], x[96:, 25] = 2, 1, -1, 1, 1
     x[::2, 5], x[1::2, 5] = 1.1, -1  # always large, but of no certain sign
     for level, expected in {0.5: [12], 0.85: [12, 20], 0.95: [8, 12, 20]}.items():
         sets = credible_sets.of_draws(fit, x, fit.noise_std, level, 0)
         assert [list(one) for one in sets if 5 not in one] == [[3], expected]
         assert len(sets) == 2 + (level == 0.5)
+
+
+def test_a_set_holds_all_that_the_data_cannot_tell_apart():
+    fit, x = sppsbl.fit(*twins(0)), np.zeros((100, 30))
+    x[:, 12] = 1  # as if a chain had never left one of them
+    (found,) = credible_sets.of_draws(fit, x, fit.noise_std, 0.95, 0)
+    assert list(found) == [8, 12, 20, 25]
 
 
 @pytest.mark.parametrize("options", [{}, {"joint": True}, {"standardize": True}], ids=str)
@@ -215,3 +223,58 @@ def test_without_like_columns_ep_and_the_draws_give_the_same_single_coefficients
     assert sorted(np.ravel(credible_sets.of_draws(fit, x, fit.noise_std, 0.95, column))) == sorted(
         found
     )
+
+
+def test_the_noise_of_predictions_is_not_that_which_made_the_draws():
+    Phi = np.random.default_rng(5).standard_normal((8, 2))
+    options = {"intercept": True, "chains": 1, "warmup": 0, "draws": 200, "progress": False}
+    draws = sppsbl.sample(Phi, 2 + Phi[:, 0], 1.0, **options)
+    y, mean = (sppsbl.predict(draws, np.zeros((9, 2)), noise=n).values[0] for n in (True, False))
+    assert abs(np.corrcoef((y - mean)[:, 0], mean[:, 0])[0, 1]) < 4 / np.sqrt(200)
+
+
+def test_a_generator_serves_as_a_seed(base, tmp_path):
+    fits = [sppsbl.fit(base.Phi, base.y, seed=np.random.default_rng(1)) for _ in range(2)]
+    assert fits[0].seed == fits[1].seed != 0
+    rng = np.random.default_rng(1)
+    first, second = (sppsbl.approximate(fits[0], seed=rng, progress=False) for _ in range(2))
+    assert (first.mean != second.mean).any()
+    sppsbl.save(first, tmp_path / "quick.npz")
+    again = sppsbl.approximate(fits[0], seed=sppsbl.load(tmp_path / "quick.npz").seed)
+    np.testing.assert_array_equal(again.mean, first.mean)
+
+
+def test_every_flag_is_checked(base, report):
+    data, fit = (base.Phi, base.y), report.fit
+    calls = [(f, data) for f in (sppsbl.fit, sppsbl.fit_image, sppsbl.sample, sppsbl.validate)]
+    calls += [(sppsbl.approximate, [fit]), (sppsbl.predict, [report, base.Phi]), (fit.predict, [])]
+    calls += [(sppsbl.model.generative, data), (sppsbl.model.collapsed, data)]
+    calls += [(lambda **flag: sppsbl.SPPRegressor(**flag).fit(*data), [])]
+    for function, given in calls:
+        shown = sppsbl.SPPRegressor if function is calls[-1][0] else function
+        for name, parameter in inspect.signature(shown).parameters.items():
+            if isinstance(parameter.default, bool):
+                with pytest.raises(ValueError, match=f"{name} is 'False'; give True or False"):
+                    function(*given, **{name: "False"})
+
+
+@pytest.mark.parametrize("first", ["0800-01-01", "1659-03-01T12:00:01", "2500-01-01"])
+def test_draws_keep_dates_of_any_century(base, first, tmp_path):
+    dates = np.datetime64(first, "us") + np.arange(20) * np.timedelta64(4000, "D")
+    draws = sppsbl.sample(base.Phi, base.y, coords={"measurement": dates}, **SHORT)
+    sppsbl.save(draws, tmp_path / "draws.nc")
+    found = sppsbl.load(tmp_path / "draws.nc").observed_data["measurement"]
+    np.testing.assert_array_equal(found, dates)
+
+
+def test_the_table_of_a_report_is_of_what_it_judged(report, tmp_path):
+    quick = sppsbl.approximate(report.fit, progress=False)
+    sppsbl.save(sppsbl.compare(quick, report.posterior), tmp_path / "report.csv")
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "report.csv")["std"], quick.std)
+
+
+def test_a_set_of_joint_snapshots_is_judged_by_their_mean_square():
+    fit, x = sppsbl.fit(*twins(0, (4,)), joint=True), np.zeros((100, 30, 4))
+    level = fit.noise_std / np.linalg.norm(twins(0)[0][:, 3])
+    x[:, 3], x[:20, 3] = 1.5 * level, 0.6 * level  # above the noise in 80% of the draws
+    assert [len(credible_sets.of_draws(fit, x, fit.noise_std, p, 0)) for p in (0.7, 0.9)] == [1, 0]

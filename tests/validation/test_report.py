@@ -29,7 +29,8 @@ def test_em_stopped_after_one_step_disagrees(base, report):
 
 def test_one_wrong_coefficient_disagrees_and_is_named(report):
     mean = report.fit.mean.copy()
-    mean[30] += 8 * values_of(report.posterior, "x")[:, 30].std()
+    x = values_of(report.posterior, "x")[:, 30]
+    mean[30] = np.quantile(x, 0.995) + 1.5 * x.std()
     judged = sppsbl.compare(replace(report.fit, mean=mean), report.posterior)
     assert judged.verdict == "disagree"
     assert "coefficients: 30." in " ".join(judged.reasons)
