@@ -12,6 +12,7 @@ import numpy as np
 
 from sppsbl.inference.checks.findings import Finding, advise
 from sppsbl.inference.checks.inputs import replicates, rows_left_out, unseen_or_copied
+from sppsbl.inference.checks.remedies import Call
 from sppsbl.inference.checks.review import review
 from sppsbl.inference.choice.choosing import Choice, choose_prior
 from sppsbl.inference.em.loop import USUAL_LIMITS, Stop
@@ -20,8 +21,7 @@ from sppsbl.inference.em.step import Listener
 from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.workers import Progress, Workers
 from sppsbl.model.base.checks import ConvergenceWarning, ModelWarning, warn
-from sppsbl.model.data.problem import Problem
-from sppsbl.model.data.row_map import RowMap
+from sppsbl.model.data.problem import Problem, Transform
 from sppsbl.model.data.screening import screened
 from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Prior, PriorLike, each_prior, joined_prior
@@ -53,17 +53,18 @@ def fit_quietly(
     with Progress(progress, "EM") as bar:
         # With just one model, the bar counts its steps.
         listener = None if problem.data.separate else lambda change: bar(f"change {change:.3g}")
-        one = partial(_solve_and_review, settings, problem.transform.residual_rows, listener)
-        found = Workers(executor, bar).map("signals", one, problem.models, priors, starts)
+        call = Call(settings, problem.transform.rows, bool(selection), problem.data.separate)
+        each = problem.models, problem.transform.each(), priors, starts
+        found = Workers(executor, bar).map(
+            "signals", partial(_solve_and_review, call, listener), *each
+        )
     estimates, findings = map(list, zip(*found, strict=True))
     if trials and settings.update == "paper":
         estimates = [one.after(trial) for one, trial in zip(estimates, trials, strict=True)]
     findings[0] = [*rows_left_out(problem.transform), *findings[0], *replicates(problem.transform)]
     findings[0] += unseen_or_copied(problem.transform.design.like_columns)
     fit = _as_fit(problem, estimates, prior, settings)
-    advice = advise(
-        [[*findings[0], *_low_baseline(fit)], *findings[1:]], problem.transform, bool(selection)
-    )
+    advice = advise([[*findings[0], *_low_baseline(fit)], *findings[1:]], problem.transform)
     stops = (one.stop for one in estimates if one.stop is not Stop.CONVERGED)
     return replace(fit, selection=selection, **advice._asdict()), next(stops, Stop.CONVERGED)
 
@@ -106,20 +107,20 @@ def _estimate(settings: Settings, model: LinearModel, prior: Prior) -> Estimate:
 
 
 def _solve_and_review(
-    settings: Settings,
-    rows: RowMap,
+    call: Call,
     listener: Listener | None,
     model: LinearModel,
+    transform: Transform,
     prior: Prior,
     start: Start | None,
 ) -> tuple[Estimate, list[Finding]]:
+    settings = call.settings
     solution = solve(model, prior, settings, start, listener)
-    estimate = solution.estimate
     # A fit that was cut short has its own warning, and may fail checks for that reason alone.
     has_low_limit = settings.limits.max_iter < USUAL_LIMITS[settings.update].max_iter
-    if has_low_limit and estimate.stop is not Stop.CONVERGED:
-        return estimate, []
-    return estimate, review(solution, settings, rows.weighted(estimate.state.rows.weights))
+    if has_low_limit and solution.estimate.stop is not Stop.CONVERGED:
+        return solution.estimate, []
+    return solution.estimate, review(solution, prior, transform, call)
 
 
 def _low_baseline(fit: Fit) -> Iterator[Finding]:
@@ -131,7 +132,7 @@ def _low_baseline(fit: Fit) -> Iterator[Finding]:
             f"{np.max(taken):.2g} of the intercept or of a covariate's effect. The error bars of "
             "`fit` and `approximate` allow for that; the draws of `sample` do not."
         )
-        yield Finding("low baseline", seen, warns=False, of_phi=True)
+        yield Finding("low baseline", seen, of_phi=True)
 
 
 def _starts(problem: Problem, fit: Fit | None) -> list[Start | None]:

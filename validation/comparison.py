@@ -1,6 +1,8 @@
 """EM against the posterior: can the draws be trusted, do the two agree, and how do they differ?"""
 
+from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,13 @@ from sppsbl.inference.results.approximation import Approximation
 from sppsbl.inference.results.container import about, diagnostics_of, values_of
 from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.results.result import column_norms, standard_power
+from sppsbl.model.base.checks import LISTED, listed
 from sppsbl.model.base.scalars import PerSignal, abs2
 from sppsbl.model.data.labels import as_text
 from sppsbl.model.data.like_columns import LikeGroup, strongest
 from sppsbl.model.data.problem import fingerprints
 from sppsbl.validation.metrics import srr
-from sppsbl.validation.model_check import check_model
+from sppsbl.validation.model_check import check_model, head_to_head
 from sppsbl.validation.report import Report
 
 # EM must be as near the posterior mean as this share of the draws are.
@@ -41,7 +44,8 @@ def compare(result: Fit | Approximation, draws: Draws) -> Report:
     figures = {name: value for name, value in found._asdict().items() if name != "faults"}
 
     x = values_of(draws, "x")
-    location, objections = locate(result.mean, x, separate=fit.problem.data.separate)
+    named = partial(fit.problem.data.named, "coefficient")
+    location, objections = locate(result.mean, x, fit.problem.data.separate, named)
     figures |= location | _error_bars(fit, result.std, x) | _hyperparameters(fit, result, draws)
     if quick:
         location, objections = match(quick, x)
@@ -58,6 +62,8 @@ def compare(result: Fit | Approximation, draws: Draws) -> Report:
     if found.faults:
         return report("inconclusive", *found.faults)
     if objections:
+        if not quick and fit.converged and figures.get("held_out_em", 0) > 0:
+            figures |= head_to_head(fit, draws)
         advice = "Use the draws, which it only stands in for." if quick else _advice(fit, figures)
         return report("disagree", *objections, advice)
     if quick:
@@ -80,7 +86,9 @@ def locate_sums(
     """`locate`, for columns that are alike: on Φx, and on x with each group taken as its sum."""
     both, separate = np.concatenate([fit.mean[None], x]), fit.problem.data.separate
     sums, numbers = pooled(groups, both)
-    of_sums, objections = locate(sums[0], sums[1:], separate, numbers)
+    of_sums, objections = locate(
+        sums[0], sums[1:], separate, lambda at: fit.problem.data.named("coefficient", numbers[at])
+    )
     if objections:
         objections.insert(0, "They differ even with each group of like columns taken as one.")
     fitted = fitted_values(fit, both)
@@ -123,34 +131,44 @@ def _advice(fit: Fit, figures: dict[str, float]) -> str:
         return "EM had not converged: raise max_iter."
     if "held_out_em" not in figures:
         return "The problem is too large to tell here which predicts held-out measurements better."
-    ours, theirs = figures["held_out_em"], figures["held_out_posterior"]
-    if not ours > 0:
+    if "held_out_ratio" not in figures:
         return "There are too few measurements to tell which predicts better. Trust neither."
-    if theirs <= ours and figures["high_noise_share"] <= 0.5:
-        return (
-            f"The posterior predicts held-out measurements with {theirs / ours:.2g} of EM's error, "
-            "so EM may sit at a local optimum: report the posterior."
-        )
+    ratio, error = figures["held_out_ratio"], figures["held_out_ratio_error"]
     choose = "" if fit.selection else " prior='auto' may bring the two together."
-    if theirs <= ours:
+    calls_it_noise = figures["high_noise_share"] > 0.5
+    if ratio - 2 * error > 1 or (ratio > 1 and calls_it_noise):
+        why = ", which has called signal noise" * calls_it_noise
+        return (
+            f"EM predicts held-out measurements with {1 / ratio:.2g} of the error of the "
+            f"posterior{why}: use EM's estimate, and not these draws.{choose}"
+        )
+    if calls_it_noise:
         return (
             "The posterior calls noise much that EM calls signal, and EM predicts held-out "
             f"measurements no better. Trust neither until noise_std is given.{choose}"
         )
-    why = ", which has called signal noise" if figures["high_noise_share"] > 0.5 else ""
+    if ratio + 2 * error < 1:
+        return (
+            f"The posterior predicts held-out measurements with {ratio:.2g} of EM's error, "
+            "so EM may sit at a local optimum: report the posterior."
+        )
     return (
-        f"EM predicts held-out measurements with {ours / theirs:.2g} of the error of the "
-        f"posterior{why}: use EM's estimate, and not these draws.{choose}"
+        f"They predict held-out measurements equally well: the posterior has {ratio:.2f} ± "
+        f"{error:.2f} of EM's error. Either estimate will do, with error bars from the draws. Do "
+        "not rely on a coefficient in which they differ."
     )
 
 
 def locate(
-    estimate: NDArray, x: NDArray, separate: bool = False, numbers: NDArray | None = None
+    estimate: NDArray,
+    x: NDArray,
+    separate: bool = False,
+    named: Callable[[NDArray], str] | None = None,
 ) -> tuple[dict[str, float], list[str]]:
     """Where `estimate` sits among the draws `x`: figures, and the tests that it fails.
 
-    Of `separate` signals along the last axis, the worst decides each test. `numbers` are what a
-    message calls the coefficients, if not 0, 1, 2 and so on.
+    Of `separate` signals along the last axis, the worst decides each test. `named` gives what
+    a message calls some of the coefficients, if not their numbers.
     """
     signals = estimate.shape[-1] if separate else 1
     if np.iscomplexobj(x):
@@ -166,7 +184,8 @@ def locate(
     lowest, low, high, highest = np.quantile(x, [0.005, 0.05, 0.95, 0.995], axis=0)
     inside = ((low <= estimate) & (estimate <= high)).mean(axis=0).min()
     beyond = np.maximum(lowest - estimate, estimate - highest) / std
-    strays = np.unique((index if numbers is None else numbers[index])[beyond > MAX_BEYOND])
+    strays, count = np.unique(index[beyond > MAX_BEYOND]), index.max() + 1
+    named = named or partial(listed, "coefficient")
 
     objections = []
     if distance[worst] > limit[worst]:
@@ -177,8 +196,14 @@ def locate(
     if inside < MIN_INSIDE:
         objections.append(f"Only {inside:.0%} of EM's coefficients lie in their 90% intervals.")
     if len(strays):
-        listed = ", ".join(map(str, strays[:8])) + (" and more" if len(strays) > 8 else "")
-        objections.append(f"EM is far outside the posterior at these coefficients: {listed}.")
+        where = named(index.ravel()[np.argsort(-beyond, None)][: np.sum(beyond > MAX_BEYOND)])
+        rest = "" if objections else " They agree on the rest, and on x as a whole."
+        objections.append(
+            f"EM is far outside the posterior at {where}, which is {len(strays)} of {count}.{rest}"
+        )
+    elif objections:
+        farthest = index.ravel()[np.argsort(-abs(estimate - mean), None)[:LISTED]]
+        objections.append(f"They differ most in {named(farthest)}.")
     figures = {
         "distance": float(distance[worst]),
         "distance_limit": float(limit[worst]),

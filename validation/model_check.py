@@ -8,10 +8,12 @@ from numpy.typing import NDArray
 
 from sppsbl.inference.chains.arviz_compat import Draws
 from sppsbl.inference.checks.findings import advise
+from sppsbl.inference.checks.remedies import Call, Reviewed
 from sppsbl.inference.checks.residuals import unlike_noise
+from sppsbl.inference.checks.rivals import tried
 from sppsbl.inference.choice.choosing import FEWEST_ROWS
-from sppsbl.inference.choice.folds import cross_validated
-from sppsbl.inference.em.solve import as_settings, solve
+from sppsbl.inference.choice.folds import FOLDS, cross_validated, folds_of, held_out_error
+from sppsbl.inference.em.solve import Settings, as_settings, solve
 from sppsbl.inference.fitting import choose
 from sppsbl.inference.linear.exact import exact_solver
 from sppsbl.inference.linear.gaussian import leave_one_out, settled_sites
@@ -26,6 +28,7 @@ from sppsbl.model.prior import each_prior
 
 CLEARLY_BETTER = 0.7  # a rival's held-out error over the fit's
 DRAWS_USED = 200
+FINE_FOLDS = 60
 
 
 class ModelCheck(NamedTuple):
@@ -41,17 +44,20 @@ def check_model(fit: Fit, draws: Draws) -> ModelCheck:
     if "precision" not in draws.posterior:  # reduced draws, of a problem too large to factor
         return ModelCheck(tuple(sentences), {})
     figures = _predictions(fit, draws)
-    transform, findings, largest = fit.problem.transform, [], 0.0
-    rows = transform.residual_rows
-    for model, precision, noise_std in _models(fit, draws):
+    (data, transform, _), findings, largest = fit.problem, [], 0.0
+    call = Call(_settings(fit), rows := transform.rows, bool(fit.selection), data.separate)
+    each = zip(
+        _models(fit, draws), transform.each(), each_prior(fit.prior, data.signals), strict=True
+    )
+    for (model, precision, noise_std), own, prior in each:
         missed, variance = posterior_left_out(rows, model, precision, noise_std)
         z = missed / np.sqrt(variance)[:, None]
         free = np.sum(np.median(noise_std) ** 2 / variance / rows.column_power)
-        findings.append(
-            [one for one in unlike_noise(z, free) if one.check not in fit.failed_checks]
-        )
+        if signs := [one for one in unlike_noise(z, free) if one.check not in fit.failed_checks]:
+            signs = tried(signs, Reviewed.of(solve(model, prior, call.settings), prior, own, call))
+        findings.append(signs)
         largest = max(largest, np.abs(z).max())
-    sentences += advise(findings, transform, bool(fit.selection)).warnings
+    sentences += advise(findings, transform).warnings
 
     if figures["held_out_rival"] < CLEARLY_BETTER * figures["held_out_em"]:
         ratio = figures["held_out_rival"] / figures["held_out_em"]
@@ -60,6 +66,27 @@ def check_model(fit: Fit, draws: Draws) -> ModelCheck:
             "Pass prior='auto'."
         )
     return ModelCheck(tuple(sentences), figures | {"largest_residual": float(largest)})
+
+
+def head_to_head(fit: Fit, draws: Draws) -> dict[str, float]:
+    """The posterior's held-out error over EM's on equal terms, and the standard error of that.
+
+    The posterior leaves out one row at a time. Ten folds would handicap EM, so it takes up to
+    `FINE_FOLDS`, which costs as many rough fits.
+    """
+    (data, _, models), settings = fit.problem, _settings(fit)
+    folds = folds_of(models[0], fit.seed, max(FINE_FOLDS // len(models), FOLDS))
+    ours, theirs = np.zeros((2, len(folds)))
+    for (model, *drawn), prior in zip(
+        _models(fit, draws), each_prior(fit.prior, data.signals), strict=True
+    ):
+        estimate = solve(model, prior, settings).estimate
+        missed = abs2(posterior_left_out(RowMap(len(model.y)), model, *drawn)[0]) / model.power
+        ours += [held_out_error(held, settings, model, estimate) / model.power for held in folds]
+        theirs += [missed[held].mean() for held in folds]
+    ratio = theirs.sum() / ours.sum()
+    error = np.std(theirs - ratio * ours, ddof=1) * np.sqrt(len(folds)) / ours.sum()
+    return {"held_out_ratio": float(ratio), "held_out_ratio_error": float(error)}
 
 
 def posterior_left_out(
@@ -103,7 +130,7 @@ def _predictions(fit: Fit, draws: Draws) -> dict[str, float]:
 def _held_out_errors(fit: Fit) -> tuple[float | None, float | None]:
     """Over all the folds: the fit's; and its best rival's, unless it has beaten those already."""
     data, _, models = fit.problem
-    settings, errors = as_settings(models[0], method=fit.method, seed=fit.seed), []
+    settings, errors = _settings(fit), []
     if not fit.selection:
         workers = Workers(None, Progress(False, ""))
         selection = choose(fit.problem, fit.prior, settings, workers, doubt=np.inf).selection
@@ -113,6 +140,10 @@ def _held_out_errors(fit: Fit) -> tuple[float | None, float | None]:
     for model, prior in zip(models, each_prior(fit.prior, data.signals), strict=True):
         errors.append(cross_validated(model, solve(model, prior, settings).estimate, settings)[0])
     return (error := float(np.mean(errors))), error
+
+
+def _settings(fit: Fit) -> Settings:
+    return as_settings(fit.problem.models[0], method=fit.method, seed=fit.seed)
 
 
 def _models(fit: Fit, draws: Draws) -> Iterator[tuple[LinearModel, NDArray, NDArray]]:

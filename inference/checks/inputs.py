@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.inference.checks.findings import Finding
+from sppsbl.inference.checks.findings import Finding, Remedy
 from sppsbl.inference.choice.folds import twin_rows
 from sppsbl.inference.em.step import State
 from sppsbl.inference.linear.moments import Solver
@@ -23,11 +23,11 @@ SHORT, LONG = 0.1, 100
 
 def rows_left_out(transform: Transform) -> Iterator[Finding]:
     """Which rows are, and why. What the user asked to leave out is never a warning."""
-    excused, rows = transform.data.excused, transform.user_rows
+    data, excused, rows = transform.data, transform.data.excused, transform.user_rows
     if excused.any():
-        named = rows.named(np.flatnonzero(excused))
+        named = data.named("measurement", np.flatnonzero(excused))
         seen = f"Left out, as y is missing or its variance is 0: {named}."
-        yield Finding("excused", seen, warns=False, of_phi=True)
+        yield Finding("excused", seen, of_phi=True)
 
     idle = np.setdiff1d(np.flatnonzero(~excused), rows.measured)
     kept, white = len(rows.kept), transform.rows.white_rows
@@ -37,8 +37,9 @@ def rows_left_out(transform: Transform) -> Iterator[Finding]:
     causes = []
     if kept < measured:
         causes.append(
-            f"Left out, as all zeros or exact copies of other rows: {rows.named(idle)}. They "
-            "have no noise of their own, and would drive a learned noise to zero."
+            "Left out, as all zeros or exact copies of other rows: "
+            f"{data.named('measurement', idle)}. They have no noise of their own, and would drive "
+            "a learned noise to zero."
         )
     if remaining < kept:
         causes.append(
@@ -74,7 +75,22 @@ def replicates(transform: Transform) -> Iterator[Finding]:
         "sample that has one reference value. Their errors are not independent, so the noise is "
         "underestimated and x is overfitted. Average each set of scans into one row."
     )
-    yield Finding("replicates", seen, of_phi=True)
+    yield Finding("replicates", seen, warns=True, of_phi=True)
+
+
+def set_aside_among_equals(transform: Transform) -> Iterator[Finding]:
+    """Whether most of y has one value, so that any other looks like an outlier beside it."""
+    data, rows = transform.data, transform.user_rows
+    bad = data.noise.chance_bad(np.minimum(transform.weights, 1)) > 0.5
+    if not bad.any():
+        return
+    y = data.y[rows.measured]
+    if (share := np.unique(y, return_counts=True)[1].max() / y.size) > 0.5:
+        seen = (
+            f"{share:.0%} of y has one value, so robust=True has taken others for outliers: "
+            "{where}. If those are the signal, as with counts of rare events, x has lost it."
+        )
+        yield Finding("erased", seen, (Remedy.GAUSSIAN,), where=np.flatnonzero(bad))
 
 
 def unseen_or_copied(columns: LikeColumns) -> Iterator[Finding]:
@@ -86,7 +102,7 @@ def unseen_or_copied(columns: LikeColumns) -> Iterator[Finding]:
             "from the prior alone, so do not trust it, or predictions at rows that depend on it."
         )
         where = np.flatnonzero(columns.empty)
-        yield Finding("unseen", seen, warns=False, where=where, along="coefficient", of_phi=True)
+        yield Finding("unseen", seen, where=where, along="coefficient", of_phi=True)
     if columns.has_copy.any():
         seen = (
             "Phi has columns that are copies of each other, up to a factor, at {where}. The data "
@@ -94,7 +110,7 @@ def unseen_or_copied(columns: LikeColumns) -> Iterator[Finding]:
         )
         where = np.flatnonzero(columns.has_copy)
         where = where[np.argsort(columns.originals[where], kind="stable")]
-        yield Finding("copies", seen, warns=False, where=where, along="coefficient", of_phi=True)
+        yield Finding("copies", seen, where=where, along="coefficient", of_phi=True)
 
 
 def uneven(column_power: NDArray) -> Iterator[Finding]:
@@ -108,10 +124,13 @@ def uneven(column_power: NDArray) -> Iterator[Finding]:
     if SHORT <= ratios[worst] <= LONG:
         return
     seen = (
-        f"Column {visible[worst]} of Phi has {ratios[worst]:.3g} times the median column's norm. "
-        "The prior takes all coefficients to be in the same unit, whatever their columns' norms."
+        f"The column of Phi for {{where}} has {ratios[worst]:.3g} times the median norm. The "
+        "prior takes all coefficients to be in the same unit, whatever their columns' norms."
     )
-    yield Finding("uneven", seen, warns=False, of_phi=True)
+    where = visible[[worst]]
+    yield Finding(
+        "uneven", seen, (Remedy.STANDARDIZE,), where=where, along="coefficient", of_phi=True
+    )
 
 
 def confusable(solver: Solver, state: State, strong: NDArray, alike: NDArray) -> Iterator[Finding]:
@@ -138,4 +157,4 @@ def confusable(solver: Solver, state: State, strong: NDArray, alike: NDArray) ->
         "column. Sums over such neighbours can be trusted, but single values and their error bars "
         "cannot. `approximate` and `sample` allow for this."
     )
-    yield Finding("coherent", seen, warns=False, where=strong[unsure], along="coefficient")
+    yield Finding("coherent", seen, where=strong[unsure], along="coefficient")

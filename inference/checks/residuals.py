@@ -1,7 +1,7 @@
 """The ways in which residuals can be unlike white noise.
 
 Each test takes standard residuals `z` (M, L), and `free`, the measurements in each column that
-x has not used. It returns a finding if the residuals fail.
+x has not used. It returns a sign if the residuals fail.
 """
 
 import math
@@ -65,7 +65,7 @@ def serial_correlation(z: NDArray, free: float) -> Finding | None:
         f"Neighbouring residuals have a correlation of {correlation:.2f}, so they are not white "
         "noise."
     )
-    return Finding("correlation", seen, (Remedy.NOISE_COV,))
+    return Finding("correlation", seen, (Remedy.NOISE_COV,), correlation=correlation)
 
 
 def coloured(spectrum: Spectrum, noise_variance: float) -> Finding | None:

@@ -1,34 +1,110 @@
-"""Plainer models than the fit's, tried just far enough to tell whether they do far better."""
+"""Other models than the fit's, tried just far enough to tell whether they do clearly better.
+
+A sign shows that the model is inexact, and not that x is wrong. So `tried` fits roughly with the
+sign's remedy, and warns only if that predicts the rows clearly better and finds another x.
+"""
 
 from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sppsbl.inference.choice.candidates import (
-    POINT_SOURCE_FACTOR,
-    as_hypothesis,
-    light_ridge_error,
-    tuned_ridge,
-)
+from sppsbl.inference.checks.findings import Finding, Remedy
+from sppsbl.inference.checks.remedies import PRIORS, Reviewed, Rival, rival_with
+from sppsbl.inference.choice.candidates import as_hypothesis, light_ridge_error, tuned_ridge
 from sppsbl.inference.choice.choosing import FEWEST_ROWS, Fitted, priced_evidence, trial
 from sppsbl.inference.choice.folds import cross_validated
-from sppsbl.inference.em.defaults import default_a, default_em, final_prior, flat_start
+from sppsbl.inference.em.defaults import default_em, final_prior, flat_start
 from sppsbl.inference.em.loop import SCHEDULE
-from sppsbl.inference.em.solve import Estimate, Settings
+from sppsbl.inference.em.solve import Estimate, Settings, solve
 from sppsbl.inference.em.step import EM, Pace, State, step
 from sppsbl.inference.linear.moments import Moments
 from sppsbl.model.base.chance import FALSE_ALARM
 from sppsbl.model.base.scalars import abs2
 from sppsbl.model.coupling import as_coupling
-from sppsbl.model.data.like_columns import not_empty
-from sppsbl.model.data.row_map import RowMap
+from sppsbl.model.data.problem import Transform
 from sppsbl.model.graph import Graph
 from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Prior
 
-APART = 1.5  # the squared distance to a rival's x, over that rival's own expected squared error
+# `benchmarks/tuning/constants.py checks` varies these.
+LEAD, ERROR_RATIO = 3.0, 0.95  # a clear win: by so many nats, and with this share of the error
+# The squared distance to a rival's x, over that rival's own expected squared error. Some other
+# prior is nearly always a little better, so that must promise a third of the fit's error.
+APART, PRIOR_APART = 0.3, 2.0
+
+
+def tried(signs: list[Finding], fit: Reviewed) -> list[Finding]:
+    """The `signs`. Where a remedy helps, the most specific sign that names it now warns.
+
+    Other priors are tried only if nothing else helps, for they partly make up for any flaw.
+    """
+    found, has_helped = list(signs), False
+    for remedy in Remedy:
+        asking = [i for i, sign in enumerate(signs) if remedy in sign.remedies]
+        if not asking or (has_helped and remedy in PRIORS):
+            continue
+        first = min(asking, key=lambda i: len(signs[i].remedies))
+        rival = rival_with(remedy, signs[first], fit)
+        if rival and (gain := (_better_prior if remedy in PRIORS else _better_fit)(rival, fit)):
+            seen = f"{found[first].seen} {rival.name} {gain}: {rival.advice}.".lstrip()
+            found[first], has_helped = found[first]._replace(seen=seen, warns=True), True
+    return found
+
+
+def _better_fit(rival: Rival, fit: Reviewed) -> str | None:
+    """By how much it predicts each row better from the other rows, if it clearly does."""
+    found, transform, model = _rough_fit(rival, fit), rival.transform, rival.model
+    if len(model.unit_weights):  # which it has learned
+        weights = found.state.rows.weights
+        transform, model = transform.weighted(weights), model.weighted(weights)
+    theirs = found.posterior(model, fit.settings.seed).left_out(
+        transform.rows, found.state.moments.dof
+    )
+    rows = (transform if rival.remedy is Remedy.GAUSSIAN else fit.transform).rows
+    precision = np.ones(len(rows.kept)) if rows.factors is None else rows.factors**2
+    before, after = (precision * abs2(one.missed).mean(axis=1) for one in (fit.left_out, theirs))
+    # No other row can predict one that has a covariate to itself.
+    sound = np.maximum(fit.left_out.variance, theirs.variance) < 1e12 * np.median(theirs.variance)
+    gains = (before - after)[sound]
+    sound[rival.set_aside] = False
+    ratio = max(after[sound].sum(), 1e-300) / max(before[sound].sum(), 1e-300)
+    is_clear = ratio < ERROR_RATIO and -model.k * model.rows * np.log(ratio) > LEAD
+    # Rows that are set aside may be the signal, so it must not be clearly worse over all rows.
+    is_clear &= gains.mean() > -gains.std() / np.sqrt(len(gains))
+    if is_clear and _distance(found, transform, fit) > APART:
+        return f"predicts held-out rows with {ratio:.2g} of the error"
+    return None
+
+
+def _better_prior(rival: Rival, fit: Reviewed) -> str | None:
+    """The same by the priced evidence, which predicts each row from those before it.
+
+    Leaving a row out at fixed λ would flatter the prior that has fitted more variances.
+    """
+    found, (estimate, em, _) = _rough_fit(rival, fit), fit.solution
+    own = as_hypothesis(em.model, [Prior(*estimate.prior)])
+    lead = priced_evidence(Fitted(rival.hypothesis, [rival.model], [found]))
+    lead -= priced_evidence(Fitted(own, [em.model], [estimate]))
+    if lead > LEAD and _distance(found, fit.transform, fit) > PRIOR_APART:
+        return f"predicts y better, by {lead:.0f} nats of evidence, and finds another x"
+    return None
+
+
+def _rough_fit(rival: Rival, fit: Reviewed) -> Estimate:
+    estimate, (prior,) = fit.solution.estimate, rival.hypothesis.priors
+    settings = fit.settings.usual().for_trials(estimate.variances)
+    if rival.searches:
+        return solve(rival.model, prior, settings).estimate
+    return trial(settings, rival.model, prior)
+
+
+def _distance(found: Estimate, transform: Transform, fit: Reviewed) -> float:
+    """See `APART`."""
+    shape, moments = (fit.solution.em.model.shape[1], -1), found.state.moments
+    ours = fit.transform.to_user(fit.solution.estimate.state.moments.mean.reshape(shape))
+    distance = abs2(moments.mean.reshape(shape) - transform.to_standard(ours)).mean(axis=1).sum()
+    return distance / moments.variance.reshape(shape).mean(axis=1).sum()
 
 
 def prediction_error(model: LinearModel, moments: Moments) -> float:
@@ -72,46 +148,6 @@ def uncoupled_variance(em: EM, state: State) -> float:
     prior = final_prior(rival, {}, state.noise_variance)
     after = step(EM(model, em.e_step, rival.rule, prior, rival.least_noise), plain, pace)
     return after.moments.variance.sum() / state.moments.variance.sum()
-
-
-def uncoupled_wins(model: LinearModel, estimate: Estimate, settings: Settings) -> bool:
-    """Whether a prior for point sources, with no coupling and a high `a`, beats `estimate`."""
-    prior = Prior(a=POINT_SOURCE_FACTOR * default_a(model))
-    return _wins(replace(model, coupling=as_coupling("sbl")), prior, model, estimate, settings)
-
-
-def equal_norms_win(
-    model: LinearModel, estimate: Estimate, settings: Settings, column_power: NDArray
-) -> bool:
-    """Whether the same prior beats `estimate` once the columns of Φ have equal norms."""
-    factors = np.where(not_empty(column_power), column_power, 1) ** -0.5
-    rival = replace(model, Phi=model.Phi.mapped(RowMap(len(model.y)), factors))
-    prior = Prior(a=estimate.prior.a, c=estimate.prior.c, d=estimate.prior.d)
-    return _wins(
-        rival, prior, model, estimate, settings, np.repeat(factors, model.graph.n // len(factors))
-    )
-
-
-def _wins(
-    rival: LinearModel,
-    prior: Prior,
-    model: LinearModel,
-    estimate: Estimate,
-    settings: Settings,
-    factors: NDArray | float = 1.0,
-) -> bool:
-    """Whether a rough fit of `rival` has more priced evidence, and an x that is clearly another.
-
-    Its x times `factors` is in the units of the model's.
-    """
-    found = trial(settings.usual().for_trials(estimate.variances), rival, prior, estimate)
-    ours, theirs = (
-        priced_evidence(Fitted(as_hypothesis(m, [Prior(*e.prior)]), [m], [e]))
-        for m, e in ((model, estimate), (rival, found))
-    )
-    mean, _, variance, *_ = found.state.moments
-    distance = abs2((mean.T * factors).T - estimate.state.moments.mean).mean(axis=1).sum()
-    return bool(theirs > ours and distance > APART * np.sum(variance * factors**2))
 
 
 @lru_cache(maxsize=1)

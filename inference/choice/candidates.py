@@ -93,9 +93,14 @@ def rivals(models: Sequence[LinearModel], column_power: NDArray) -> Iterator[Hyp
             rival = replace(model, graph=graph, coupling=coupling)
             yield as_hypothesis(rival, [Prior(a=a, **c_d)] * len(models), reach)
     if free or uncoupled:
-        a = RIDGE_WEIGHT * model.k
-        priors = [Prior(a=a, b=a * _ridge_variance(one, column_power)) for one in models]
-        yield Hypothesis(model.graph, as_coupling("sbl"), priors, 0, 0.0, np.inf, PRICE)
+        yield ridge(models, column_power)
+
+
+def ridge(models: Sequence[LinearModel], column_power: NDArray) -> Hypothesis:
+    """The candidate that gives all of x one variance."""
+    a = RIDGE_WEIGHT * models[0].k
+    priors = [Prior(a=a, b=a * _ridge_variance(one, column_power)) for one in models]
+    return Hypothesis(models[0].graph, as_coupling("sbl"), priors, 0, 0.0, np.inf, PRICE)
 
 
 def _relief(model: LinearModel, beta: float) -> float:

@@ -31,6 +31,7 @@ from sppsbl.model.prior import Prior
 EVIDENCE_WEIGHT = 0.25
 SHORTLIST = 2  # rivals with the most evidence, which join the first prior if they are within doubt
 DOUBT = 8.0  # nats that all the folds together could still make up
+CLEAR = 0.0  # nats by which a rival must lead the first prior, to take its place
 FEWEST_ROWS = 4  # with fewer, nothing can be held out
 
 
@@ -128,7 +129,9 @@ def choose_prior(
     if len(model.y) >= FEWEST_ROWS:
         for rival in rivals(models, column_power(model.Phi, settings.method, settings.seed)):
             own = [replace(one, graph=rival.graph, coupling=rival.coupling) for one in models]
-            found = workers.map("evidence", partial(trial, settings), own, rival.priors, firsts)
+            found = workers.map("evidence", partial(trial, settings), own, rival.priors)
+            rows = firsts[0].state.rows  # a robust model keeps the weights of the first fit
+            found = [one._replace(state=one.state._replace(rows=rows)) for one in found]
             tried.append(Fitted(rival, own, found))
 
     worth = worth_of_a_row(max(tried, key=priced_evidence))
@@ -143,7 +146,7 @@ def choose_prior(
         shortlist = {0: tried[0]} | {index: tried[index] for index in leaders if close[index]}
         errors, scores = _cross_validate(shortlist, evidence, settings, workers, doubt, worth)
 
-    best = max(scores, key=scores.__getitem__)
+    best = max(scores, key=lambda index: scores[index] + CLEAR * (index == 0))
     table = (
         Candidate(
             hypothesis.coupling.name,
@@ -189,10 +192,9 @@ def priced_evidence(candidate: Fitted, worth: float = 1.0) -> float:
     return total
 
 
-def trial(settings: Settings, model: LinearModel, prior: Prior, first: Estimate) -> Estimate:
-    """A rival's quick fit. A robust model keeps the weights of the `first`."""
-    found = solve(model, prior, settings._replace(quick=True)).estimate
-    return found._replace(state=found.state._replace(rows=first.state.rows))
+def trial(settings: Settings, model: LinearModel, prior: Prior) -> Estimate:
+    """A rival's quick fit."""
+    return solve(model, prior, settings._replace(quick=True)).estimate
 
 
 def _cross_validate(

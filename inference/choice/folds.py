@@ -20,7 +20,7 @@ NEAR = 0.15  # the distance between twins, over the usual length of a row
 PROBES = 8  # random products that stand for a row; they give a distance to about a quarter
 
 
-def folds_of(model: LinearModel, seed: int) -> list[NDArray]:
+def folds_of(model: LinearModel, seed: int, count: int | None = None) -> list[NDArray]:
     """The rows that are held out in turn. Twins go together, or each would give the other away."""
     rows, group = len(model.y), twin_rows(model.Phi.operator)
     if np.bincount(group).max() > -(-rows // FOLDS) + 1:  # they form a chain, as a blur's rows do
@@ -28,7 +28,7 @@ def folds_of(model: LinearModel, seed: int) -> list[NDArray]:
     # Shuffled from the order of their y, so that the order of the rows has no say.
     order = np.argsort(np.bincount(group, abs2(model.y).sum(axis=1)), kind="stable")
     order = stream("folds", seed).permutation(order)
-    parts = np.array_split(order, min(FOLDS, len(order)))
+    parts = np.array_split(order, min(count or FOLDS, len(order)))
     folds = [np.flatnonzero(np.isin(group, part)) for part in parts]
     return folds[: -(-ENOUGH // len(folds[0]))]
 

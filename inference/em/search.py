@@ -120,9 +120,14 @@ def first_noise(model: LinearModel, share: float = LOW_NOISE) -> float:
     return max(min(level, bound.mean()), model.least_noise)
 
 
+def has_room(model: LinearModel, state: State) -> bool:
+    """Whether x uses so few of the measurements that more signal may hide in the noise."""
+    return bool(state.moments.dof < ROOM * min(model.rows, model.graph.n))
+
+
 def _may_hide_signal(em: EM, state: State) -> bool:
     model, noise = em.model, state.noise_variance
-    if not state.moments.dof < ROOM * min(model.rows, model.graph.n):
+    if not has_room(model, state):
         return False
     ruled_out = em.e_step.variances == "shortcut" and leftover_is_noise(model, state)
     return noise > 2 * model.least_noise and not ruled_out

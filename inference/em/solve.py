@@ -40,6 +40,7 @@ from sppsbl.inference.linear.e_step import (
     rough_e_step,
     tested_e_step,
 )
+from sppsbl.inference.linear.gaussian import Gaussian
 from sppsbl.inference.linear.matrix_free import ShortcutFailed
 from sppsbl.inference.linear.reweighted import at_fixed_weights
 from sppsbl.model.base.checks import Seed, as_count, as_number, as_seed, check_choice
@@ -89,6 +90,14 @@ class Estimate(NamedTuple):
         state = self.state
         coupled = state.alpha, state.beta
         return Start(state.precision, coupled, state.noise_variance, state.rows.weights, True)
+
+    def posterior(self, model: LinearModel, seed: int) -> Gaussian:
+        """That of x in the `model` that was solved, with any weights fixed."""
+        state, method = self.state, "exact" if self.variances == "exact" else "matrix-free"
+        spread = state.moments.variance, state.precision, state.sites.precision
+        return Gaussian(
+            model, state.moments.mean, *spread, float(state.noise_variance), method, seed
+        )
 
     def after(self, earlier: "Estimate") -> "Estimate":
         """This one, with the steps of the `earlier` one that it went on from."""

@@ -212,12 +212,20 @@ class Gaussian(NamedTuple):
         )
         return np.mean([abs2(draw).mean(axis=1) for draw in draws], axis=0)
 
-    def left_out(self, rows: RowMap, solver: "Exact | None" = None) -> "LeftOut":
-        """`leave_one_out`. The model's own `solver`, if one is at hand, may save a factor."""
-        solver = solver or exact_solver(self.model)
-        if not self.model.law.is_normal:
-            solver.observe(self.model.less(self.site_mean()).y)
-        return leave_one_out(rows, self.model, solver, self.site_precision, self.noise_variance)
+    def left_out(self, rows: RowMap, dof: float, solver: "Exact | None" = None) -> "LeftOut":
+        """`leave_one_out`. The model's own `solver`, if one is at hand, may save a factor.
+
+        Where nothing is factored, all rows are taken to share x's `dof` equally.
+        """
+        model = self.model
+        if self.method != "exact" or model.image:
+            residual = rows.back(model.less(self.mean.reshape(model.shape[1], -1)).y)
+            share = rows.column_power * max(1 - dof / model.rows, 1e-9)
+            return LeftOut(residual / share[:, None], self.noise_variance / share, np.nan)
+        solver = solver or exact_solver(model)
+        if not model.law.is_normal:
+            solver.observe(model.less(self.site_mean()).y)
+        return leave_one_out(rows, model, solver, self.site_precision, self.noise_variance)
 
 
 def column_power(Phi: Design, method: str, seed: int) -> NDArray:

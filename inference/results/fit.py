@@ -192,10 +192,10 @@ class Fit(Result):
 
     def description(self) -> tuple[str, words.Rows]:
         """The title and the rows of the printed fit, for this package's own use."""
-        (data, transform, _), doubtful = self.problem, np.flatnonzero(self.doubtful)
+        data, doubtful = self.problem.data, np.flatnonzero(self.doubtful)
         ending = "converged in" if self.converged else "NOT converged after"
         rows = [("problem", words.size_of(self.problem)), *words.options_of(self.problem)]
-        named = transform.user_rows.named(doubtful) if len(doubtful) else "no row"
+        named = data.named("measurement", doubtful) if len(doubtful) else "no row"
         rows += data.noise.shown(doubtful=named).items()
         if data.intercept and data.y.ndim == 1:
             rows.append(("intercept", f"{self.intercept:.3g} ± {self.intercept_std:.2g}"))

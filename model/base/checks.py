@@ -40,11 +40,12 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def listed(noun: str, numbers: NDArray) -> str:
-    """For example "rows 4, 31": the first few of `numbers`, in rising order."""
+def listed(noun: str, numbers: NDArray, names: Callable[[list], list] | None = None) -> str:
+    """For example "rows 4, 31": the first few of `numbers` in rising order, or their `names`."""
     unique = list(dict.fromkeys(numbers.tolist()))
+    shown = ", ".join(map(str, (names or list)(sorted(unique[:LISTED]))))
     more = f" and {len(unique) - LISTED} more" if len(unique) > LISTED else ""
-    return f"{noun}{'s' * (len(unique) > 1)} {', '.join(map(str, sorted(unique[:LISTED])))}{more}"
+    return f"{noun}{'s' * (len(unique) > 1)} {shown}{more}"
 
 
 def is_sparse(value: object) -> TypeGuard[Sparse]:

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +36,7 @@ class Transform:
     span: NDArray | None = None  # orthonormal rows over those, if directions were projected out
     weights: NDArray = field(default_factory=NO_WEIGHTS.copy)  # of those rows, once they are fixed
     units: NDArray | None = None  # (N,), U's diagonal: the user's x over the standard one
+    serial: float = 0.0  # as in `RowMap`; only a trial of correlated noise has one
 
     # To the standard models.
 
@@ -45,7 +46,8 @@ class Transform:
         data, cov = self.data, self.data.noise_cov
         if data.real and cov is not None:
             cov = np.tile(cov, 2) if cov.ndim == 1 else as_real_matrix(cov)
-        return RowMap(len(data.columns), self.kept, cov, self.span, self.weights, self.nuisance)
+        count = len(data.columns)
+        return RowMap(count, self.kept, cov, self.span, self.weights, self.nuisance, self.serial)
 
     @cached_property
     def nuisance(self) -> NDArray | None:
@@ -70,6 +72,14 @@ class Transform:
     def weighted(self, weights: NDArray) -> "Transform":
         """With the weights of the rows fixed at these; or, given `NO_WEIGHTS`, set free."""
         return self if np.array_equal(weights, self.weights) else replace(self, weights=weights)
+
+    def each(self) -> list["Transform"]:
+        """That of each of `models` alone."""
+        if not (data := self.data).separate:
+            return [self]
+        alone = partial(replace, data, layout="single", labels={})
+        pairs = zip(data.each(data.y), data.each(data.noise_std), strict=True)
+        return [replace(self, data=alone(y=y, noise_std=noise_std)) for y, noise_std in pairs]
 
     def models(self, graph: Graph, coupling: Coupling) -> tuple[LinearModel, ...]:
         """One for each separate signal, or else one in all."""
@@ -138,14 +148,6 @@ class Transform:
         return float(
             variances[variances < NEGLIGIBLE * np.quantile(variances, 0.1, method="higher")].mean()
         )
-
-    @property
-    def residual_rows(self) -> RowMap:
-        """The map from the rows in which residuals should look like white noise.
-
-        Those are the user's; or, if their noise is correlated, the standard rows themselves.
-        """
-        return RowMap(len(self.observed)) if self.data.has_correlated_noise else self.rows
 
     @cached_property
     def to_effects(self) -> tuple[NDArray, NDArray]:

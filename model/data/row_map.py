@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import eigh, get_lapack_funcs, pinv, qr, solve_triangular
 
-from sppsbl.model.base.scalars import AnyArray, Values, abs2, half
+from sppsbl.model.base.scalars import AnyArray, Sparse, Values, abs2, half
 from sppsbl.model.data.operators import (
     Operator,
     by_parts,
@@ -41,6 +41,7 @@ class RowMap:
         span: (R, K) orthonormal rows: the directions that remain after step 2, or None for all.
         weights: (K,) factors on the precision of each row's noise; or empty.
         covariates: (count, P), or None.
+        serial: ρ, if in place of step 3 the noise of rows i and j has the correlation ρ^|i − j|.
 
     Attributes:
         kept: The numbers of the K rows.
@@ -60,11 +61,13 @@ class RowMap:
         span: NDArray | None = None,
         weights: NDArray = NO_WEIGHTS,
         covariates: NDArray | None = None,
+        serial: float = 0.0,
     ) -> None:
         self.count, self.noise_cov, self.weights = count, noise_cov, weights
-        self._at_weights = partial(RowMap, count, kept, noise_cov, span, covariates=covariates)
         self.kept = rows = np.arange(count) if kept is None else kept
         self.factors, self.mixing, self.log_det = _whitening(rows, noise_cov, span, weights)
+        if serial:
+            self.mixing = _innovations(len(rows), serial)
         scale = None if self.factors is None else diagonal(self.factors)
         self.whiten = _in_turn(scale, None if self.mixing is None else from_matrix(self.mixing))
         self.covariates, project = None, None
@@ -75,10 +78,6 @@ class RowMap:
         keep = None if kept is None else selection(kept, count)
         self.unprojected, self.within = _in_turn(keep, self.whiten), _in_turn(self.whiten, project)
         self.operator = _in_turn(keep, self.within)
-
-    def weighted(self, weights: NDArray) -> "RowMap":
-        """The same map at these `weights`."""
-        return self if np.array_equal(weights, self.weights) else self._at_weights(weights)
 
     def applied(self, values: NDArray) -> NDArray:
         """W @ `values` (count, L). A column becomes 0 if the covariates leave only rounding."""
@@ -110,7 +109,7 @@ class RowMap:
     @property
     def white_rows(self) -> int:
         """R, the number of rows after step 3."""
-        return len(self.kept if self.mixing is None else self.mixing)
+        return len(self.kept) if self.mixing is None else self.mixing.shape[0]
 
     @cached_property
     def effects_root(self) -> NDArray:
@@ -152,9 +151,12 @@ def _whitening(
         factors = variances_in(noise_cov)[rows] ** -0.5
         if noise_cov.ndim == 2:
             correlation = factors[:, None] * noise_cov[np.ix_(rows, rows)] * factors
-    if len(weights) and span is None:
+    if len(weights) and span is None and correlation is None:
         return np.sqrt(weights) * (1 if factors is None else factors), None, -np.log(weights).sum()
-    correlation = np.diag(1 / weights) if len(weights) else correlation
+    if len(weights):  # a row's further noise is its own
+        correlation = np.diag(1 / weights) + (
+            0 if correlation is None else correlation - np.eye(len(rows))
+        )
     if correlation is None:
         return factors, span, 0.0
     values, U = eigh(correlation if span is None else span @ correlation @ span.conj().T)
@@ -168,6 +170,14 @@ def _whitening(
         ignored = (silent * factors**2).conj().T
         mixing -= mixing @ ignored @ np.linalg.solve(silent @ ignored, silent)
     return factors, like_rows(mixing if span is None else mixing @ span), np.log(values[seen]).sum()
+
+
+def _innovations(count: int, serial: float) -> Sparse:
+    """The matrix that whitens such noise: each row less ρ times the last, over √(1 − ρ²)."""
+    from scipy.sparse import diags_array
+
+    scale = np.full(count - 1, (1 - serial**2) ** -0.5)
+    return diags_array([np.r_[1, scale], -serial * scale], offsets=[0, -1], format="csr")
 
 
 def like_rows(W: NDArray) -> NDArray:

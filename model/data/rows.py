@@ -1,4 +1,4 @@
-"""The user's rows: which of them are measurements, and what each one is called.
+"""The user's rows: which of them are measurements, and which each kept row is.
 
 Zeros that stand for what was not measured, copies of other rows, and directions that were
 projected out are all predicted exactly. Counted as measurements, they drive the noise to zero.
@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.model.base.chance import stream
-from sppsbl.model.base.checks import listed
 from sppsbl.model.base.scalars import abs2
 from sppsbl.model.data.design import Spectrum
 from sppsbl.model.data.operators import Operator
@@ -42,10 +41,6 @@ class UserRows:
     def measured(self) -> NDArray:
         """The numbers, in rising order, of the user's rows of which some part is kept."""
         return np.unique(self.numbers)
-
-    def named(self, numbers: NDArray) -> str:
-        """The user's rows that have these `numbers`, as a message names them."""
-        return listed("row", numbers)
 
     def least(self, values: NDArray | float) -> NDArray:
         """(M,): the lowest of `values` (K,) over each row's parts; 0 for a row that is left out."""

@@ -8,12 +8,13 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from sppsbl.model.base.checks import listed
 from sppsbl.model.base.machine import require_memory
 from sppsbl.model.base.scalars import PerSignal, as_real_matrix, stacked
 from sppsbl.model.coefficients import CoefficientLaw, coefficient_law
 from sppsbl.model.data.basis import as_basis
 from sppsbl.model.data.design import Design
-from sppsbl.model.data.labels import Labels
+from sppsbl.model.data.labels import Labels, as_text
 from sppsbl.model.data.operators import Operator, compose, for_real_x, to_dense
 from sppsbl.model.data.row_map import variances_in
 from sppsbl.model.noise import NoiseLaw, noise_law
@@ -115,6 +116,11 @@ class Data:
     def has_real_signal(self) -> bool:
         """Whether Phi and y are real, although a complex basis may give x complex coefficients."""
         return self.real or not (self.Phi.is_complex or np.nan_to_num(self.y).imag.any())
+
+    def named(self, dim: str, numbers: NDArray) -> str:
+        """Places along a dimension as a message names them: by label, as in "rows a, f"."""
+        noun, labels = dim.replace("measurement", "row"), self.labels.get(dim)
+        return listed(noun, numbers, None if labels is None else lambda at: as_text(labels[at]))
 
     @property
     def separate(self) -> bool:
