@@ -6,7 +6,8 @@ rows. So the score of a candidate is
     the log likelihood of the rows held out so far + `EVIDENCE_WEIGHT` × its priced evidence.
 
 Both count a row for less than one if its residual is like the next. Rows are held out a fold at a
-time, and only while a second candidate could still catch up.
+time, and only while a second candidate could still catch up. The first prior gives way only to a
+lead that is clear.
 `benchmarks/tuning/constants.py auto` varies the constants.
 """
 
@@ -31,7 +32,7 @@ from sppsbl.model.prior import Prior
 EVIDENCE_WEIGHT = 0.25
 SHORTLIST = 2  # rivals with the most evidence, which join the first prior if they are within doubt
 DOUBT = 8.0  # nats that all the folds together could still make up
-CLEAR = 0.0  # nats by which a rival must lead the first prior, to take its place
+CLEAR = 1.0  # standard errors by which a rival must lead the first prior, to take its place
 FEWEST_ROWS = 4  # with fewer, nothing can be held out
 
 
@@ -141,12 +142,11 @@ def choose_prior(
     leaders = (1 + np.argsort(-evidence[1:])[:SHORTLIST]).tolist()
     close = EVIDENCE_WEIGHT * (evidence.max() - evidence) <= doubt
     errors: dict[int, float] = {}
-    scores = {0: 0.0}
+    scores, best = {0: 0.0}, 0
     if len(tried) > 1:
         shortlist = {0: tried[0]} | {index: tried[index] for index in leaders if close[index]}
-        errors, scores = _cross_validate(shortlist, evidence, settings, workers, doubt, worth)
+        errors, scores, best = _cross_validate(shortlist, evidence, settings, workers, doubt, worth)
 
-    best = max(scores, key=lambda index: scores[index] + CLEAR * (index == 0))
     table = (
         Candidate(
             hypothesis.coupling.name,
@@ -204,8 +204,8 @@ def _cross_validate(
     workers: Workers,
     doubt: float,
     worth: float,
-) -> tuple[dict[int, float], dict[int, float]]:
-    """Each candidate's held-out error, over y's power; and its score, less the first's.
+) -> tuple[dict[int, float], dict[int, float], int]:
+    """Each candidate's held-out error over y's power; its score, less the first's; and the winner.
 
     All take the first fold. One that drops out later is set against the winner on the folds that
     both took.
@@ -215,10 +215,25 @@ def _cross_validate(
     rows = np.cumsum([len(fold) for fold in folds])
     squares: dict[int, list[NDArray]] = {index: [] for index in shortlist}  # by fold and signal
 
+    weights = worth * models[0].k * models[0].rows * rows / len(models[0].y)
+
     def score(index: int, count: int) -> float:
-        weight = worth * models[0].k * models[0].rows * rows[count - 1] / len(models[0].y)
         errors = np.sum(squares[index][:count], axis=0)
-        return float(EVIDENCE_WEIGHT * evidence[index] - weight * np.log(errors).sum())
+        return float(EVIDENCE_WEIGHT * evidence[index] - weights[count - 1] * np.log(errors).sum())
+
+    def is_clear(index: int) -> bool:
+        """Whether its lead over the first is more than the scatter of the folds explains.
+
+        One fold in which a rough fit loses a block can make a lead. The evidence has no such
+        scatter, so here it counts twice.
+        """
+        count = min(len(squares[0]), len(squares[index]))
+        own, first = (
+            np.divide(s, np.sum(s, 0)) for s in (squares[index][:count], squares[0][:count])
+        )
+        error = weights[count - 1] * np.linalg.norm((own - first).sum(axis=1))
+        lead = score(index, count) - score(0, count) + EVIDENCE_WEIGHT * evidence[index]
+        return not index or lead > CLEAR * error * np.sqrt(count / max(count - 1, 1))
 
     live = list(shortlist)
     for count, held in enumerate(folds, 1):
@@ -227,7 +242,8 @@ def _cross_validate(
                 "folds", partial(held_out_error, held, settings), *shortlist[index][1:]
             )
             squares[index].append(len(held) * np.array(found))
-        live.sort(key=lambda index: -score(index, count))
+        unclear = {index for index in live if 0 in live and not is_clear(index)}
+        live.sort(key=lambda index: (index in unclear, -score(index, count)))
         if count < len(folds):
             least = score(live[0], count) - doubt * np.sqrt(1 - rows[count - 1] / rows[-1])
             live = [index for index in live if score(index, count) >= least]
@@ -242,4 +258,4 @@ def _cross_validate(
             np.mean(level * np.sum(own, axis=0) / np.sum(best[: len(own)], axis=0))
         )
         leads[index] = score(index, len(own)) - score(winner, len(own))
-    return errors, {index: lead - leads[0] for index, lead in leads.items()}
+    return errors, {index: lead - leads[0] for index, lead in leads.items()}, winner

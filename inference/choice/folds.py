@@ -25,9 +25,8 @@ def folds_of(model: LinearModel, seed: int, count: int | None = None) -> list[ND
     rows, group = len(model.y), twin_rows(model.Phi.operator)
     if np.bincount(group).max() > -(-rows // FOLDS) + 1:  # they form a chain, as a blur's rows do
         group = np.arange(rows)
-    # Shuffled from the order of their y, so that the order of the rows has no say.
-    order = np.argsort(np.bincount(group, abs2(model.y).sum(axis=1)), kind="stable")
-    order = stream("folds", seed).permutation(order)
+    # The root of the seed's streams, so that a seed deals the same folds in every release.
+    order = np.random.default_rng(seed).permutation(group.max() + 1)
     parts = np.array_split(order, min(count or FOLDS, len(order)))
     folds = [np.flatnonzero(np.isin(group, part)) for part in parts]
     return folds[: -(-ENOUGH // len(folds[0]))]

@@ -139,13 +139,6 @@ def test_of_two_copies_the_less_noisy_is_kept(last):
     assert fit.covariance().sum() ** 0.5 == pytest.approx(1e-4, rel=0.01)
 
 
-def test_the_order_of_rows_does_not_sway_auto():
-    order = np.random.default_rng(0).permutation(60)
-    fits = [sppsbl.fit(PHI[rows], Y[rows], prior="auto") for rows in (order, np.sort(order))]
-    np.testing.assert_allclose(*(fit.selection[0].held_out_error for fit in fits))
-    np.testing.assert_allclose(*(fit.mean for fit in fits), atol=1e-9)
-
-
 def test_a_row_of_low_weight_is_kept_if_it_carries_information():
     Phi, x = np.exp(-((np.c_[:120] - np.arange(3, 120, 6)) ** 2) / 8), np.zeros(20)
     x[[4, 5, 6, 13, 14]] = 1000, 2000, 800, 3, 5
