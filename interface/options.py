@@ -344,7 +344,7 @@ def _graph(text: str | None, n: int, reader: Reader) -> Any:
         return groups(np.asarray(reader.array(text.removeprefix("groups:"), "groups", n)).ravel())
     if not split_source(text)[0].is_file():
         raise ValueError(f"--graph {text!r}: give chain, ring, grid:HxW, or a file that exists.")
-    dialect = replace(reader.dialect, decimal=".", edges=True)
+    dialect = replace(reader.dialect, decimal=".")
     found = replace(reader, dialect=dialect).array(text, "graph")
     if not is_sparse(found) and np.shape(found) == (n, n) and n > 2:
         from scipy.sparse import csr_array

@@ -43,6 +43,16 @@ def is_number(cell: str) -> bool:
     return to_number(cell, ".") is not None or to_number(cell, ",") is not None
 
 
+def ends(cells: list[str]) -> list[str]:
+    """Enough of a row's cells to tell its kind by."""
+    return cells if len(cells) <= 16 else cells[:12] + cells[-4:]
+
+
+def has_number(cells: list[str]) -> bool:
+    """Whether a row holds any."""
+    return any(map(is_number, ends(cells)))
+
+
 def looks_like_data(cell: str) -> bool:
     """A number, a missing value or a mistyped number: anything but a label."""
     mistyped = MISTYPED.fullmatch(cell) and not DATE.fullmatch(cell)
@@ -62,21 +72,21 @@ def decimal_mark(with_commas: list[tuple[int, str]], every: Iterable[str]) -> st
     )
 
 
-def value_of(cell: str, mark: str, may_be_missing: bool, line: int, column: int) -> complex:
-    """That of one cell, or an error that says where it stands."""
+def value_of(cell: str, mark: str, gaps: bool, line: int, column: int, hint: str) -> complex:
+    """That of one cell; or an error that says where it stands, and ends with the `hint`."""
     if (value := to_number(cell, mark)) is not None:
         return value
-    if may_be_missing and MISSING.fullmatch(cell) and "inf" not in cell.lower():
+    if gaps and MISSING.fullmatch(cell) and "inf" not in cell.lower():
         return np.nan
     place = f"line {line}, column {column}"
     if MISSING.fullmatch(cell):
         what = f"holds {cell!r}" if cell else "is empty"
         raise ValueError(
-            f"{place} {what}: a value is missing. Fill it in; for y, --missing drop will do."
+            f"{place} {what}: a value is missing. Fill it in; for y, --missing drop will do.{hint}"
         )
     if is_number(cell):
-        raise ValueError(f"{place}: {cell!r} does not use the file's decimal mark, {mark!r}.")
+        raise ValueError(f"{place}: {cell!r} does not use the file's decimal mark, {mark!r}.{hint}")
     other = "pass --index if these are row labels"
     if column > 1:
         other = "put notes after a # and row labels in column 1. Beside --response, see --ignore"
-    raise ValueError(f"{place}: {cell[:40]!r} is not a number. Correct it, or {other}.")
+    raise ValueError(f"{place}: {cell[:40]!r} is not a number. Correct it, or {other}.{hint}")

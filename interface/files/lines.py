@@ -28,6 +28,11 @@ class Row(NamedTuple):
     cells: list[str]
 
 
+def filled(cells: list[str]) -> int:
+    """The length of a row without its trailing empty cells."""
+    return next((index for index in range(len(cells), 0, -1) if cells[index - 1]), 0)
+
+
 def decoded(data: bytes, encoding: str | None) -> tuple[str, bool]:
     """The text, and whether its encoding had to be guessed."""
     encoding = next((name for name, marks in MARKS.items() if data.startswith(marks)), encoding)

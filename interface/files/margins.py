@@ -1,25 +1,23 @@
-"""The margins of a table: its notes, titles and header, and its column of row labels.
+"""One table's shape, and the ways in which its margins can be cut.
 
-A flag always wins, and a note says what it cut. Without one, numbers that may be names are refused
-or noted, with the flag to give.
+Each way has a cost, which is the sum of the odds (see `clues.py`) that it goes against.
 """
 
-import re
-from collections.abc import Callable
+from collections import defaultdict
 from dataclasses import dataclass
-from statistics import multimode
+from functools import cached_property
+from itertools import product
+from statistics import fmean as mean
+from typing import NamedTuple
 
 import numpy as np
 
-from sppsbl.files.cells import MISSING, is_number, looks_like_data, to_number
-from sppsbl.files.lines import Row
+from sppsbl.files import clues
+from sppsbl.files.cells import ends, has_number, is_number, looks_like_data
+from sppsbl.files.clues import BAD_CELL, CERTAIN, LIKELY, PLAIN, SLIGHT
+from sppsbl.files.lines import Row, filled
 
-INDEX_NAME = re.compile(r"|unnamed: 0(\.\d+)?|index", re.IGNORECASE)
-# A note, perhaps after a number. A % with no word after it is a unit.
-NOTE = re.compile(r"([-+(]?[\d.][-+\d.,eEdDij)]*)?\s*(#|//|%(?=\s*[^\W\d])|^%)")
-ENOUGH = 4  # values, from which a pattern in them is no accident
-
-Note = Callable[[str], None]
+MOST_LINES, MOST_LABELS = 60, 3  # lines of settings or of summaries; columns of labels
 
 
 @dataclass(frozen=True)
@@ -31,222 +29,167 @@ class Dialect:
     index: bool | None = None  # is the first column row labels, even if it holds numbers?
     encoding: str | None = None
     gaps: bool = False  # may values be missing? They are then read as NaN.
-    edges: bool = False  # may it be a list of edges, which can well begin 0,1 and count upward?
-    features: bool = False  # is a column that has a name data, even if it counts upward?
 
 
-def filled(cells: list[str]) -> int:
-    """The length of a row without its trailing empty cells."""
-    return next((index for index in range(len(cells), 0, -1) if cells[index - 1]), 0)
+class Cut(NamedTuple):
+    """The rows from `start` to `stop` are data, and `body` is those."""
+
+    cost: float
+    start: int
+    stop: int
+    body: list[Row]
 
 
-def without_notes(rows: list[Row]) -> list[Row]:
-    """Cut each note after # or %. In a row that has the table's shape, those are in a label."""
-    joined = ((row.line, "".join(row.cells)) for row in rows)
-    marked = {line for line, text in joined if "#" in text or "%" in text or "//" in text}
-    if not marked:
-        return rows
-    plain = [cells for line, cells in rows if line not in marked and any(map(is_number, cells))]
-    plain = plain if len(plain) > 1 or len(marked) < 3 else []  # one among many may be a header
-    width = min(multimode(map(len, plain or [row.cells for row in rows[len(rows) // 2 :]])))
-    has_labels = not plain or not all(looks_like_data(c[0]) for c in plain if len(c) == width)
-    kept: list[Row] = []
-    for line, cells in rows:
-        own = _before_a_note(cells) if line in marked else cells
-        # A # that stands apart, at the start or after a number, always begins a note.
-        apart = re.search(r"(^|\d[\s,]+)#([\s,]|$)", " , ".join(cells)) and cells[0] != "#"
-        if own != cells and width > 1 and not apart:
-            is_data = len(cells) == width and looks_like_data(cells[-1])
-            is_data &= bool(own) or (has_labels and len(cells[0]) > 1)
-            is_header = not (kept or any(map(is_number, cells))) and len(cells) > 1
-            own = cells if is_data or (is_header and 0 <= width - len(cells) <= has_labels) else own
-        if any(own) or own == cells:
-            kept.append(Row(line, own))
-    return kept
+class Sheet:
+    """The `rows` of the table that plays a `role`.
 
+    Args:
+        header: It is given if the names of the command were found in it.
+        named: The column of each of those names, and whether that is read.
+    """
 
-def first_of_data(rows: list[Row], length: int | None = None) -> int:
-    """How many rows at the top are words. `length` is the number of the others, if it is known."""
-    sample = rows[:: len(rows) // 50 + 1] + rows[-1:]
-    if not (sample := [row for row in sample if any(map(is_number, row.cells))]):
-        raise ValueError("no numbers were found. Give a table of numbers, or a .npy or .mat file.")
-    width = filled(sample[(len(sample) - 1) // 2].cells)
+    def __init__(
+        self, rows: list[Row], role: str, header: Row | None = None, named: dict | None = None
+    ) -> None:
+        sample = rows[bool(header) :: len(rows) // MOST_LINES + 1] + rows[-1:]
+        if not (own := [row.cells for row in sample if row != header and has_number(row.cells)]):
+            raise ValueError("no numbers were found. Give a table of them, or a .npy or .mat file.")
+        named = named or {}
+        margin = min([*named, *(list(map(bool, cells)).index(True) for cells in own)])
+        self.rows = [Row(row.line, row.cells[margin:] or [""]) for row in rows] if margin else rows
+        self.role, self.header = role, header and self.rows[0]
+        self.named = {column - margin: is_read for column, is_read in named.items()}
 
-    def is_data(row: Row) -> bool:
-        # A row of the table's shape that is mostly numbers is data even if a cell is bad.
-        cells = row.cells[: filled(row.cells)] or row.cells
-        good = sum(map(looks_like_data, cells))
-        mostly = 2 * good >= width and any(map(is_number, cells))
-        return good == len(cells) or (len(cells) == width and (mostly or is_number(row.cells[0])))
-
-    start = next((index for index, row in enumerate(rows) if is_data(row)), rows.index(sample[0]))
-    while start and len(rows) - start < (length or 0) and _is_label_alone(rows[start - 1]):
-        start -= 1
-    return start
-
-
-def split_header(
-    rows: list[Row], dialect: Dialect, length: int | None, note: Note
-) -> tuple[list[Row], list[Row]]:
-    """The titles and header, and the rows of data."""
-    start = first_of_data(rows, length)
-    top, rest = rows[start], rows[start + 1 :]
-    has_words_above = start > 0 and filled(rows[start - 1].cells) >= filled(rows[-1].cells) - 1
-    if not rest:
-        is_header = False
-    elif _is_over_an_index(top, rest) and not (has_words_above and top.cells[0]):
-        is_header = True
-    elif dialect.header is not None:
-        is_header = dialect.header and (not has_words_above or _may_be_names(top, rest))
-        if is_header:
-            note(f"--header cuts line {top.line} ({_first(top.cells)}) from the data.")
-    else:
-        is_header = not has_words_above and _guess_header(top, rest, dialect, length, note)
-    return rows[: start + is_header], rows[start + is_header :]
-
-
-def label_columns(above: list[Row], rows: list[Row], dialect: Dialect, note: Note) -> int:
-    """How many columns come before the data. The last of those holds the row labels."""
-    column, header = [row.cells[0] for row in rows], above[-1].cells if above else []
-    width, where = max(filled(row.cells) for row in rows[:50]), f"column 1 ({_first(column)})"
-    if width < 2:
-        return 0
-    # pandas leaves a blank over its index, and R leaves no cell at all.
-    named = header[: width - 1] if filled(header) == width else []
-    marked = next((i for i, name in enumerate(named) if not INDEX_NAME.fullmatch(name)), len(named))
-    if _are_words(column) and (len(rows) > 1 or header):
-        return max(marked, 1)
-    if dialect.index:
-        note(f"--index cuts {where} from the data.")
-    if dialect.index is not None:
-        return int(dialect.index)
-
-    adjoins = bool(above) and above[-1].line == rows[0].line - 1
-    is_short = adjoins and filled(header) == width - 1 and len(set(column)) == len(column)
-    counting = len(rows) > 2 and _counts(column)
-    serial = counting or (len(rows) > 2 and _are_serial_numbers(column, rows))
-    is_short &= width > 2 or (serial and adjoins and " " not in header[0])  # or else it is a title
-    if marked or (is_short and all(map(str.isdigit, column))):
-        return max(marked, 1)
-    if dialect.edges and width == 2:
-        return 0
-    if is_short or (counting and not (named and dialect.features)):
-        raise ValueError(
-            f"{where} may be row labels or data. Say which, with --index or --no-index."
+        own, votes = (
+            [cells[margin : filled(cells)] for cells in own],
+            defaultdict[int, float](float),
         )
-    if serial or (named and len(rows) >= ENOUGH and _is_even(_values(column))):
-        note(f"{where} is read as data; --index reads it as row labels.")
-    return 0
+        for cells in own:  # a line of settings has few numbers, and so little say
+            votes[len(cells)] += mean(map(is_number, ends(cells))) ** 2
+        self.width = width = max(votes, key=lambda width: (votes[width], width))
+        usual = [cells for cells in own if len(cells) == width]
+        leading = min(MOST_LABELS, width - 1, *(j for j in self.named if self.named[j]))
+        self.is_text = [clues.are_words([cells[j] for cells in usual]) for j in range(leading)]
+        self.labels = max((j + 1 for j in range(leading) if self.is_text[j]), default=0)
+        self.is_narrow = width == self.labels + 1  # so that a line of settings has its shape
 
-
-def are_names(top: Row, rest: list[Row]) -> bool:
-    """Whether the numbers in `top`, after its label, may be the names of the columns."""
-    return _counts(top.cells[1:]) or _may_be_names(top, rest)
-
-
-def _before_a_note(cells: list[str]) -> list[str]:
-    for at, cell in enumerate(cells):
-        found = NOTE.match(" ".join(cells[at : at + 2]))
-        if found and found.start(2) < len(cell) and not MISSING.fullmatch(cell):
-            return cells[:at] + [found[1]] * bool(found[1])
-    return cells
-
-
-def _is_label_alone(row: Row) -> bool:
-    return len(row.cells) > 1 and all(map(MISSING.fullmatch, row.cells[1:]))
-
-
-def _is_over_an_index(top: Row, rest: list[Row]) -> bool:
-    """Whether `top` is as pandas writes numbered columns: after a blank, or its index's name."""
-    cells, column = top.cells[: filled(top.cells)], [row.cells[0] for row in rest]
-    if len(cells) < 2 or not column[0] or (cells[0] and looks_like_data(cells[0])):
-        return False
-    from_zero = cells[1] == "0" and _counts(cells[1:])
-    if cells[0]:  # a first row of data may count from 0 too, but then others have such values
-        return from_zero and all(_has_fraction(row) and "0" not in row.cells[1:2] for row in rest)
-    serial = len(rest) > 2 and (_counts(column) or _are_serial_numbers(column, rest))
-    return from_zero or serial or _are_words(column)
-
-
-def _guess_header(
-    top: Row, rest: list[Row], dialect: Dialect, length: int | None, note: Note
-) -> bool:
-    cells = top.cells[: filled(top.cells)]
-    from_zero = cells[:1] == ["0"] and _counts(cells)
-    if dialect.edges and len(cells) == 2:
-        # No edge is listed twice, so a second 0,1 shows the first to be pandas' header.
-        is_header = from_zero and any(sorted(row.cells[:2]) == cells for row in rest)
-        if from_zero and not (is_header or set(cells) & set(rest[0].cells)):  # as a list in order
-            note(f"line {top.line} (0, 1) is read as an edge; --header reads it as a header.")
-        return is_header
-    if from_zero:
-        if length is not None and (len(cells) == 1 or length in (len(rest), len(rest) + 1)):
-            return len(rest) == length
-        if len(cells) > 1 and any(map(_has_fraction, rest)):
-            note(f"line {top.line} (0, 1, ...) is read as a header; --no-header reads it as data.")
+    def fits(self, row: Row) -> bool:
+        """Whether `row` has the shape of data. A bad cell among good ones does not change that."""
+        cells = row.cells[self.labels : max(length := filled(row.cells), self.width)]
+        if self.named:
+            cells = [cell for j, cell in enumerate(cells, self.labels) if self.named.get(j, True)]
+        is_whole = len(row.cells) >= self.width
+        if not any(cells):  # which is how pandas writes a missing value
+            return is_whole and self.is_narrow
+        good = [bool(cell) and looks_like_data(cell) for cell in ends(cells)]
+        if not self.labels and is_number(cells[0]) and (all(good) or length == self.width):
             return True
-    if (from_zero and len(cells) > 2) or (length != len(rest) + 1 and _may_be_names(top, rest)):
-        raise ValueError(
-            f"line {top.line} ({_first(cells)}) may be a header or data. "
-            "Say which, with --header or --no-header."
-        )
-    return False
+        return is_whole and mean(good) > 0.5 and bool(self.labels or looks_like_data(cells[0]))
 
+    @cached_property
+    def first(self) -> int:
+        """The place of the first row that may be data."""
+        places = range(bool(self.header), len(self.rows))
+        numbered = next(i for i in places if has_number(self.rows[i].cells))
+        if self.header:  # under which there can only be units
+            return numbered
+        return next((i for i in places if self.fits(self.rows[i])), numbered)
 
-def _may_be_names(top: Row, rest: list[Row]) -> bool:
-    """Whether the numbers of `top` are unlike the rest, as wavelengths or years would be."""
-    first = int(not is_number(top.cells[0]))  # under which row labels may stand
-    cells = top.cells[first : filled(top.cells)]
-    if len(cells) < 2 or len(set(cells)) < len(cells) or not all(map(is_number, cells)):
-        return False
-    sample = [row for row in rest[:: len(rest) // 50 + 1] if len(row.cells) >= first + len(cells)]
-    if (
-        len(cells) > 2
-        and all(map(str.isdigit, cells))
-        and sample
-        and all(map(_has_fraction, sample))
-    ):
-        return True
-    own = _values(cells)
-    in_order = len(own) < ENOUGH or np.all(np.diff(own) > 0) or np.all(np.diff(own) < 0)
-    if len(sample) < ENOUGH - 1 or not in_order:
-        return False
-    below = np.array([_values(row.cells[first : first + len(own)]) for row in sample])
-    low, high = below.min(axis=0), below.max(axis=0)
-    far = np.all(np.maximum(low - own, own - high) > high - low)
-    return bool(far or (len(own) >= ENOUGH and _is_even(own) and not _is_even(below[-1])))
+    @cached_property
+    def last(self) -> int:
+        """The place of the last row that can only be data."""
+        for at in range(len(self.rows) - 1, self.first, -1):
+            row = self.rows[at]
+            is_label_alone = self.labels and not any(row.cells[self.labels :])
+            if self.fits(row) and not (clues.is_summary(row) or is_label_alone):
+                return at
+        return self.first
 
+    @cached_property
+    def header_odds(self) -> float:
+        """That the `first` row is a header, by what it holds."""
+        return -CERTAIN if self.header else self._header_odds(self.first, self.last + 1)
 
-def _first(cells: list[str]) -> str:
-    return ", ".join(cells[:3] + ["..."] * (len(cells) > 3))
+    @cached_property
+    def is_headed(self) -> bool:
+        """Whether the `first` row has numbers, and words above it that could name them."""
+        top, above = self.rows[self.first], self.header_in(self.rows[: self.first])
+        if not above or not has_number(top.cells):
+            return False
+        cells = above.cells[: filled(above.cells)]
+        is_near = above.line + 1 == top.line or len(cells) >= self.width - self.labels
+        return is_near and not all(map(is_number, cells[1:] or [""]))
 
+    def header_in(self, above: list[Row]) -> Row | None:
+        """Of two lines in a row, one may be a title or units. The names are the more varied."""
+        pair = above[-2:] if above[1:] and above[-2].line + 1 == above[-1].line else above[-1:]
+        least = max(self.width - max(self.labels, 1), 1)
+        found = [row for row in pair if least <= filled(row.cells) <= self.width]
+        if self.is_narrow:
+            found = [row for row in found if not is_number(row.cells[-1])] or found[-1:]
+        if not found and pair and filled(pair[-1].cells) > self.width:
+            # It may name a column that has no values, which is refused later.
+            found = [] if has_number(pair[-1].cells) else pair[-1:]
+        return self.header or max(found, key=lambda row: len(set(row.cells)), default=None)
 
-def _counts(cells: list[str]) -> bool:
-    """Whether the cells run 0, 1, 2, ... or 1, 2, 3, ..."""
-    return any(all(cell == str(i) for i, cell in enumerate(cells, start)) for start in (0, 1))
+    def cuts(self, header_odds: float) -> list[Cut]:
+        """All that are possible, cheapest first, at these odds that the `first` row is a header."""
+        ways = product(self._starts(header_odds).items(), self._stops().items())
+        found = [Cut(a + b, start, stop, self.rows[start:stop]) for (start, a), (stop, b) in ways]
+        for cut in list(found) if self.width == 1 else ():  # a lone "" may be a blank line
+            if len(body := [row for row in cut.body if any(row.cells)]) < len(cut.body):
+                found.append(cut._replace(cost=cut.cost + SLIGHT, body=body))
+        return sorted((cut for cut in found if cut.body), key=lambda cut: cut[:3])
 
+    def _header_odds(self, at: int, stop: int) -> float:
+        rest = [row for row in self.rows[at + 1 : stop] if len(row.cells) >= self.width]
+        return clues.of_header(self.rows[at], rest, self.labels, self.role) if rest else -CERTAIN
 
-def _are_words(column: list[str]) -> bool:
-    """Whether most are. A label may look like a number, but numbers seldom have many typos."""
-    return 2 * sum(map(looks_like_data, sample := column[:200])) < len(sample)
+    def _starts(self, odds: float) -> dict[int, float]:
+        """The cost of each place at which the data may begin."""
+        rows, first = self.rows, self.first
+        if self.header:
+            return {first: 0}
+        starts = {first: max(odds, 0), first + 1: max(-odds, 0)}
+        if first and len(rows[first - 1].cells) >= self.width:  # or a row of data, with bad cells
+            starts[first - 1] = starts[first] + BAD_CELL
+        # Units may follow a header of numbers; and a header or a blank line may follow settings.
+        reach = min(first + (MOST_LINES if self.is_narrow else 2), len(rows) - 2)
+        for at in range(first + 1, reach):
+            is_words = not (self.fits(rows[at]) or has_number(rows[at].cells))
+            stop = min(at + MOST_LINES, self.last + 1)
+            if is_words or (self.labels and self._header_odds(at, stop) > LIKELY):
+                starts = {start: cost + BAD_CELL for start, cost in starts.items()}
+                starts[at + 1] = SLIGHT
+            elif self.is_narrow and self._is_after_a_gap(at):
+                starts[at] = min(starts.get(at, PLAIN), BAD_CELL)
+        return starts
 
+    def _stops(self) -> dict[int, float]:
+        """The cost of each place at which the data may end."""
+        stop = self.last + 1
+        odds = np.array([self._footer_odds(at) for at in range(stop, len(self.rows))])
+        stops = {
+            stop + kept: odds[:kept].clip(0).sum() - odds[kept:].clip(None, 0).sum()
+            for kept in {*range(min(len(odds), MOST_LABELS)), len(odds)}
+        }
+        for at in range(max(stop - MOST_LINES, self.first + 1), stop) if self.is_narrow else ():
+            if self._is_after_a_gap(at) or not self.fits(self.rows[at]):
+                stops[at] = BAD_CELL
+        return stops
 
-def _are_serial_numbers(column: list[str], rows: list[Row]) -> bool:
-    """Whether `column` holds whole numbers, all different, beside data of another sort."""
-    if len(set(column)) < len(column) or not all(map(str.isdigit, column)):
-        return False
-    others = {cell for row in rows for cell in row.cells[1:]}
-    return all(map(_has_fraction, rows)) or (len(rows) > len(others) + ENOUGH)
+    def _footer_odds(self, at: int) -> float:
+        """For a row below the `last`. They end in a half, since no flag could settle a tie."""
+        row, body = self.rows[at], self.rows[self.first : self.last + 1]
+        if self.fits(row):
+            read = [j for j in range(max(self.labels, 1), self.width) if self.named.get(j, True)]
+            is_footer = any(clues.summarises(row, own, read[-3:]) for own in (body, body[1:]))
+        else:
+            cells = row.cells[max(self.labels, 1) : filled(row.cells)] or row.cells[:1]
+            is_cut_short = has_number(cells) and all(map(looks_like_data, cells))
+            is_cut_short &= at == self.last + 1 and not self._is_after_a_gap(at)
+            is_footer = clues.is_summary(row) or not (is_cut_short or is_number(row.cells[0]))
+        return BAD_CELL + 0.5 if is_footer and len(body) > 2 else -0.5
 
-
-def _has_fraction(row: Row) -> bool:
-    return any(("." in cell or "," in cell) and is_number(cell) for cell in row.cells)
-
-
-def _is_even(values: np.ndarray) -> bool:
-    return bool(np.ptp(np.diff(values)) < 0.01 * abs(values[1] - values[0]))
-
-
-def _values(cells: list[str]) -> np.ndarray:
-    found = ((to_number(cell, mark) for mark in ".,") for cell in cells)
-    return np.array([next((v.real for v in both if v is not None), np.nan) for both in found])
+    def _is_after_a_gap(self, at: int) -> bool:
+        return self.rows[at].line > self.rows[at - 1].line + 1

@@ -12,9 +12,11 @@ from sppsbl.files import workbook
 from sppsbl.files.archives import entries, kind_of, naming
 from sppsbl.files.entry import Entry
 from sppsbl.files.lines import Row, decoded, split_rows
-from sppsbl.files.margins import Dialect, without_notes
+from sppsbl.files.margins import Dialect, Sheet
+from sppsbl.files.notes import under_names, without_notes
 from sppsbl.files.packing import unpacked
-from sppsbl.files.text import Table, under_one_index
+from sppsbl.files.readings import Source, read_together
+from sppsbl.files.text import Table
 from sppsbl.model.base.checks import as_array, is_sparse
 from sppsbl.model.data.labels import is_plain
 from sppsbl.model.data.operators import as_operator
@@ -31,6 +33,7 @@ class Found(NamedTuple):
     name: str  # empty if the file holds no other
     value: Any
     lines: frozenset[int]  # of a table: all that hold something
+    has_notes: bool  # whether # and % may begin one, as in text and not in a workbook
 
 
 def split_source(source: str) -> tuple[Path, str | None]:
@@ -49,6 +52,7 @@ class Reader:
     note: Callable[[str], None] = lambda message: None
     read: list[str] = field(default_factory=list)
     listed: dict[Path, dict[str, Entry]] = field(default_factory=dict)  # each file, listed once
+    labels: list[str] | None = None  # of Phi's rows, once a table has given them
 
     def problem(self, first: str, second: str | None = None, gaps: bool = False) -> tuple[Any, Any]:
         """Phi and y, from one file that holds both or from one source each. y may have `gaps`."""
@@ -58,46 +62,69 @@ class Reader:
                 f"{first}: this gives one array, but both Phi and y are needed. Name two: PHI Y. "
                 + ONE_TABLE
             )
-        paired = (
-            of_Phi.lines and of_y.lines and under_one_index(of_Phi.value, of_y.value, self.dialect)
-        )
-        tables: Sequence[Table | None] = paired or (None, None)
-        Phi = self._checked(of_Phi, "Phi", replace(self.dialect, features=True), None, tables[0])
-        length = Phi.shape[0] if Phi.ndim else None
-        return Phi, self._checked(of_y, "y", replace(self.dialect, gaps=gaps), length, tables[1])
+        both = {"Phi": of_Phi, "y": of_y}
+        arrays = {role: one for role, one in both.items() if not one.lines}
+        shapes = [np.shape(one.value) for one in arrays.values()]
+        length = next((max(s) if 1 in s and "y" in arrays else s[0] for s in shapes if s), None)
+        tables = self._tables({role: both[role] for role in both if role not in arrays}, length)
+        self.labels = tables["Phi"].labels if "Phi" in tables else None
+        Phi = self._checked(of_Phi, "Phi", False, tables.get("Phi"))
+        return Phi, self._checked(of_y, "y", gaps, tables.get("y"))
 
     def array(self, source: str, role: str, length: int | None = None) -> Any:
         """The checked array that plays `role`; `length` is its number of rows, if that is known.
 
         A table with labels comes back as xarray's, which carries them on.
         """
-        return self._checked(self._found(source, role), role, self.dialect, length)
+        found = self._found(source, role)
+        tables = self._tables({role: found} if found.lines else {}, length)
+        return self._checked(found, role, self.dialect.gaps, tables.get(role))
 
     def one_table(self, source: str, named: dict[str, Sequence[str]], gaps: bool) -> dict[str, Any]:
         """The columns that are `named` for each role, and all the others as "Phi".
 
         Those of the role "ignored" are not read, so they may hold anything.
         """
-        found, every = self._found(source, "Phi"), [n for names in named.values() for n in names]
+        found, read = self._found(source, "Phi"), [*named["y"], *named["covariates"]]
         with naming(found.path):
             if not found.lines:
                 raise ValueError("--response needs a table with a header, as text or as .xlsx.")
-            dialect = replace(self.dialect, features=True)
-            table = Table.of(found.value, dialect, self._noting(found), named=every)
-            for name in every:
-                if table.names.count(name) != 1 or every.count(name) != 1:
-                    there = ", ".join(table.names[:20]) + ", ..." * (len(table.names) > 20)
-                    raise ValueError(
-                        f"{name!r} must name one column, once. The header has {there or 'none'}."
-                    )
+            rows, header, places = under_names(found.value, read, named["ignored"])
+            rows = without_notes(rows, header) if found.has_notes else rows
+            sheet = Sheet(rows, "Phi", header, places)
+        (table,) = read_together([self._source(found, sheet)], self.dialect, None, None)
+        if table.header is None:
+            raise ValueError(
+                f"{found.path}: line {header.line} has {len(header.cells)} names, but the rows "
+                f"have {table.width} values. Give each column one name."
+            )
+        self.labels, every = table.labels, [*read, *named["ignored"]]
         columns = {"Phi": [i for i, name in enumerate(table.names) if name not in every]}
         columns |= {role: list(map(table.names.index, named[role])) for role in ("y", "covariates")}
-        dialects = {"y": replace(dialect, gaps=gaps)}
         return {
-            role: self._checked(found, role, dialects.get(role, dialect), None, table, own)
+            role: self._checked(found, role, gaps and role == "y", table, own)
             for role, own in columns.items()
             if own or role == "Phi"
         }
+
+    def _tables(self, tables: dict[str, Found], length: int | None) -> dict[str, Table]:
+        """These, which have the same rows, with their margins found."""
+        sources = []
+        for role, found in tables.items():
+            with naming(found.path):
+                rows = without_notes(found.value) if found.has_notes else found.value
+                sources.append(self._source(found, Sheet(rows, role)))
+        known = self.labels if tables.keys() <= {"covariates", "noise_cov"} else None
+        return dict(
+            zip(
+                tables,
+                read_together(sources, self.dialect, length, known) if sources else [],
+                strict=True,
+            )
+        )
+
+    def _source(self, found: Found, sheet: Sheet) -> Source:
+        return Source(sheet, str(found.path), lambda text: self.note(f"{found.path}: {text}"))
 
     def _found(self, source: str, role: str) -> Found:
         path, name = split_source(source)
@@ -112,8 +139,9 @@ class Reader:
                 raise ValueError(f"there is no array {name!r}. It holds {_listing(found)}.")
             value = found[key].read()
             lines = frozenset(row.line for row in value) if isinstance(value, list) else frozenset()
-            value = without_notes(value) if kind == "text" else value
-            return Found(path, "" if kind in NAMELESS else key, value, lines)
+            if isinstance(value, list) and not value:
+                raise ValueError("no numbers were found. Give a table of numbers.")
+            return Found(path, "" if kind in NAMELESS else key, value, lines, kind == "text")
 
     def _entries(self, path: Path, kind: str) -> dict[str, Entry]:
         """Those of a text file or a workbook read as rows of cells."""
@@ -134,29 +162,24 @@ class Reader:
             )
         return split_rows(text, self.dialect.decimal)
 
-    def _noting(self, found: Found) -> Callable[[str], None]:
-        return lambda text: self.note(f"{found.path}: {text}")
-
     def _checked(
         self,
         found: Found,
         role: str,
-        dialect: Dialect,
-        length: int | None,
-        table: Table | None = None,
+        gaps: bool,
+        table: Table | None,
         columns: Sequence[int] | None = None,
     ) -> Any:
         value, name, margins = found.value, found.name or role, []
         with naming(found.path):
             if is_sparse(value):
                 value = as_operator(value, name).source
-            elif not isinstance(value, list):
-                value = as_array(value, name, dialect.gaps)
+            elif table is None:
+                value = as_array(value, name, gaps)
             else:
-                table = table or Table.of(value, dialect, self._noting(found), length)
                 every = range(table.width - table.skip) if columns is None else columns
-                numbers, labels = table.read(dialect, every)
-                value = _labelled(as_array(numbers, name, dialect.gaps), labels, role)
+                numbers, labels = table.read(replace(self.dialect, gaps=gaps), every)
+                value = _labelled(as_array(numbers, name, gaps), labels, role)
                 margins = table.in_words(found.lines)
         source = f"{found.path}:{found.name}" if found.name else found.path
         shape = " x ".join(map(str, np.shape(value))) or "one number"

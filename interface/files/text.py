@@ -1,28 +1,21 @@
-"""A table of numbers among titles, headers and labels. What is ambiguous is refused."""
+"""A table whose margins have been found: its numbers, and the labels of its rows and columns."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import dropwhile
+from itertools import accumulate
 from statistics import multimode
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sppsbl.files.cells import decimal_mark, is_number, to_number, value_of
-from sppsbl.files.lines import Row
-from sppsbl.files.margins import (
-    Dialect,
-    Note,
-    are_names,
-    filled,
-    first_of_data,
-    label_columns,
-    split_header,
-)
+from sppsbl.files.cells import decimal_mark, to_number, value_of
+from sppsbl.files.lines import Row, filled
+from sppsbl.files.margins import Dialect
 from sppsbl.model.base.checks import listed
+
+OR_HEADER = " If a table begins with a header of numbers, pass --header."
 
 
 class Table(NamedTuple):
@@ -30,55 +23,40 @@ class Table(NamedTuple):
 
     header: Row | None
     rows: list[Row]
-    skip: int  # columns before the data; the last of them holds the row labels
     width: int  # columns in all
+    skip: int = 0  # columns of labels, before the data
+    labels: list[str] | None = None  # of the rows
 
     @classmethod
-    def of(
-        cls,
-        rows: list[Row],
-        dialect: Dialect,
-        note: Note,
-        length: int | None = None,
-        named: Sequence[str] = (),
-    ) -> "Table":
-        """The one in `rows`, which has `length` rows of data and the `named` columns, if known."""
-        if length and sum(any(map(is_number, row.cells)) for row in rows) == length:
-            rows = [row for row in rows if any(row.cells)]  # none is missing, so "" is a blank line
-        if header := next((row for row in rows if named and set(named) & set(row.cells)), None):
-            below = rows[rows.index(header) + 1 :]
-            above, rows = (
-                [header],
-                list(dropwhile(lambda r: not any(map(is_number, r.cells)), below)),
-            )
-            if rows and header.cells[0] in named and len(header.cells) == len(rows[0].cells):
-                return cls.under(above, rows, 0)
-        else:
-            above, rows = split_header(rows, dialect, length, note)
-        if not rows:
-            raise ValueError("no numbers were found under the header.")
-        while all(len(row.cells) > 1 and not row.cells[0] for row in rows):  # a sheet's margin
-            above, rows = ([Row(r.line, r.cells[1:]) for r in part] for part in (above, rows))
-        return cls.under(above, rows, label_columns(above, rows, dialect, note))
-
-    @classmethod
-    def under(cls, above: list[Row], rows: list[Row], skip: int) -> "Table":
-        """With its header among the lines `above`. A row that has another width is refused."""
+    def of(cls, header: Row | None, rows: list[Row]) -> "Table":
+        """A row that has another width than most is refused."""
         widths, shortest = [filled(row.cells) for row in rows], min(len(row.cells) for row in rows)
         width = max(widths) if shortest >= max(widths) else max(multimode(widths))
         for row, found in zip(rows, widths, strict=True):
             if found > width or len(row.cells) < width:
                 raise ValueError(
-                    f"line {row.line} has {found} values, but most lines have {width}. "
-                    "Give every row the same number, and put notes after a #."
+                    f"line {row.line} has {found} values, but most lines have {width}. Give every "
+                    f"row the same number, and put notes after a #.{OR_HEADER * (row is rows[0])}"
                 )
-        if above and shortest >= filled(above[-1].cells) > width:
-            width = filled(above[-1].cells)  # a named column with no values, which is refused later
-        # Of two lines in a row, one may be a title or units. The names are the more varied.
-        pair = above[-2:] if above[1:] and above[-2].line + 1 == above[-1].line else above[-1:]
-        pair = [row for row in pair if width - skip <= filled(row.cells) <= width]
-        header = max(pair, key=lambda row: len(set(row.cells)), default=None)
-        return cls(header, rows, skip, max(width, 1))
+        if header and shortest >= filled(header.cells) > width:
+            width = filled(header.cells)  # a named column with no values, which is refused later
+        return cls(header, rows, max(width, 1))
+
+    def after(self, skip: int) -> "Table":
+        """With so many columns of labels. The last gives them, or all do if it has repeats."""
+        fits = self.header and self.width - skip <= filled(self.header.cells) <= self.width
+        labels = self.column(skip - 1) if skip else None
+        if labels and skip > 1 and len(set(labels)) < len(labels):
+            # A sheet leaves a label blank where it repeats the one above.
+            levels = (
+                accumulate(self.column(j), lambda last, own: own or last) for j in range(skip)
+            )
+            labels = list(map(" ".join, zip(*levels, strict=True)))
+        return self._replace(header=self.header if fits else None, skip=skip, labels=labels)
+
+    def column(self, j: int) -> list[str]:
+        """Its cells."""
+        return [row.cells[j] for row in self.rows]
 
     @property
     def names(self) -> list[str]:
@@ -95,31 +73,44 @@ class Table(NamedTuple):
         def place(index: int) -> tuple[int, int]:
             return self.rows[index // len(at)].line, at[index % len(at)] + 1
 
-        commas = [
-            (place(i)[0], c) for i, c in enumerate(cells if "," in joined else []) if "," in c
-        ]
-        mark, values = dialect.decimal or decimal_mark(commas, cells), np.full(len(cells), np.nan)
+        mark = dialect.decimal or (self._mark(at) if "," in joined else ".")
+        values = np.full(len(cells), np.nan)
         if "_" not in joined and not (mark == "," and "." in joined):
             with suppress(ValueError):
                 values = np.array(
                     [c.replace(",", ".") for c in cells] if mark == "," else cells, float
                 )
         if len(left := np.flatnonzero(~np.isfinite(values))):  # complex, grouped, missing or bad
+            hints = (OR_HEADER * (i < len(at)) for i in left.tolist())
+            each = zip(left.tolist(), hints, strict=True)
             found = np.array(
-                [value_of(cells[i], mark, dialect.gaps, *place(i)) for i in left.tolist()]
+                [value_of(cells[i], mark, dialect.gaps, *place(i), h) for i, h in each]
             )
             values = values.astype(found.dtype)
             values[left] = found
 
-        rows = [row.cells[self.skip - 1] for row in self.rows] if self.skip else []
         names = np.array(self.names, object)[list(columns)].tolist() if self.names else []
-        labels = [_typed(own, mark) if own else None for own in (rows, names)]
+        labels = [_typed(own) if own else None for own in (self.labels, names)]
         return values.reshape(len(self.rows), -1), labels
+
+    def _mark(self, columns: Sequence[int]) -> str:
+        """The decimal mark of these `columns`; if they leave it open, that of all of them."""
+        commas = [
+            (row.line, row.cells[j]) for row in self.rows for j in columns if "," in row.cells[j]
+        ]
+        try:
+            return decimal_mark(commas, (row.cells[j] for row in self.rows for j in columns))
+        except ValueError:
+            if len(columns) == len(every := range(self.skip, self.width)):
+                raise
+            return self._mark(every)
 
     def in_words(self, lines: frozenset[int]) -> list[str]:
         """Its margins, and which of the file's `lines` are no part of it."""
         found = [f"header on line {self.header.line}"] if self.header else []
-        found += [f"row labels in column {self.skip}"] if self.skip else []
+        found += (
+            [f"row labels in {listed('column', np.arange(self.skip) + 1)}"] if self.skip else []
+        )
         if marked := [row.line for row in self.rows if row.cells[0].startswith(("#", "%"))]:
             found.append(f"read {listed('line', np.array(marked))} as data and not as notes")
         if passed := sorted(lines - {row.line for row in [self.header, *self.rows] if row}):
@@ -127,36 +118,12 @@ class Table(NamedTuple):
         return found
 
 
-def under_one_index(of_Phi: list[Row], of_y: list[Row], dialect: Dialect) -> list[Table] | None:
-    """Both tables, if their first columns are the same in some order: those are then row labels."""
-    try:
-        count = len(of_Phi) - first_of_data(of_Phi)
-        above, rows = split_header(of_y, dialect, count, lambda _: None)
-        # Phi may have one row of numbers more, whose label is that of y's last row of words.
-        extra = [row.cells[0] for row in of_Phi[-count : -len(rows)]]
-        if dialect.index is False or extra not in ([], [row.cells[0] for row in above[-1:]]):
-            return None
-        if extra and not (dialect.header or are_names(of_Phi[-count], of_Phi[-len(rows) :])):
-            above, rows = above[:-1], above[-1:] + rows  # it is data, and its y is a bad cell
-        parts = (of_Phi[: -len(rows)], of_Phi[-len(rows) :]), (above, rows)
-        tables = [Table.under(*part, 1) for part in parts if len(part[1][-1].cells) > 1]
-    except ValueError:  # it comes again, with the file's name, when each is read alone
-        return None
-    if len(tables) < 2 or min(table.width for table in tables) < 2:
-        return None
-    first, second = (Counter(_key(row.cells[0]) for row in table.rows) for table in tables)
-    return tables if first == second and len(first) > 1 else None
-
-
-def _key(label: str) -> object:
-    return label if (number := to_number(label, ".")) is None else number
-
-
-def _typed(labels: list[str], mark: str) -> NDArray:
+def _typed(labels: list[str]) -> NDArray:
     """As numbers or dates, if all of them are; a code such as 007 stays text."""
     if all(re.fullmatch(r"0|-?[1-9]\d{0,17}", label) for label in labels):
         return np.array(labels).astype(np.int64)
     if all(re.fullmatch(r"-?(0|[1-9]\d{0,14})([.,]\d+)?([eE][-+]?\d+)?", name) for name in labels):
+        mark = "," if any("," in label for label in labels) else "."
         numbers = [to_number(label, mark) for label in labels]
         return np.array(labels if None in numbers else numbers)
     if all(re.fullmatch(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?", label) for label in labels):

@@ -1,10 +1,12 @@
 """Headers and row labels: a flag always wins, a doubtful guess is refused, and names are kept."""
 
 import tracemalloc
+from collections import Counter
 
 import numpy as np
 import pandas as pd
 import pytest
+from written_tables import settled, write_case
 
 import sppsbl
 from sppsbl.cli import main
@@ -135,3 +137,56 @@ def test_text_is_read_within_the_memory_that_is_asked_for(read, monkeypatch, lin
     monkeypatch.setenv("SPPSBL_MAX_GIB", str(peak / 2**30))
     with pytest.raises(sppsbl.TooLargeError, match="start of this text"):
         read(text)
+
+
+def test_written_tables_come_back_right_or_say_how(tmp_path):
+    found = Counter(settled(write_case((0, i), tmp_path))[0] for i in range(400))
+    assert found.keys() <= {"right", "flag", "noted"}
+    assert found["right"] >= 0.9 * 400
+
+
+def pair(folder, Phi, y, **dialect):
+    """Phi, y and the notes."""
+    for name, text in (("Phi.csv", Phi), ("y.csv", y)):
+        (folder / name).write_text(text)
+    reader = Reader(Dialect(**dialect), (notes := []).append)
+    return *reader.problem(str(folder / "Phi.csv"), str(folder / "y.csv")), " ".join(notes)
+
+
+@pytest.mark.parametrize("name", [None, "glucose"])
+def test_pandas_header_of_uneven_numbers_is_no_measurement(tmp_path, name):
+    table = pd.DataFrame(3000 * abs(VALUES), list("abcdef"), [104.11, 132.08, 369.35, 760.59])
+    Phi, y, _ = pair(tmp_path, table.to_csv(), table.iloc[:, 0].rename(name).to_csv())
+    np.testing.assert_array_equal(np.c_[Phi, y], table.iloc[:, [0, 1, 2, 3, 0]])
+
+
+def test_ids_that_have_lost_their_zeros_still_pair(tmp_path):
+    table = pd.DataFrame(VALUES, pd.Index([f"00{i}" for i in range(1, 7)], name="id"), list("abcd"))
+    y = pd.Series(VALUES[:, 0], pd.RangeIndex(1, 7, name="id"), name="y").sort_values()
+    _, found, _ = pair(tmp_path, table.to_csv(), y.to_csv())
+    np.testing.assert_array_equal(found.sel({"rows of y": list(table.index)}), VALUES[:, :1])
+
+
+def test_the_flag_for_the_axis_of_y_leaves_phi_whole(tmp_path):
+    texts = [
+        pd.DataFrame(v).to_csv(index=False, header=False)
+        for v in (VALUES, np.c_[1.5 ** np.arange(6), VALUES[:, 0]])
+    ]
+    assert "--index reads it as row labels" in pair(tmp_path, *texts)[2]
+    Phi, y, _ = pair(tmp_path, *texts, index=True)
+    np.testing.assert_array_equal(np.c_[Phi, y], VALUES[:, [0, 1, 2, 3, 0]])
+
+
+@pytest.mark.parametrize("is_summary", [True, False])
+def test_a_last_row_called_max_is_cut_only_if_it_is_the_maximum(tmp_path, is_summary):
+    table = pd.DataFrame(VALUES, list("abcdef"), list("wxyz"))
+    table.loc["Max"] = table.max() if is_summary else 0.25
+    Phi, y, notes = pair(tmp_path, table[["w", "x", "y"]].to_csv(), table["z"].to_csv())
+    np.testing.assert_array_equal(np.c_[Phi, y], VALUES if is_summary else table)
+    assert "line 8" in notes
+
+
+def test_a_row_too_many_is_not_taken_for_a_header(tmp_path):
+    texts = [pd.DataFrame(v).to_csv(index=False, header=False) for v in (VALUES, VALUES[1:, 0])]
+    with pytest.raises(ValueError, match=r"gives 5 rows or 6\. Say which, with --header"):
+        pair(tmp_path, *texts)

@@ -162,6 +162,7 @@ def test_one_table_holds_everything(run, suffix, columns):
         ("t.csv ./t.csv", "--response NAME"),
         ("t.csv t.csv:y", "--response NAME"),
         ("t.csv --response Y", "'Y' must name one column, once. The header has y, a, b"),
+        ("t.csv --response Y", "Did you mean 'y'?"),
         ("t.csv --response y --ignore y", "once"),
         ("t.csv --ignore a", "--response"),
         ("t.csv t.csv --response y", "that table alone"),
