@@ -197,13 +197,14 @@ def locate(
         objections.append(f"Only {inside:.0%} of EM's coefficients lie in their 90% intervals.")
     if len(strays):
         where = named(index.ravel()[np.argsort(-beyond, None)][: np.sum(beyond > MAX_BEYOND)])
-        rest = "" if objections else " They agree on the rest, and on x as a whole."
+        rest = "" if objections else "They agree on x as a whole. "
         objections.append(
-            f"EM is far outside the posterior at {where}, which is {len(strays)} of {count}.{rest}"
+            f"{rest}In {len(strays)} of {count} places EM is far outside the posterior, at "
+            f"these coefficients: {where.partition(' ')[2]}."
         )
     elif objections:
         farthest = index.ravel()[np.argsort(-abs(estimate - mean), None)[:LISTED]]
-        objections.append(f"They differ most in {named(farthest)}.")
+        objections[-1] += f" They differ most in {named(farthest)}."
     figures = {
         "distance": float(distance[worst]),
         "distance_limit": float(limit[worst]),

@@ -175,16 +175,19 @@ PARTS = {
         600,
         {
             "checks.review.DENSE": (0.45, 0.7),
-            "checks.rivals.APART": (1.0, 3.0),
+            "checks.rivals.APART": (0.1, 0.7),
+            "checks.rivals.FAR_APART": (1.5, 3.0),
+            "checks.rivals.LEAD": (0.0, 8.0),
+            "checks.rivals.ERROR_RATIO": (0.9, 1.0),
             "checks.review.RIDGE_AHEAD": (1.2, 2.0),
             "checks.review.UNCOUPLED_AHEAD": (0.5, 0.65),
-            "checks.inputs.UNSURE": (0.1, 0.5),
         },
     ),
     "auto": (
         choice,
         40,
         {
+            "choice.choosing.CLEAR": (0.0, 2.0),
             "choice.choosing.DOUBT": (4.0, 12.0),
             "choice.choosing.EVIDENCE_WEIGHT": (0.1, 0.5),
             "choice.candidates.PRICE": (2.0, 3.0),

@@ -32,7 +32,8 @@ class Finding(NamedTuple):
 
     Attributes:
         check: The name of that check.
-        seen: A sentence or two, or nothing. The places in `where` are named in place of "{where}".
+        seen: A sentence or two, or nothing. "{where}" stands for the places in `where`, as in
+            "rows a, f", and "{which}" for their names alone.
         remedies: What may help.
         warns: Whether it is a warning, and not a note.
         where: Numbers of kept rows or of coefficients, the most important first.
@@ -71,7 +72,8 @@ def advise(findings: Sequence[Sequence[Finding]], transform: Transform) -> Advic
         column, first = next(iter(by_column.items()))
         where = first.where
         where = transform.user_rows.numbers[where] if first.along == "measurement" else where
-        text = first.seen.replace("{where}", data.named(first.along, where))
+        named = data.named(first.along, where)
+        text = first.seen.replace("{which}", named.partition(" ")[2]).replace("{where}", named)
         if data.separate and not first.of_phi:
             text = f"In {data.named('column', np.array([column]))} of y: {text}"
             if others := list(by_column)[1:]:

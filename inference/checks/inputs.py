@@ -124,13 +124,12 @@ def uneven(column_power: NDArray) -> Iterator[Finding]:
     if SHORT <= ratios[worst] <= LONG:
         return
     seen = (
-        f"The column of Phi for {{where}} has {ratios[worst]:.3g} times the median norm. The "
-        "prior takes all coefficients to be in the same unit, whatever their columns' norms."
+        f"Column {{which}} of Phi has {ratios[worst]:.3g} times the median column's norm. "
+        "The prior takes all coefficients to be in the same unit, whatever their columns' norms."
     )
     where = visible[[worst]]
-    yield Finding(
-        "uneven", seen, (Remedy.STANDARDIZE,), where=where, along="coefficient", of_phi=True
-    )
+    yield Finding("uneven", seen, where=where, along="coefficient", of_phi=True)
+    yield Finding("units", "", (Remedy.STANDARDIZE,))
 
 
 def confusable(solver: Solver, state: State, strong: NDArray, alike: NDArray) -> Iterator[Finding]:

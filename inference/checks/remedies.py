@@ -82,8 +82,8 @@ def rival_with(remedy: Remedy, sign: Finding, fit: Reviewed) -> Rival | None:
         return None
     if remedy is Remedy.STANDARDIZE and prior.b:  # which has the units of x²
         prior = replace(prior, b=np.multiply(prior.b, typical_power(power)))
-    rival = Rival(remedy, *change, model, as_hypothesis(model, [prior]))
-    return rival._replace(set_aside=sign.where) if remedy is Remedy.ROBUST else rival
+    set_aside = sign.where[: None if remedy is Remedy.ROBUST else 0]
+    return Rival(remedy, *change, model, as_hypothesis(model, [prior]), set_aside)
 
 
 def _other_prior(remedy: Remedy, fit: Reviewed) -> Rival:

@@ -43,9 +43,10 @@ def review(solution: Solution, prior: Prior, transform: Transform, call: Call) -
         posterior = estimate.posterior(em.model, call.settings.seed)
         support, has_like, confused = _find_support(solution, posterior)
         found += [*set_aside_among_equals(fit.transform), *confused, *_check_support(fit, support)]
+        found += _check_noise(solution, fit.left_out)
         if support.any() and state.beta.any():
             found += _check_coupling(fit, has_like, {one.check for one in found})
-        return rivals.tried([*found, *_check_noise(solution, fit.left_out)], fit)
+        return rivals.tried(found, fit)
 
 
 def _find_support(
@@ -88,7 +89,10 @@ def _check_support(fit: Reviewed, support: NDArray) -> Iterator[Finding]:
     if is_dense and model.rows > n:
         yield Finding("dense", f"The fit uses {used} of {n} coefficients, so x is not sparse.")
     elif is_dense:
-        seen = f"The fit uses {used} of {n} coefficients, and no spare rows measure the noise."
+        seen = (
+            f"The fit uses {used} of {n} coefficients, and no spare rows measure the noise. A "
+            "baseline, or noise that is not white, may have been taken for x."
+        )
         yield Finding("not sparse", seen, (Remedy.INTERCEPT, Remedy.NOISE_COV))
     elif share > MOST_IN_USE and is_learned:
         seen = (
@@ -133,8 +137,12 @@ def _check_coupling(fit: Reviewed, has_like: bool, signs: set[str]) -> Iterator[
         yield Finding("uncoupled", "", (Remedy.POINT_SOURCES,))
     # A lower `a` than the default's expects many small coefficients, so then this is no sign.
     expects_runs = estimate.prior.a >= default_a(em.model) and not has_like
-    if expects_runs and no_runs and state.moments.dof > SCATTERED * em.model.rows:
-        seen = "x takes up most of the measurements with coefficients that form no clear runs."
+    if (
+        expects_runs
+        and (no_runs or "wild rows" in signs)
+        and state.moments.dof > SCATTERED * em.model.rows
+    ):
+        seen = "x takes up most of the measurements, and may have been bent to explain bad rows."
         yield Finding("scattered", seen, (Remedy.ROBUST,))
 
 

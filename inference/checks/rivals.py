@@ -30,8 +30,9 @@ from sppsbl.model.prior import Prior
 # `benchmarks/tuning/constants.py checks` varies these.
 LEAD, ERROR_RATIO = 3.0, 0.95  # a clear win: by so many nats, and with this share of the error
 # The squared distance to a rival's x, over that rival's own expected squared error. Some other
-# prior is nearly always a little better, so that must promise a third of the fit's error.
-APART, PRIOR_APART = 0.3, 2.0
+# model nearly always has a little more evidence, so that must promise a third of the fit's error.
+APART, FAR_APART = 0.3, 2.0
+OF_THE_PRIOR = (Remedy.STANDARDIZE, Remedy.SIGNED, *PRIORS)
 
 
 def tried(signs: list[Finding], fit: Reviewed) -> list[Finding]:
@@ -39,28 +40,68 @@ def tried(signs: list[Finding], fit: Reviewed) -> list[Finding]:
 
     Other priors are tried only if nothing else helps, for they partly make up for any flaw.
     """
-    found, has_helped = list(signs), False
+    found, helped = list(signs), set[int]()
     for remedy in Remedy:
-        asking = [i for i, sign in enumerate(signs) if remedy in sign.remedies]
-        if not asking or (has_helped and remedy in PRIORS):
-            continue
-        first = min(asking, key=lambda i: len(signs[i].remedies))
-        rival = rival_with(remedy, signs[first], fit)
-        if rival and (gain := (_better_prior if remedy in PRIORS else _better_fit)(rival, fit)):
-            seen = f"{found[first].seen} {rival.name} {gain}: {rival.advice}.".lstrip()
-            found[first], has_helped = found[first]._replace(seen=seen, warns=True), True
+        asking = [i for i, sign in enumerate(signs) if remedy in sign.remedies and i not in helped]
+        asking.sort(key=lambda i: len(signs[i].remedies))
+        # Only the signs of outliers differ in the trial that they call for.
+        for i in asking[: 0 if helped and remedy in PRIORS else 1 + (remedy is Remedy.ROBUST)]:
+            rival = rival_with(remedy, signs[i], fit)
+            if rival and (gain := _gain(rival, fit)):
+                seen = f"{signs[i].seen} {rival.name} {gain}: {rival.advice}.".lstrip()
+                found[i] = signs[i]._replace(seen=seen, warns=True)
+                helped.add(i)
+                break
     return found
 
 
-def _better_fit(rival: Rival, fit: Reviewed) -> str | None:
-    """By how much it predicts each row better from the other rows, if it clearly does."""
+def _gain(rival: Rival, fit: Reviewed) -> str | None:
+    """In words, by how much the `rival` does better; or None unless it clearly does.
+
+    It may predict each row better from all the others. That is found at fixed λ, so it flatters a
+    fit that has bent its variances to the flaw, and cannot judge between priors. So it may also
+    have more priced evidence, which predicts each row from those before it.
+    """
     found, transform, model = _rough_fit(rival, fit), rival.transform, rival.model
-    if len(model.unit_weights):  # which it has learned
-        weights = found.state.rows.weights
+    of_weights = float(model.noise.log_density(weights := found.state.rows.weights))
+    if len(weights):
         transform, model = transform.weighted(weights), model.weighted(weights)
-    theirs = found.posterior(model, fit.settings.seed).left_out(
-        transform.rows, found.state.moments.dof
-    )
+    distance, (estimate, em, _) = _distance(found, transform, fit), fit.solution
+    if distance < APART:
+        return None
+    if rival.remedy not in OF_THE_PRIOR:
+        ratio, over_all = _held_out(found, model, transform, rival, fit)
+        # Rows that are set aside may be the signal. So the less the others gain, the surer the
+        # gain over all rows must be: from one standard error below zero, to one above.
+        is_safe = not len(rival.set_aside) or over_all > 2 * ratio - 1
+        if is_safe and ratio < ERROR_RATIO and -model.k * model.rows * np.log(ratio) > LEAD:
+            return f"predicts held-out rows with {ratio:.2g} of the error"
+    if len(rival.set_aside):  # heavy tails alone would give it more evidence
+        return None
+
+    own = as_hypothesis(em.model, [Prior(*estimate.prior)])
+    lead = priced_evidence(Fitted(rival.hypothesis, [model], [found])) + of_weights
+    lead -= priced_evidence(Fitted(own, [em.model], [estimate]))
+    if rival.remedy not in OF_THE_PRIOR:
+        lead -= model.k * (transform.rows.log_det - fit.transform.rows.log_det)
+    if (
+        rival.remedy is Remedy.INTERCEPT
+    ):  # a flat prior has no evidence, so one as wide as y stands in
+        lead -= model.k * (np.log(np.nanmean(abs2(transform.data.y))) + 1)
+    if lead > LEAD and distance > FAR_APART:
+        return f"predicts y better, by {lead:.0f} nats of evidence, and finds another x"
+    return None
+
+
+def _held_out(
+    found: Estimate, model: LinearModel, transform: Transform, rival: Rival, fit: Reviewed
+) -> tuple[float, float]:
+    """The rival's squared error over the fit's, on the rows that it does not set aside.
+
+    And its gain over all the rows, in standard errors.
+    """
+    posterior, dof = found.posterior(model, fit.settings.seed), found.state.moments.dof
+    theirs = posterior.left_out(transform.rows, dof)
     rows = (transform if rival.remedy is Remedy.GAUSSIAN else fit.transform).rows
     precision = np.ones(len(rows.kept)) if rows.factors is None else rows.factors**2
     before, after = (precision * abs2(one.missed).mean(axis=1) for one in (fit.left_out, theirs))
@@ -69,26 +110,7 @@ def _better_fit(rival: Rival, fit: Reviewed) -> str | None:
     gains = (before - after)[sound]
     sound[rival.set_aside] = False
     ratio = max(after[sound].sum(), 1e-300) / max(before[sound].sum(), 1e-300)
-    is_clear = ratio < ERROR_RATIO and -model.k * model.rows * np.log(ratio) > LEAD
-    # Rows that are set aside may be the signal, so it must not be clearly worse over all rows.
-    is_clear &= gains.mean() > -gains.std() / np.sqrt(len(gains))
-    if is_clear and _distance(found, transform, fit) > APART:
-        return f"predicts held-out rows with {ratio:.2g} of the error"
-    return None
-
-
-def _better_prior(rival: Rival, fit: Reviewed) -> str | None:
-    """The same by the priced evidence, which predicts each row from those before it.
-
-    Leaving a row out at fixed λ would flatter the prior that has fitted more variances.
-    """
-    found, (estimate, em, _) = _rough_fit(rival, fit), fit.solution
-    own = as_hypothesis(em.model, [Prior(*estimate.prior)])
-    lead = priced_evidence(Fitted(rival.hypothesis, [rival.model], [found]))
-    lead -= priced_evidence(Fitted(own, [em.model], [estimate]))
-    if lead > LEAD and _distance(found, fit.transform, fit) > PRIOR_APART:
-        return f"predicts y better, by {lead:.0f} nats of evidence, and finds another x"
-    return None
+    return ratio, gains.mean() * np.sqrt(len(gains)) / (gains.std() or 1)
 
 
 def _rough_fit(rival: Rival, fit: Reviewed) -> Estimate:

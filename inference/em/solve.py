@@ -322,9 +322,11 @@ def run_stages(request: Request, e_step: EStep) -> Solution:
 
 def _as_solution(em: EM, run: Run, limits: Limits) -> Solution:
     state, stop = run.state, why_stopped(em, run, limits)
-    model, e_step = at_fixed_weights(em.model, em.e_step, state.rows.weights)  # as α and β are
+    model, e_step, moments = at_fixed_weights(
+        em.model, em.e_step, state.moments, state.rows.weights
+    )
     em = em._replace(model=model, e_step=e_step)
-    state = state._replace(moments=state.sites.final(state.moments, state.precision))
+    state = state._replace(moments=state.sites.final(moments, state.precision))
     change, noise_variance, *objective = np.array(run.trace).T
     history = History(change, np.sqrt(noise_variance), *objective)
     return Solution(Estimate(state, em.prior, history, stop, em.e_step.variances), em)

@@ -212,7 +212,7 @@ class Gaussian(NamedTuple):
         )
         return np.mean([abs2(draw).mean(axis=1) for draw in draws], axis=0)
 
-    def left_out(self, rows: RowMap, dof: float, solver: "Exact | None" = None) -> "LeftOut":
+    def left_out(self, rows: RowMap, dof: float = 0.0, solver: "Exact | None" = None) -> "LeftOut":
         """`leave_one_out`. The model's own `solver`, if one is at hand, may save a factor.
 
         Where nothing is factored, all rows are taken to share x's `dof` equally.

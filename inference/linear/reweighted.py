@@ -41,11 +41,17 @@ def weighted_moments(
 
 
 def at_fixed_weights(
-    model: LinearModel, e_step: EStep, weights: NDArray
-) -> tuple[LinearModel, EStep]:
-    """The model whose `weights` are no longer learned, and its E-step."""
-    weighted = model.weighted(weights)
-    return weighted, _e_step_at(weighted, e_step) if model.unweighted else e_step
+    model: LinearModel, e_step: EStep, moments: Moments, weights: NDArray
+) -> tuple[LinearModel, EStep, Moments]:
+    """The model whose `weights` are no longer learned, its E-step, and the `moments` as its own."""
+    if not model.unweighted:
+        return model, e_step, moments
+    weighted = model.mapped(rows := model.unweighted.map(weights))
+    return (
+        weighted,
+        _e_step_at(weighted, e_step),
+        moments._replace(cost=moments.cost - rows.log_det),
+    )
 
 
 def _e_step_at(weighted: LinearModel, like: EStep) -> EStep:

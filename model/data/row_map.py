@@ -50,7 +50,7 @@ class RowMap:
         within: Steps 2 to 4, likewise.
         operator: All four, likewise.
         log_det: What W adds to log det C of the standard problem to give that of the given rows,
-            as far as the weights change it.
+            as far as the weights, the covariates and `serial` change it.
     """
 
     def __init__(
@@ -68,6 +68,7 @@ class RowMap:
         self.factors, self.mixing, self.log_det = _whitening(rows, noise_cov, span, weights)
         if serial:
             self.mixing = _innovations(len(rows), serial)
+            self.log_det += (len(rows) - 1) * np.log1p(-(serial**2))
         scale = None if self.factors is None else diagonal(self.factors)
         self.whiten = _in_turn(scale, None if self.mixing is None else from_matrix(self.mixing))
         self.covariates, project = None, None

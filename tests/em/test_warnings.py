@@ -1,8 +1,10 @@
 """A fit says so when the model does not suit the data, and is quiet when it does."""
 
+import re
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from problems import blocks, events, fading, line_array
 from scipy import stats
@@ -45,7 +47,7 @@ def test_a_filter_or_a_baseline_is_named(seed):
     Phi, y, _, _ = events(seed)
     smooth = gaussian_filter1d(np.eye(150), 1.0, axis=0)
     assert "noise_cov" in said(Phi, smooth @ y)
-    assert "noise_cov" in said(smooth @ Phi, smooth @ y)
+    assert "noise that is not white" in noted(smooth @ Phi, smooth @ y)
     assert "intercept=True" in said(Phi, y + 1)
     Phi, y, _, _ = blocks(seed, 70)
     assert "intercept=True" in said(Phi, y + 0.3)
@@ -61,7 +63,9 @@ def test_wild_readings_are_named_by_the_users_rows(method):
     Phi, y, _, _ = blocks(0, 90)
     y[[4, 31]] += 3, -3
     found = said(np.vstack([0 * Phi[:1], Phi]), np.r_[0, y], method=method)
-    assert "rows 5, 32. For outliers or noisier sensors, pass robust=True" in found
+    assert re.search(
+        r"rows 5, 32\. A fit without them .* 0\.0\d+ of the error: pass robust=T", found
+    )
 
 
 def test_a_collapsed_or_misjudged_noise_is_named():
@@ -125,10 +129,9 @@ def test_a_remedy_that_is_in_use_is_not_named():
         np.random.default_rng(0).normal(size=300),
     )
     assert "noise_cov" in said(Phi, drifting)
-    found = said(Phi, drifting, noise_cov=np.linspace(1, 1.1, 300))
-    assert "correlation of" in found
-    assert "noise_cov" not in found
-    assert "prior='auto'" in said(Phi, noise)
+    fit = sppsbl.fit(Phi, drifting, noise_cov=np.linspace(1, 1.1, 300))
+    assert "correlation of" in " ".join(fit.notes)
+    assert "noise_cov" not in " ".join(fit.warnings + fit.notes)
     found = said(Phi, noise, 1, prior="auto")
     assert "called noise" in found
     assert "auto" not in found
@@ -263,3 +266,86 @@ def test_outliers_that_x_has_absorbed_are_not_passed_in_silence():
         fit = sppsbl.fit(Phi, y, noise_cov=variances)
         silent += nmse(fit.mean, x) > 0.1 and not fit.warnings
     assert silent <= 1
+
+
+def flawed(flaw):
+    Phi, y, x, _ = blocks(3, 120)
+    units = 10 ** np.random.default_rng(0).uniform(-2, 2, 96) if flaw == "units" else 1
+    added = {"outliers": 2.0 * (np.arange(120) == 7), "baseline": 0.2, "units": 0}
+    return Phi * units, y + added.get(flaw, 0.15 * np.sin(np.arange(120) / 6)), x, units
+
+
+@pytest.mark.parametrize("flaw", ["outliers", "baseline", "drift", "units"])
+def test_a_warning_gives_the_argument_and_that_lowers_the_error(flaw):
+    Phi, y, x, units = flawed(flaw)
+    fit = sppsbl.fit(Phi, y)
+    argument = re.search(r"(?:pass|or else) (\w+=.*)\.$", fit.warnings[-1])[1]
+    mended = sppsbl.fit(Phi, y, **eval(f"dict({argument})"))
+    assert nmse(mended.mean * units, x) < 0.5 * nmse(fit.mean * units, x)
+    assert not mended.warnings
+
+
+def test_the_stated_gain_is_that_of_dense_leave_one_out():
+    Phi, y, _, _ = flawed("baseline")
+    errors = []
+    for intercept in (False, True):
+        fit = sppsbl.fit(Phi, y, intercept=intercept)
+        C = Phi / fit.precision @ Phi.T + fit.noise_std**2 * np.eye(120) + 1e4 * intercept
+        errors.append(np.mean((np.linalg.solve(C, y) / np.linalg.inv(C).diagonal()) ** 2))
+    stated = float(re.search(r"with (\S+) of the error", said(Phi, y))[1])
+    assert stated == pytest.approx(errors[1] / errors[0], rel=0.15)  # the trial's fit is rough
+
+
+def counts(seed, rate):
+    rng, x = np.random.default_rng([27, seed]), np.zeros(40)
+    Phi, x[8:13] = rng.standard_normal((500, 40)), 0.5
+    return Phi, rng.poisson(np.exp(rate + Phi @ x)).astype(float)
+
+
+def test_counts_are_not_told_to_set_their_events_aside():
+    fits = [
+        sppsbl.fit(*counts(s, rate), intercept=True) for s in range(5) for rate in (-2.9, -1, 1)
+    ]
+    assert all("farther from its prediction" in " ".join(fit.notes + fit.warnings) for fit in fits)
+    assert sum("robust" in " ".join(fit.warnings) for fit in fits) <= 1
+
+
+def test_robust_says_so_if_it_has_set_the_signal_aside():
+    found = said(*counts(0, -2.9), intercept=True, robust=True)
+    assert re.search(
+        r"of y has one value, so robust=True has taken .* leave out robust=True", found
+    )
+
+
+def test_auto_never_warns_that_another_prior_is_better():
+    for seed in range(5):
+        rng, x = np.random.default_rng(seed), np.zeros(80)
+        Phi, x[[20, 65]] = rng.binomial(2, 0.3, (200, 80)).astype(float), (0.8, 0.6)
+        Phi[:, 10:50] = Phi[:, [20]] + np.eye(200)[:, rng.choice(200, 40)]
+        assert "prior" not in said(
+            Phi, Phi @ x + rng.normal(size=200), intercept=True, prior="auto"
+        )
+
+
+def test_an_outlier_in_correlated_noise_is_named_with_a_remedy_that_works():
+    rng, C = np.random.default_rng(0), 0.3 ** abs(np.arange(80) - np.c_[:80])
+    Phi = rng.standard_normal((80, 30))
+    y = Phi[:, 5:9].sum(axis=1) + 0.1 * np.linalg.cholesky(C) @ rng.standard_normal(80)
+    y[50] += 3
+    options = {"noise_cov": C, "intercept": True, "covariates": rng.standard_normal((80, 3))}
+    assert re.search(r"rows? (49, )?50.*missing='drop'", said(Phi, y, **options))
+    y[50] = np.nan
+    assert not said(Phi, y, missing="drop", **options)
+
+
+def test_messages_use_the_users_labels():
+    Phi, y, _, _ = flawed("outliers")
+    Phi[:, 40], Phi[:, 50] = 0, 1e3 * Phi[:, 50]
+    X = pd.DataFrame(Phi, [f"s{i}" for i in range(120)], [f"{900 + j} nm" for j in range(96)])
+    Y = pd.DataFrame({"fat": blocks(3, 120).y, "water": y}, X.index)
+    for fit in (sppsbl.fit(X, Y), sppsbl.SPPRegressor().fit(X, Y).fit_):
+        text = " ".join(fit.warnings + fit.notes)
+        assert re.search(r"In column water of y: .* in row s7\. .*fit this column alone", text)
+        assert "coefficient 940 nm:" in text
+        assert "Column 950 nm of Phi" in text
+    assert "doubtful   row s7" in repr(sppsbl.fit(X, Y["water"], robust=True))

@@ -162,4 +162,4 @@ def test_checks_of_residuals_ignore_a_phase(flaw):
     z = {"wild rows": z**5, "offset": z + 1, "correlation": z + np.roll(z, 1)}[flaw]
     found = [unlike_noise(z * np.exp(1j * angle), 190) for angle in (0, 0.8, 1.6)]
     assert flaw in [finding.check for finding in found[0]]
-    assert repr(found[0]) == repr(found[1]) == repr(found[2])
+    assert len({tuple((one.seen, *one.where) for one in own) for own in found}) == 1

@@ -9,8 +9,10 @@ from scipy.linalg import null_space
 from scipy.sparse.linalg import aslinearoperator
 
 import sppsbl
+from sppsbl.inference.em.solve import as_settings, solve
 from sppsbl.inference.results.container import values_of
 from sppsbl.model import collapsed
+from sppsbl.model.data.arguments import as_problem
 from sppsbl.validation.metrics import nmse
 
 BAD = [4, 31, 47]
@@ -143,3 +145,13 @@ def test_validate_agrees_and_the_model_suits():
     report = sppsbl.validate(Phi, y + 3, robust=True, intercept=True, progress=False)
     assert (report.verdict, report.warnings) == ("agree", ())
     assert values_of(report.posterior, "weights")[:, BAD].max() < 0.01
+
+
+def test_the_evidence_of_a_robust_fit_is_that_of_its_weighted_rows():
+    """Otherwise "auto" would charge the default prior alone for the outliers."""
+    Phi, y, _ = spoiled(0, 5)
+    (model,) = as_problem(Phi, y, robust=True).models
+    state = solve(model, None, as_settings(model)).estimate.state
+    Phi, y = Phi * np.sqrt(state.rows.weights)[:, None], y * np.sqrt(state.rows.weights)
+    C = Phi / state.precision @ Phi.T + state.noise_variance * np.eye(60)
+    assert state.moments.cost == pytest.approx(np.linalg.slogdet(C)[1] + y @ np.linalg.solve(C, y))

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from problems import blocks
 
 import sppsbl
 from sppsbl.inference.chains.diagnostics import diagnose
@@ -11,7 +12,7 @@ from sppsbl.inference.results.container import values_of
 from sppsbl.model.data.row_map import RowMap
 from sppsbl.validation import comparison
 from sppsbl.validation.comparison import locate
-from sppsbl.validation.model_check import ModelCheck, posterior_left_out
+from sppsbl.validation.model_check import ModelCheck, head_to_head, posterior_left_out
 
 DRAWS = np.random.default_rng(0).standard_normal((20_000, 100))
 
@@ -105,6 +106,7 @@ def test_a_reports_figures_equal_direct_ones(report):
         (0.1, 0.2, 0, "use EM's estimate"),
         (0.1, 0.8, 1, "has called signal noise: use EM's"),
         (0.2, 0.1, 1, "Trust neither"),
+        (0.2, 0.19, 0, "equally well"),
     ],
 )
 def test_advice_follows_held_out_prediction(
@@ -112,9 +114,23 @@ def test_advice_follows_held_out_prediction(
 ):
     figures = {"held_out_em": em, "held_out_posterior": posterior, "high_noise_share": called_noise}
     monkeypatch.setattr(comparison, "check_model", lambda *_: ModelCheck((), figures))
+    paired = {"held_out_ratio": posterior / em, "held_out_ratio_error": 0.1}
+    monkeypatch.setattr(comparison, "head_to_head", lambda *_: paired)
     judged = sppsbl.compare(replace(report.fit, mean=0.5 * report.fit.mean), report.posterior)
     assert judged.verdict == "disagree"
     assert words in judged.reasons[-1]
+
+
+def test_the_head_to_head_is_what_refitting_both_without_each_row_gives():
+    Phi, y, _, _ = blocks(0, 36, n=64, noise=0.06)
+    fit, missed = sppsbl.fit(Phi, y), []
+    found = head_to_head(fit, sppsbl.sample(fit, draws=100, progress=False))
+    for row, others in enumerate(~np.eye(36, dtype=bool)):
+        again = sppsbl.fit(Phi[others], y[others], prior=fit.prior)
+        missed.append([y[row] - Phi[row] @ one.mean for one in (again, sppsbl.approximate(again))])
+    of_em, of_posterior = np.mean(np.square(missed), axis=0)
+    assert abs(found["held_out_ratio"] - of_posterior / of_em) < 3 * found["held_out_ratio_error"]
+    assert found["held_out_ratio_error"] < 0.1
 
 
 @pytest.mark.slow
