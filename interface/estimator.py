@@ -183,7 +183,8 @@ def _fitted(Phi: "NDArray | Sparse", y: NDArray, is_weighted: bool, **options: A
     low = variances >= NEGLIGIBLE * np.quantile(variances[variances > 0], 0.1, method="higher")
 
     def without(rows: NDArray) -> Problem:
-        return as_problem(Phi, y, **options | {"noise_cov": np.where(rows, 0, variances)})
+        options["noise_cov"] = np.where(rows, 0, variances)
+        return as_problem(Phi, y, **options)
 
     if is_weighted and low.any():
         with suppress(ValueError):  # the other rows may be too few to fit

@@ -168,12 +168,7 @@ FAULTS = {
     ),
     "inference/workers.py": (
         "test_separate.py -k 'threads and default'",
-        [
-            (
-                "        try:\n            for future in futures:",
-                "        try:\n            for future in futures[::-1]:",
-            )
-        ],
+        [("for number in range(len(calls))]", "for number in range(len(calls))[::-1]]")],
     ),
     "model/prior.py": (
         "test_release.py -k separate",
@@ -287,7 +282,10 @@ FAULTS = {
         [("array.view(complex)", "array.view(complex).conj()")],
     ),
     "options.py": ("test_tables.py -k totals", [("rows[:-1].sum(axis=0)", "rows.sum(axis=0)")]),
-    "files/text.py": ("test_tables.py -k bad_cell", [("if extra and not (", "if False and not (")]),
+    "files/margins.py": (
+        "test_tables.py -k bad_cell",
+        [("if first and len(", "if False and len(")],
+    ),
     "files/record.py": ("test_saved_formats.py", [("{name}_{part}", "{name}-{part}")]),
     "validation/experiments/methods.py": (
         "test_experiments.py -k scores_equal",

@@ -81,7 +81,7 @@ def rival_with(remedy: Remedy, sign: Finding, fit: Reviewed) -> Rival | None:
     except ValueError:  # the covariates hold a baseline already
         return None
     if remedy is Remedy.STANDARDIZE and prior.b:  # which has the units of x²
-        prior = replace(prior, b=np.multiply(prior.b, typical_power(power)))
+        prior = replace(prior, b=np.multiply(prior.b, typical_power(power)).item())
     set_aside = sign.where[: None if remedy is Remedy.ROBUST else 0]
     return Rival(remedy, *change, model, as_hypothesis(model, [prior]), set_aside)
 

@@ -26,7 +26,8 @@ class OptionalCache(FunctionCache):
         try:
             return super().load_overload(*arguments)
         except Exception:  # a damaged pickle can raise anything
-            return self._forget()
+            self._forget()
+            return None
 
     def save_overload(self, *arguments: object) -> None:
         try:

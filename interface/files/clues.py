@@ -5,14 +5,14 @@ their order matters: it says which clue outweighs which.
 """
 
 import re
-from itertools import accumulate, groupby
+from itertools import groupby
 from operator import itemgetter
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.files.cells import MISSING, is_number, looks_like_data, to_number
-from sppsbl.files.lines import Row, filled
+from sppsbl.files.lines import Row, carried_down, filled
 
 # Numbers that show no sign of being anything else are data by `PLAIN`. Tables whose rows differ in
 # number cost `UNEQUAL`, and a flag outweighs that.
@@ -109,7 +109,7 @@ def of_labels(j: int, body: list[Row], header: Row | None, width: int, role: str
     if name and ID.fullmatch(name) and (is_whole or odds > -PLAIN):
         return LIKELY
     if j and is_whole:  # the replicates of each batch, as in a MultiIndex
-        outer = accumulate((row.cells[j - 1] for row in body), lambda last, own: own or last)
+        outer = carried_down([row.cells[j - 1] for row in body])
         batches = [
             [c for _, c in own]
             for _, own in groupby(zip(outer, column, strict=True), itemgetter(0))

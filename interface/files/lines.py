@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 from collections.abc import Iterator
+from itertools import accumulate
 from typing import NamedTuple
 
 from sppsbl.files.cells import is_number
@@ -31,6 +32,11 @@ class Row(NamedTuple):
 def filled(cells: list[str]) -> int:
     """The length of a row without its trailing empty cells."""
     return next((index for index in range(len(cells), 0, -1) if cells[index - 1]), 0)
+
+
+def carried_down(column: list[str]) -> list[str]:
+    """A sheet leaves a label blank where it repeats the one above."""
+    return list(accumulate(column, lambda last, own: own or last))
 
 
 def decoded(data: bytes, encoding: str | None) -> tuple[str, bool]:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import accumulate
 from statistics import multimode
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.files.cells import decimal_mark, to_number, value_of
-from sppsbl.files.lines import Row, filled
+from sppsbl.files.lines import Row, carried_down, filled
 from sppsbl.files.margins import Dialect
 from sppsbl.model.base.checks import listed
 
@@ -47,10 +46,7 @@ class Table(NamedTuple):
         fits = self.header and self.width - skip <= filled(self.header.cells) <= self.width
         labels = self.column(skip - 1) if skip else None
         if labels and skip > 1 and len(set(labels)) < len(labels):
-            # A sheet leaves a label blank where it repeats the one above.
-            levels = (
-                accumulate(self.column(j), lambda last, own: own or last) for j in range(skip)
-            )
+            levels = (carried_down(self.column(j)) for j in range(skip))
             labels = list(map(" ".join, zip(*levels, strict=True)))
         return self._replace(header=self.header if fits else None, skip=skip, labels=labels)
 
