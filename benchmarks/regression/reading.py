@@ -57,7 +57,7 @@ def main(revision):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--revision", default="61aaec6")
+    parser.add_argument("--revision", default="4b1fa7e")
     parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.measure:

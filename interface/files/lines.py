@@ -4,7 +4,6 @@ import codecs
 import csv
 import re
 from collections.abc import Iterator
-from itertools import accumulate
 from typing import NamedTuple
 
 from sppsbl.files.cells import is_number
@@ -36,7 +35,8 @@ def filled(cells: list[str]) -> int:
 
 def carried_down(column: list[str]) -> list[str]:
     """A sheet leaves a label blank where it repeats the one above."""
-    return list(accumulate(column, lambda last, own: own or last))
+    last = ""
+    return [last := cell or last for cell in column]
 
 
 def decoded(data: bytes, encoding: str | None) -> tuple[str, bool]:
