@@ -70,7 +70,7 @@ def _of_names(cells: list[str], below: list[list[str]], role: str) -> float:
         return -PLAIN
     fractions = [_has_fraction(row) for row in below]
     if cells[0] == "0" and counts(cells):  # pandas' own names
-        if len(cells) == 1 and role != "y":
+        if len(cells) == 1 and role not in ("Phi", "y"):
             return -LIKELY
         return LIKELY if any(fractions) else -LIKELY * (len(cells) == 2)
     if all(map(str.isdigit, cells)) and all(fractions) and (len(cells) > 2 or role == "y"):
@@ -106,8 +106,8 @@ def of_labels(j: int, body: list[Row], header: Row | None, width: int, role: str
             return PLAIN * is_whole
     if role == "graph" and width == 2:
         return -PLAIN
-    if name and ID.fullmatch(name) and (is_whole or odds > -PLAIN):
-        return LIKELY
+    if name and ID.fullmatch(name):
+        return LIKELY if is_whole or odds > -PLAIN else -SLIGHT
     if j and is_whole:  # the replicates of each batch, as in a MultiIndex
         outer = carried_down([row.cells[j - 1] for row in body])
         batches = [

@@ -16,6 +16,7 @@ DELIMITERS = ";\t,| "  # the first also stands for none, and the last for any ru
 SAMPLE = 30  # lines by which the delimiter is chosen
 SEVERAL = re.compile(r"[-+]?\d+( [\d ]+|(,\d+)+[,.]\d*)")  # alone on a line, as in 1,234,567
 ONE_NUMBER = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?([-+][\d,]+[ij])?")
+TWO_WHOLE = re.compile(r"-?\d+,-?\d+")
 WORD = re.compile(r"[^\W\deEij]|[#%]")  # a character that no number holds
 TRAILING = re.compile(r"(?<=\d)\s+#( .*|\w*)$")  # what is plainly a note
 SPACED_COMPLEX = re.compile(r"(?<=[\d.]) ([+-]) (?=[\d.,]+(?:[eE][+-]?\d+)?(?:[ij]|im)\b)")
@@ -100,6 +101,9 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
     scores = {delimiter: covered(delimiter) for delimiter in DELIMITERS}
     scores[" "] *= scores["\t"] <= scores[";"]  # or it would win by a number inside a label
     best = max(scores, key=scores.__getitem__)
+    if best == ";" and not decimal and data and all(map(TWO_WHOLE.fullmatch, data[1:])):
+        if re.fullmatch(r",\d+", lines[0]) or any(",-" in line for line in data):
+            return ","  # pandas' blank corner, or a second sign: these are no decimal commas
     one_column = all(ONE_NUMBER.fullmatch(line) or WORD.search(line) for line in data)
     whole = [line for line in data if one_column and "," in line and ONE_NUMBER.fullmatch(line)]
     if not whole:

@@ -111,14 +111,19 @@ class Sheet:
         return -CERTAIN if self.header else self._header_odds(self.first, self.last + 1)
 
     @cached_property
+    def names_above(self) -> list[str]:
+        """The cells of a line above the `first` row that could name its columns."""
+        if not (above := self.header_in(self.rows[: self.first])):
+            return []
+        cells = above.cells[: filled(above.cells)]
+        is_next = above.line + 1 == self.rows[self.first].line
+        return cells if is_next or len(cells) >= self.width - self.labels else []
+
+    @cached_property
     def is_headed(self) -> bool:
         """Whether the `first` row has numbers, and words above it that could name them."""
-        top, above = self.rows[self.first], self.header_in(self.rows[: self.first])
-        if not above or not has_number(top.cells):
-            return False
-        cells = above.cells[: filled(above.cells)]
-        is_near = above.line + 1 == top.line or len(cells) >= self.width - self.labels
-        return is_near and not all(map(is_number, cells[1:] or [""]))
+        are_words = not all(map(is_number, self.names_above[1:] or [""]))
+        return bool(self.names_above) and are_words and has_number(self.rows[self.first].cells)
 
     def header_in(self, above: list[Row]) -> Row | None:
         """Of two lines in a row, one may be a title or units. The names are the more varied."""
@@ -151,8 +156,10 @@ class Sheet:
         if self.header:
             return {first: 0}
         starts = {first: max(odds, 0), first + 1: max(-odds, 0)}
-        if first and len(rows[first - 1].cells) >= self.width:  # or a row of data, with bad cells
-            starts[first - 1] = starts[first] + BAD_CELL
+        above = rows[first - 1].cells if first else []
+        is_pair = self.is_narrow and self.labels and all(above)
+        if len(above) >= self.width and (is_pair or has_number(above) or not any(above[1:])):
+            starts[first - 1] = starts[first] + BAD_CELL  # a row of data, with bad cells or gaps
         # Units may follow a header of numbers; and a header or a blank line may follow settings.
         reach = min(first + (MOST_LINES if self.is_narrow else 2), len(rows) - 2)
         for at in range(first + 1, reach):

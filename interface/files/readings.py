@@ -58,7 +58,7 @@ def _rows(sources: Sequence[Source], flag: bool | None, length: int | None) -> t
     """The cut of each table under which all together cost least."""
     sheets = [source.sheet for source in sources]
     # --header is for the tables whose first row shows some sign of it; or if none does, for all.
-    is_for_all = all(sheet.is_headed or sheet.header_odds <= -PLAIN for sheet in sheets)
+    is_for_all = all(sheet.names_above or sheet.header_odds <= -PLAIN for sheet in sheets)
     is_for_all &= length is None or sheets[0].role in ("Phi", "y")
     odds = [_header_odds(sheet, flag, is_for_all) for sheet in sheets]
 
@@ -70,7 +70,7 @@ def _rows(sources: Sequence[Source], flag: bool | None, length: int | None) -> t
         return sum(cut.cost for cut in cuts) + UNEQUAL * (len(lengths) > 1)
 
     options = (
-        [cut for cut in sheet.cuts(own) if not flag or cut.start >= sheet.first][:CUTS]
+        [cut for cut in sheet.cuts(own) if not flag or cut.start >= min(sheet.first, 1)][:CUTS]
         for sheet, own in zip(sheets, odds, strict=True)
     )
     best, *others = sorted(product(*options), key=total)
@@ -86,13 +86,15 @@ def _rows(sources: Sequence[Source], flag: bool | None, length: int | None) -> t
 def _header_odds(sheet: Sheet, flag: bool | None, is_for_all: bool) -> float:
     """That its first row of numbers is a header, with the `flag` counted in."""
     odds, is_narrow = sheet.header_odds, sheet.width <= 2
-    if flag and (odds >= 0 and not is_narrow if sheet.is_headed else is_for_all or odds > -PLAIN):
+    if flag and (odds > 0 and not is_narrow if sheet.names_above else is_for_all or odds > -PLAIN):
         return CERTAIN
-    if sheet.is_headed:
+    if sheet.is_headed or (flag and sheet.names_above):
         odds -= BAD_CELL if is_narrow else PLAIN
-    if flag:  # it may follow the others, if that makes their rows match
+    if flag and (is_narrow or not sheet.is_headed):  # it may follow the others, to match them
         return max(odds, -BAD_CELL)
-    return odds if flag is None or odds > UNEQUAL + LIKELY else -np.inf  # a blank is never data
+    return (
+        odds if flag is not False or odds > UNEQUAL + LIKELY else -np.inf
+    )  # a blank is never data
 
 
 def _account_for_top(source: Source, cut: Cut, odds: float, lead: float, flag: bool | None) -> None:
@@ -131,7 +133,9 @@ def _label_odds(sheet: Sheet, table: Table, rivals: list[list[str]]) -> list[flo
     """For each of the first columns, that it labels the rows. `rivals` are the other tables'."""
     odds: list[float] = []
     for j, is_text in enumerate(sheet.is_text[: min([table.width - 1, *sheet.named])]):
-        if (is_text and not j) or any(_are_equal(table.column(j), rival) for rival in rivals):
+        shared = [rival for rival in rivals if _are_equal(table.column(j), rival)]
+        rivals = [rival for rival in rivals if rival not in shared]  # each vouches for one column
+        if (is_text and not j) or shared:
             odds.append(PLAIN)
         else:
             own = clues.of_labels(j, table.rows, table.header, table.width, sheet.role)

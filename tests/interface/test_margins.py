@@ -190,3 +190,25 @@ def test_a_row_too_many_is_not_taken_for_a_header(tmp_path):
     texts = [pd.DataFrame(v).to_csv(index=False, header=False) for v in (VALUES, VALUES[1:, 0])]
     with pytest.raises(ValueError, match=r"gives 5 rows or 6\. Say which, with --header"):
         pair(tmp_path, *texts)
+
+
+@pytest.mark.parametrize("header", [None, True])
+@pytest.mark.parametrize("names", [list("abcd"), range(4), range(400, 408, 2)])
+@pytest.mark.parametrize("scale", [1, 1 + 2j])
+def test_the_flag_does_not_cut_a_second_header(tmp_path, names, scale, header):
+    table = pd.DataFrame(scale * VALUES, pd.Index([7, 3, 9, 1, 8, 4], name="id"), names)
+    y = pd.Series(VALUES[:, 0], table.index, name="y")
+    Phi, found, _ = pair(tmp_path, table.to_csv(), y.to_csv(), header=header)
+    np.testing.assert_array_equal(np.c_[Phi, found], np.c_[table, y])
+
+
+@pytest.mark.parametrize("counts", [[3, 1, 4, 1, 5, 9], [3, -1, 4, 1, 5, 9]])
+def test_a_series_of_whole_numbers_has_no_decimal_commas(tmp_path, counts):
+    _, y, _ = pair(tmp_path, pd.DataFrame(VALUES).to_csv(), pd.Series(counts).to_csv())
+    np.testing.assert_array_equal(y, np.c_[counts])
+
+
+def test_a_ramp_beside_the_index_is_data(tmp_path):
+    table = pd.DataFrame(VALUES, columns=list("abcd")).assign(a=range(6))
+    Phi, _, _ = pair(tmp_path, table.to_csv(), table["b"].to_csv())
+    np.testing.assert_array_equal(Phi, table)
