@@ -101,9 +101,10 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
     scores = {delimiter: covered(delimiter) for delimiter in DELIMITERS}
     scores[" "] *= scores["\t"] <= scores[";"]  # or it would win by a number inside a label
     best = max(scores, key=scores.__getitem__)
-    if best == ";" and not decimal and data and all(map(TWO_WHOLE.fullmatch, data[1:])):
-        if re.fullmatch(r",\d+", lines[0]) or any(",-" in line for line in data):
-            return ","  # pandas' blank corner, or a second sign: these are no decimal commas
+    # pandas' blank corner, or a second sign, shows that the commas are no decimal marks.
+    has_two = re.fullmatch(r",\d+", lines[0]) or any(",-" in line for line in data)
+    if best == ";" and has_two and not decimal and all(map(TWO_WHOLE.fullmatch, data[1:])):
+        return ","
     one_column = all(ONE_NUMBER.fullmatch(line) or WORD.search(line) for line in data)
     whole = [line for line in data if one_column and "," in line and ONE_NUMBER.fullmatch(line)]
     if not whole:
