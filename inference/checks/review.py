@@ -28,7 +28,7 @@ from sppsbl.model.prior import Prior
 DENSE, FEWEST = 0.55, 10  # the share of x that may be in use, if x has this many entries
 RIDGE_AHEAD = 1.5  # the fit's prediction error over ridge's
 UNCOUPLED_AHEAD = 0.58  # plain SBL's variance over the fit's
-SCATTERED = 0.5  # the share of the measurements that an x without runs may take up
+SCATTERED = 0.4  # the share of the measurements that an x without runs may take up
 MISJUDGED = 2.0  # the residuals' size over a given noise
 
 
@@ -142,7 +142,7 @@ def _check_coupling(fit: Reviewed, has_like: bool, signs: set[str]) -> Iterator[
         and (no_runs or "wild rows" in signs)
         and state.moments.dof > SCATTERED * em.model.rows
     ):
-        seen = "x takes up most of the measurements, and may have been bent to explain bad rows."
+        seen = "x takes up many of the measurements, and may have been bent to explain bad rows."
         yield Finding("scattered", seen, (Remedy.ROBUST,))
 
 
