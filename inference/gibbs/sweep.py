@@ -58,8 +58,9 @@ def sweeper_of(target: Target) -> Sweeper:
         return Sweeper(target, Phi, Phi.H, roots, Phi / root, Phi.H / root, 1)
     unit, norms = unit_columns(target.Phi)
     _, singular, Vh = np.linalg.svd(unit, full_matrices=False)
-    largest = max(singular[0] ** 2, 1.0)
-    B = np.sqrt(1 - np.sqrt(1 - singular**2 / largest))[:, None] * Vh
+    eigenvalues = singular**2  # squared once, or rounding could put the first above `largest`
+    largest = max(eigenvalues[0], 1.0)
+    B = np.sqrt(1 - np.sqrt(1 - eigenvalues / largest))[:, None] * Vh
     Phi = np.array(target.Phi, order="C")  # numba compiles anew for other layouts
     return Sweeper(
         target, Phi, Phi.conj().T.copy(), math.sqrt(largest) * norms, B, B.conj().T, largest

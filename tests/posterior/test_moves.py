@@ -222,3 +222,10 @@ def test_every_positive_snapshot_counts_in_a_move():
     assert metropolis._gain_of_signs(s, q, coupled, change, 3) == pytest.approx(sum(after - before))
     of_ep = HALF_NORMAL.log_gain(q / s[:, None], 1 / s[:, None], 1 / new[:, None])
     np.testing.assert_allclose(of_ep[:, 0], after + 4 * np.log(2))
+
+
+def test_the_sweep_is_finite_however_the_largest_eigenvalue_rounds():
+    """The square of a scalar and of an array can differ in the last bit, as on these steps."""
+    for n in range(180, 220):
+        sampler = sampler_for(np.tri(n)[:, 1:], np.arange(n), intercept=True)
+        assert np.isfinite(sampler.sweeper.B).all()
