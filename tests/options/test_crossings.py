@@ -134,7 +134,7 @@ def test_results_come_back_whole_from_a_file(number, tmp_path):
             np.testing.assert_allclose(*(one.effects_of_zeros(fit.mean) for one in (opened, fit)))
 
 
-def by_importance(case, dense, graph, y, count=100_000):
+def by_importance(case, dense, graph, y, held=None, count=100_000):
     """Weights, x, effects and σ. The variances come from their prior, and x from its Gaussian."""
     rng, (Phi, Z, _, cov), p = np.random.default_rng(0), dense, STATED
     (m, n), is_complex = Phi.shape, np.iscomplexobj(Phi) or np.iscomplexobj(y)
@@ -148,7 +148,9 @@ def by_importance(case, dense, graph, y, count=100_000):
     precision = sums**power * (dense.norms() ** 2 if case["standardize"] else 1)
     gamma = rng.gamma(p.g, 1 / p.h, count) if case["noise_std"] == "learned" else np.full(count, 4)
     w = np.ones((count, m))
-    if case["robust"]:
+    if held is not None:
+        w *= held
+    elif case["robust"]:
         bad = rng.random(w.shape) < 0.05
         w = np.where(bad, rng.gamma(0.25, 1, w.shape) + 1e-9, rng.gamma(5, 0.2, w.shape))
     w = w * gamma[:, None]
@@ -205,7 +207,10 @@ def test_the_posteriors_equal_importance_sampling(number):
         # About 250 comparisons in all, of which each fails by chance once in 25,000 times.
         close(found.mean(axis=0), expected, stats.t.isf(2e-5, 19) * error + 1e-9)
 
-    # EP holds β and the weights at EM's, so its quartiles need only be near the right ones.
-    ends = sppsbl.approximate(fit, progress=False).interval(0.5)
-    for end, level in zip(ends, (0.25, 0.75), strict=True):
+    # EP holds the weights of the rows at EM's. It holds β too, so its quartiles need only be near.
+    quick = sppsbl.approximate(fit, progress=False)
+    if case["robust"] and quick.method == "ep":
+        held = fit.problem.transform.weights
+        weights, x, _, _ = by_importance(case, dense, fit.graph, dense.y[:, last], held)
+    for end, level in zip(quick.interval(0.5), (0.25, 0.75), strict=True):
         close(weights @ (x[..., -1].real < end.reshape(4, -1)[:, -1].real), level, 0.2)
