@@ -130,7 +130,9 @@ def of_numbers(column: list[str], sample: list[list[str]]) -> float:
     if all(map(str.isdigit, column)):  # beside data of another sort, or all different
         is_apart = all(_has_fraction(row) for row in sample)
         others = {cell for row in sample for cell in row}
-        is_serial = len(set(column)) == len(column) and len(sample) > len(others) + ENOUGH
+        is_wider = min(map(len, column)) > max(map(len, others), default=np.inf)
+        is_serial = len(set(column)) == len(column)
+        is_serial &= len(sample) > ENOUGH + (0 if is_wider else len(others))
         return -LIKELY if is_serial or (is_apart and len(set(column)) > 2) else -PLAIN
     values = _values(column[:200])
     return -LIKELY if len(column) >= ENOUGH and _is_even(values) else -PLAIN

@@ -190,7 +190,9 @@ class Sheet:
         row, body = self.rows[at], self.rows[self.first : self.last + 1]
         if self.fits(row):
             read = [j for j in range(max(self.labels, 1), self.width) if self.named.get(j, True)]
-            is_footer = any(clues.summarises(row, own, read[-3:]) for own in (body, body[1:]))
+            gaps = [i for i in range(1, len(body)) if self._is_after_a_gap(self.first + i)]
+            starts = [0, 1, *gaps[:1]]  # for a header or settings may have the shape of data
+            is_footer = any(clues.summarises(row, body[i:], read[-3:]) for i in starts)
         else:
             cells = row.cells[max(self.labels, 1) : filled(row.cells)] or row.cells[:1]
             is_cut_short = has_number(cells) and all(map(looks_like_data, cells))

@@ -212,3 +212,8 @@ def test_a_ramp_beside_the_index_is_data(tmp_path):
     table = pd.DataFrame(VALUES, columns=list("abcd")).assign(a=range(6))
     Phi, _, _ = pair(tmp_path, table.to_csv(), table["b"].to_csv())
     np.testing.assert_array_equal(Phi, table)
+
+
+@pytest.mark.parametrize("number", [189, 3471, 3498, 16529])
+def test_wide_ids_beside_counts_and_summaries_below_settings(number, tmp_path):
+    assert settled(write_case((2, number), tmp_path))[0] in ("right", "noted")
