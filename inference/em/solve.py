@@ -48,7 +48,8 @@ from sppsbl.model.data.design import blas_threads
 from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Hyper, Prior
 
-CHEAP_STEPS_FROM = 1e8  # min(M, N)² N, for each snapshot
+# Of `cheap_steps_pay`. `benchmarks/tuning/cheap_steps.py` sets them against measured times.
+CHEAP_OVERHEAD, CHEAP_PRODUCTS = 1.4e7, 10
 
 
 class History(NamedTuple):
@@ -200,13 +201,23 @@ def solve(
         return found
 
 
+def cheap_steps_pay(model: LinearModel) -> bool:
+    """Whether a step by conjugate gradients costs fewer real multiplications than an exact one.
+
+    An exact step takes about M²N. A cheap one takes some products with Φ for each snapshot, and its
+    many small calls take as long as `CHEAP_OVERHEAD` more.
+    """
+    (m, n), each = model.shape, 4 if model.is_complex else 1
+    return each * model.Phi.work > CHEAP_OVERHEAD + each * CHEAP_PRODUCTS * m * n * model.snapshots
+
+
 def _with_cheap_steps_first(request: Request) -> Solution | None:
     """Nearly all the way by the matrix-free shortcut, and the last steps exactly.
 
     None where that would not pay, or where the shortcut does not hold.
     """
     model, settings = request.model, request.settings
-    if model.Phi.work / model.snapshots < CHEAP_STEPS_FROM or request.start:
+    if request.start or not cheap_steps_pay(model):
         return None
     if model.unweighted or model.image or model.has_dependent_rows or model.rows > model.shape[1]:
         return None
