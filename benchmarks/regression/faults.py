@@ -182,28 +182,38 @@ FAULTS = {
         "test_sampling.py -k chains_start",
         [("START_NOISE = (1.0, 2.5, 0.5, 1.5)", "START_NOISE = (1.0,)")],
     ),
-    "inference/gibbs/metropolis.py": (
+    "inference/gibbs/proposals.py": (
         "test_moves.py",
         [
             ("if effort:  #", "if False:  #"),
             ("log_ratio += moves.a * step - ", "log_ratio -= "),
             ("0.0, place + by", "0.0, place"),
-            ("explained - moves.k * log_det", "explained - moves.half * log_det"),
-            ("np.conj(Sq[j, i])", "Sq[j, i]"),
-            (" or not 1e-9 < ratio < 1e9", ""),
+            ("if 1e-9 < product < 1e9:", "if True:"),
         ],
+    ),
+    "inference/gibbs/together.py": (
+        "test_moves.py",
+        [
+            ("explained - moves.k * (log_det", "explained - moves.half * (log_det"),
+            ("> LOST * updates.peak[row]", "> 0"),
+            ("(1 - share) * (step.real", "0 * (step.real"),
+        ],
+    ),
+    "inference/gibbs/elimination.py": (
+        "test_moves.py",
+        [("A[column, row].conjugate()", "A[column, row]")],
     ),
     "model/coefficients.py": (
         "test_moves.py -k snapshot_counts",
         [("scale[at]).sum(2)", "scale[at]).mean(2)")],
     ),
-    "inference/gibbs/metropolis.py, positive and joint": (
+    "inference/gibbs/alone.py, positive and joint": (
         "test_moves.py -k snapshot_counts",
         [("range(q.shape[1]):\n            gain", "range(1):\n            gain")],
     ),
-    "inference/gibbs/windows.py": (
+    "inference/gibbs/together.py, positive": (
         "test_moves.py -k less_all_else",
-        [("left - data.PhiH[others].T @ held[others]", "left")],
+        [("own, residual - rows.T @ own", "own, residual")],
     ),
     "inference/results/credible_sets.py": (
         "test_answers.py -k mean_square",

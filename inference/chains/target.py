@@ -35,13 +35,16 @@ class Position(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    """How a sampler fared on its way to a draw, under ArviZ's names. The last three are NUTS's."""
+    """How a sampler fared on its way to a draw, under ArviZ's names. Three are NUTS's alone."""
 
     diverging: NDArray
     acceptance_rate: NDArray
     energy: NDArray | None = None
     n_steps: NDArray | None = None
     step_size: NDArray | None = None
+    # If Gibbs is asked for them: the moments of x (N, L) over a cycle, or else the draw and 0.
+    x_mean: NDArray | None = None
+    x_variance: NDArray | None = None
 
 
 class Trace(NamedTuple):
@@ -131,12 +134,6 @@ class Posterior:
 
     def _solve(self, B: NDArray) -> NDArray:
         return _solve_adjoint(self.L, solve_lower(self.L, B))
-
-
-def information(C: NDArray, Phi: NDArray, y: NDArray) -> NDArray:
-    """[S q] = ΦᴴC⁻¹[Φ y]: what y says of the coefficients of Φ, if all else has covariance C."""
-    Z = solve_lower(np.linalg.cholesky(C), np.hstack([Phi, y]))
-    return Z[:, : Phi.shape[1]].conj().T @ Z
 
 
 def plus_diagonal(A: NDArray, diagonal: NDArray | float) -> NDArray:

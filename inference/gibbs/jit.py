@@ -1,12 +1,16 @@
 """How the sampler's inner loops are compiled by numba, and kept on disk if the disk allows."""
 
-from contextlib import suppress
-from typing import Any
+import hashlib
+from contextlib import AbstractContextManager, suppress
+from pathlib import Path
+from typing import Any, cast
 
 import numba
+from numba.core import event
 from numba.core.caching import FunctionCache
-from numba.extending import register_jitable
+from numba.extending import overload, register_jitable
 
+from sppsbl.inference.progress import announce
 from sppsbl.model.base.checks import Function
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
@@ -21,6 +25,11 @@ inlined = register_jitable(_nrt=False, forceinline=True, **OPTIONS)
 
 class OptionalCache(FunctionCache):
     """numba's cache, whose failure costs the time to compile and nothing else."""
+
+    def _index_key(self, *arguments: object) -> tuple:
+        """numba looks at a function's own file alone, but it may call into any of this folder."""
+        sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+        return *super()._index_key(*arguments), hashlib.sha256(sources).hexdigest()
 
     def load_overload(self, *arguments: object) -> object:
         try:
@@ -40,9 +49,35 @@ class OptionalCache(FunctionCache):
             self.flush()
 
 
+class Announcer(event.Listener):
+    """Tells the progress bar when numba begins to compile."""
+
+    def on_start(self, _: event.Event) -> None:
+        announce("Compiling the sampler, which takes some seconds the first time")
+
+    def on_end(self, _: event.Event) -> None:
+        """The next draw replaces those words."""
+
+
+def announcing() -> AbstractContextManager:
+    """A context in which that is told."""
+    return event.install_listener("numba:compile", Announcer())
+
+
 def compiled(function: Function) -> Function:
     """`function` as machine code that frees the interpreter, so that chains run side by side."""
     dispatcher = numba.njit(nogil=True, **OPTIONS)(function)
     with suppress(RuntimeError):  # there is no folder that numba may write to
         dispatcher._cache = OptionalCache(function)  # as cache=True would, with numba's own
     return dispatcher
+
+
+def shared(function: Function) -> Function:
+    """`function` for compiled callers, and for Python, whose entry is compiled only if used."""
+    dispatcher = compiled(function)
+
+    def from_python(*arguments: object) -> object:
+        return dispatcher(*arguments)
+
+    overload(from_python, jit_options=OPTIONS, strict=False)(lambda *_: function)
+    return cast(Function, from_python)

@@ -23,9 +23,10 @@ from sppsbl.inference.chains.target import (
 )
 from sppsbl.inference.em.updates import beta_rate
 from sppsbl.inference.gibbs.directions import along_directions
-from sppsbl.inference.gibbs.metropolis import Coupled, Moves
+from sppsbl.inference.gibbs.proposals import Coupled, Moves
 from sppsbl.inference.gibbs.sweep import Augmented, sweep, sweeper_of
-from sppsbl.inference.gibbs.windows import WindowGroup, window_layouts, window_pass
+from sppsbl.inference.gibbs.together import Averages, Route
+from sppsbl.inference.gibbs.windows import averages_of, window_layouts, window_pass
 from sppsbl.model.base.chance import stream
 from sppsbl.model.base.scalars import abs2, half
 from sppsbl.model.coefficients import HALF_NORMAL, NORMAL
@@ -35,12 +36,13 @@ from sppsbl.model.graph import couple
 from sppsbl.model.linear_model import Form
 
 # `benchmarks/tuning/constants.py gibbs` varies these. None of them bears on exactness.
-SWEEPS, SWEEPS_WITH_WINDOWS = 8, 4  # in a cycle
-CYCLES, CYCLES_WITH_WINDOWS = 4, 2  # for each draw that is kept, which then costs about the same
-REDRAW, LEAP, SCALE, RUN = 0.15, 0.03, 0.65, 0.35  # the chances that `Moves` describes
+SWEEPS, SWEEPS_WITH_WINDOWS = 8, 1  # in a cycle
+CYCLES, CYCLES_WITH_WINDOWS = 4, 3  # for each draw that is kept, which then costs about the same
+REDRAW, LEAP, SCALE, RUN = 0.15, 0.03, 0.5, 0.35  # the chances that `Moves` describes
 STRIDE = 14.0  # the longest step in log α, where k = 1
 NOISE_STRIDE = 2.4  # standard deviations: the usual best step of a random walk in one dimension
 IDLE_IN_SWEEPS, IDLE_IN_WINDOWS = 0.5, 0.1
+FEWEST, MOST, PROMISING = 0.2, 4.0, 60.0  # as in `Moves`
 # Independent columns of norm 1 have a largest eigenvalue of at most about 4 max(1, N/M). Above
 # this multiple they are alike as a whole, even if no two of them are.
 CROWDED = 5.0
@@ -77,37 +79,48 @@ class Sampler:
             run=RUN,
             stride=stride,
             idle=IDLE_IN_SWEEPS,
+            fewest=FEWEST,
+            most=MOST,
+            promising=PROMISING,
             positive=target.form.law == HALF_NORMAL,
         )
 
-        self.layouts: list[WindowGroup] = []
+        self.layouts: list[Route] = []
         if not target.operator:
             alike = most_alike(target.Phi)
             crowded = self.sweeper.largest > CROWDED * max(1, graph.n / target.form.rows)
             if crowded or any(others[0][0] > ALIKE for others in alike):
-                self.layouts = window_layouts(T, alike, len(target.y), stream("windows"))
+                self.layouts = window_layouts(T, alike, stream("windows"))
 
-    def chain(self, start: Position, rng: Generator, cycles: int | None = None) -> Source:
-        """Endless draws from `start` on, so many `cycles` apart.
+    def chain(self, start: Position, rng: Generator, averaged: bool = False) -> Source:
+        """Endless draws from `start` on. If `averaged`, each cycle gives one, with its moments.
 
         If a factor fails, the last draw is repeated and marked as diverging.
         """
-        state, cycles = (
-            Augmented(start),
-            cycles or (CYCLES_WITH_WINDOWS if self.layouts else CYCLES),
-        )
+        state = Augmented(start)
+        cycles = 1 if averaged else CYCLES_WITH_WINDOWS if self.layouts else CYCLES
         while True:
             new, accepted, failed = state, 0.0, False
+            averages = averages_of(start.x[:, : None if averaged else 0])
             try:
                 with np.errstate(all="ignore"):
                     for _ in range(cycles):
-                        new, accepted = self.cycle(new, rng)
+                        new, accepted = self.cycle(new, averages, rng)
                 state = new
             except np.linalg.LinAlgError:
                 failed = True
-            yield state.position, Statistics(np.array(failed), np.array(accepted))
+            statistics = Statistics(np.array(failed), np.array(accepted))
+            if averaged:
+                seen = averages.weight[:, None] > (np.inf if failed else 0)
+                statistics = statistics._replace(
+                    x_mean=np.where(seen, averages.mean, state.position.x),
+                    x_variance=np.where(seen, averages.variance, 0),
+                )
+            yield state.position, statistics
 
-    def cycle(self, state: Augmented, rng: Generator) -> tuple[Augmented, float]:
+    def cycle(
+        self, state: Augmented, averages: Averages, rng: Generator
+    ) -> tuple[Augmented, float]:
         """New values of every variable; and the share of the sweeps' moves that were taken."""
         target, coupled = self.target, self.coupled(state.position.alpha, state.position.beta)
         count = SWEEPS_WITH_WINDOWS if self.layouts else SWEEPS
@@ -115,12 +128,14 @@ class Sampler:
         x, _, beta, noise_std, weights = state.position
         if not target.operator:
             data, sigma = target.regression(weights), float(noise_std)
+            if self.layouts:
+                layout = self.layouts[rng.integers(len(self.layouts))]
+                moves = self.moves._replace(idle=IDLE_IN_WINDOWS)
+                window_pass(data, sigma**2, layout, coupled, moves, x, averages, rng)
             if self.moves.positive:
-                self.pass_over_windows(data, sigma, coupled, x, rng)
-                hold = self.sweeper.root[:, 0] ** 2 / sigma**2
+                hold = self.sweeper.root**2 / sigma**2
                 x = along_directions(data, coupled.sums**self.p, sigma**2, x, hold, rng)
             else:
-                self.pass_over_windows(data, sigma, coupled, np.empty((len(x), 0)), rng)
                 sigma, given = self.noise_given_precision(data, coupled, sigma, rng)
                 x, noise_std = given.draw_x(rng), np.array(sigma)
         if not np.isfinite(x.sum() + coupled.sums.sum()):
@@ -130,15 +145,6 @@ class Sampler:
             beta = self.beta_given_x(coupled, x, rng)
         position = Position(x, coupled.terms**self.p, beta, noise_std, weights)
         return state._replace(position=position), accepted
-
-    def pass_over_windows(
-        self, data: Regression, sigma: float, coupled: Coupled, held: NDArray, rng: Generator
-    ) -> None:
-        """`window_pass` over one of the layouts, if there are any."""
-        if self.layouts:
-            layout = self.layouts[rng.integers(len(self.layouts))]
-            moves = self.moves._replace(idle=IDLE_IN_WINDOWS)
-            window_pass(data, sigma**2, layout, coupled, moves, held, rng)
 
     def coupled(self, alpha: NDArray, beta: NDArray) -> Coupled:
         """α and β in the form that the Metropolis moves take."""

@@ -19,8 +19,9 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 
 from sppsbl.inference.chains.target import Position, Target
-from sppsbl.inference.gibbs import metropolis
-from sppsbl.inference.gibbs.metropolis import Coupled, Moves, NoiseLevel, WhiteRows
+from sppsbl.inference.gibbs import alone
+from sppsbl.inference.gibbs.alone import NoiseLevel, WhiteRows
+from sppsbl.inference.gibbs.proposals import Coupled, Moves
 from sppsbl.model.base.scalars import abs2, half, standard_normal
 from sppsbl.model.data.like_columns import unit_columns
 
@@ -42,7 +43,7 @@ class Sweeper(NamedTuple):
     target: Target
     Phi: NDArray | LinearOperator
     PhiH: NDArray | LinearOperator
-    root: NDArray  # √D, (N, 1)
+    root: NDArray  # √D, (N,)
     B: NDArray | LinearOperator  # such that u = e − BᴴBe for standard noise e
     BH: NDArray | LinearOperator
     largest: float  # the largest eigenvalue of ΦᴴΦ, once its columns have norm 1
@@ -54,7 +55,7 @@ def sweeper_of(target: Target) -> Sweeper:
         maps = {"matmat": given.forward, "rmatmat": given.adjoint}
         maps |= {"matvec": given.forward, "rmatvec": given.adjoint}  # which get columns too
         Phi, root = LinearOperator(given.shape, dtype=target.y.dtype, **maps), target.gain**0.5
-        roots = np.full((given.shape[1], 1), root)
+        roots = np.full(given.shape[1], root)
         return Sweeper(target, Phi, Phi.H, roots, Phi / root, Phi.H / root, 1)
     unit, norms = unit_columns(target.Phi)
     _, singular, Vh = np.linalg.svd(unit, full_matrices=False)
@@ -63,7 +64,7 @@ def sweeper_of(target: Target) -> Sweeper:
     B = np.sqrt(1 - np.sqrt(1 - eigenvalues / largest))[:, None] * Vh
     Phi = np.array(target.Phi, order="C")  # numba compiles anew for other layouts
     return Sweeper(
-        target, Phi, Phi.conj().T.copy(), math.sqrt(largest) * norms, B, B.conj().T, largest
+        target, Phi, Phi.conj().T.copy(), math.sqrt(largest) * norms.ravel(), B, B.conj().T, largest
     )
 
 
@@ -73,30 +74,28 @@ def sweep(
     """So many sweeps: the new state, and the share of moves taken. α moves in `coupled` alone."""
     target, (x, _, _, noise_std, weights) = sweeper.target, now.position
     (n, columns), sigma = x.shape, float(noise_std)
-    fresh = standard_normal(rng, (count + 1, 2, n, columns), np.iscomplexobj(x))
+    fresh = standard_normal(rng, (count + (now.u is None), 2, n, columns), np.iscomplexobj(x))
     e = fresh[:, 0].swapaxes(0, 1).reshape(n, -1)
     fresh[:, 0] -= (sweeper.BH @ (sweeper.B @ e)).reshape(n, -1, columns).swapaxes(0, 1)
-    u = fresh[-1, 0] if now.u is None else now.u
+    x, u = (np.array(part, order="C") for part in (x, fresh[-1, 0] if now.u is None else now.u))
     shape = float(target.prior.g + target.k * target.form.rows) if target.noise_std is None else 0.0
 
     def run(y: NDArray, sigma: float, shape: float, fresh: NDArray) -> tuple:
-        function, turns = metropolis.sweeps, TURNS
+        function, turns = alone.sweeps, TURNS
         if target.operator:
-            function, turns = metropolis.sweeps.py_func, OPERATOR_TURNS  # type: ignore[attr-defined]
+            function, turns = alone.sweeps.py_func, OPERATOR_TURNS  # type: ignore[attr-defined]
         rows = WhiteRows(sweeper.Phi, sweeper.PhiH, np.array(y, order="C"), sweeper.root)
         noise = NoiseLevel(float(sigma), shape, float(target.prior.h))
-        return function(
-            rows, np.array(x, order="C"), u, noise, fresh, int(turns * n), coupled, moves, rng
-        )
+        return function(rows, x, u, noise, fresh, int(turns * n), coupled, moves, rng)
 
     if not target.form.noise.has_weights:
-        x, u, sigma, accepted = run(target.y, sigma, shape, fresh[:-1])
+        sigma, accepted = run(target.y, sigma, shape, fresh[:count])
     else:
-        for part in np.array_split(fresh[:-1], max(count // WEIGHTED_SWEEPS, 1)):
+        for part in np.array_split(fresh[:count], max(count // WEIGHTED_SWEEPS, 1)):
             y, fitted = target.y, sweeper.Phi @ x
             if target.covariates is not None:
                 y = y - covariate_term(target.covariates, y - fitted, sigma, weights, rng)
-            x, u, _, accepted = run(*evened(y, fitted, sigma, weights, rng), 0.0, part)
+            _, accepted = run(*evened(y, fitted, sigma, weights, rng), 0.0, part)
             misfit = half(y) * abs2(y - sweeper.Phi @ x).sum(axis=1)
             if shape:
                 sigma = np.sqrt((target.prior.h + weights @ misfit) / rng.standard_gamma(shape))

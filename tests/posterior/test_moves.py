@@ -10,7 +10,7 @@ from scipy.stats import norm
 import sppsbl
 from sppsbl.inference.chains import target as gaussian
 from sppsbl.inference.chains.target import Target
-from sppsbl.inference.gibbs import metropolis, windows
+from sppsbl.inference.gibbs import alone, elimination, proposals, together, windows
 from sppsbl.inference.gibbs.sampler import Sampler
 from sppsbl.model.coefficients import HALF_NORMAL
 from sppsbl.model.data.arguments import as_problem
@@ -18,12 +18,20 @@ from sppsbl.model.data.row_map import compress
 from sppsbl.model.prior import Hyper
 
 A, B = 0.3, 0.2
-ELIMINATE = numba.njit(metropolis.eliminate)
+WITHOUT_FIRST = numba.njit(lambda *arguments: elimination.without_first(*arguments))
 
 
 def sampler_for(Phi, y, **model):
     problem = as_problem(Phi, y, 0.5, joint=True, **model)
     return Sampler(Target.of(*problem.models, Hyper(A, B, 3, 2, 1, 1)))
+
+
+def pass_over(sampler, state, x, rng, layout=0, noise_variance=0.25):
+    """One pass over the windows. Returns the averages."""
+    data, averages = sampler.target.regression(np.ones(0)), windows.averages_of(x)
+    given = sampler.layouts[layout], state, sampler.moves, x, averages
+    windows.window_pass(data, noise_variance, *given, rng)
+    return averages
 
 
 def blur(m, n, is_complex=False, width=0.2):
@@ -79,7 +87,7 @@ def test_each_window_sees_the_data_with_all_else_integrated_out(
     beta = rng.gamma(2, size=len(edges))
     state = sampler.coupled(rng.gamma(1, size=150), beta)
 
-    def in_place_of_moves(window, line, *_):
+    def in_place_of_moves(window, _, line, *__):
         Sq, members, line = window.Sq, window.members, line.alphas
         coupling = T(150, edges, beta)
         assert sorted(members) == np.flatnonzero(coupling[:, line].any(axis=1)).tolist()
@@ -95,12 +103,10 @@ def test_each_window_sees_the_data_with_all_else_integrated_out(
         return True
 
     # The route is followed uncompiled, so that each window can be looked at.
-    monkeypatch.setattr(windows, "move_windows", metropolis.move_windows.py_func)
-    monkeypatch.setattr(metropolis, "move_window", in_place_of_moves)
-    monkeypatch.setattr(metropolis, "eliminate", ELIMINATE)
-    data = sampler.target.regression(np.ones(0))
-    held = np.empty((150, 0))
-    windows.window_pass(data, 0.25, sampler.layouts[0], state, sampler.moves, held, rng)
+    monkeypatch.setattr(windows, "move_windows", together.move_windows.py_func)
+    monkeypatch.setattr(together, "move_window", in_place_of_moves)
+    monkeypatch.setattr(together, "without_first", WITHOUT_FIRST)
+    pass_over(sampler, state, np.zeros((150, columns), y.dtype), rng)
     assert len(set(seen)) >= (1 if isinstance(graph, list) else 100)
 
 
@@ -139,21 +145,20 @@ def test_the_moves_alone_keep_the_posterior_of_alpha(route, is_complex, columns,
     y = 2 * Phi[:, [1]] + normal(rng, (7, columns), is_complex)
     sampler = sampler_for(Phi, y, **model)
     layout = sampler.layouts[-1]
-    layout.route.twins[:] = 0, 4
-    assert layout.route.length[0] == 5
+    layout.twins[:] = 0, 4
+    assert np.diff(layout.bounds).tolist() == [[0, 5, 5]]
     S, q = Phi.conj().T @ Phi, Phi.conj().T @ y
     S = S if route == "window" else np.diag(S.diagonal().real)
     edges = sampler.target.form.graph.edges
     beta = rng.gamma(2, size=len(edges)) * (model.get("coupling") != "sbl")
     expected, its_error = by_importance(S, q, edges, beta, sampler.p, sampler.moves.half)
 
-    state, Sq, s, found = sampler.coupled(np.ones(5), beta), np.c_[S, q], S.diagonal().real, []
+    state, s, found = sampler.coupled(np.ones(5), beta), S.diagonal().real, []
     for _ in range(20_000):
         if route == "window":
-            given = Sq, layout.members, layout.route, np.empty((5, 0))
-            metropolis.move_windows(*given, state, sampler.moves, rng)
+            pass_over(sampler, state, 0 * q, rng, layout=-1, noise_variance=1.0)
         else:
-            metropolis.move_alone(s.copy(), q, 60, state, sampler.moves, rng)
+            alone.move_alone(s.copy(), q, 60, state, sampler.moves, rng)
         found.append([state.terms**sampler.p, state.sums**sampler.p])
     batches = functions(*np.swapaxes(found, 0, 1)).reshape(100, 200, -1).mean(axis=1)
     error = np.sqrt(batches.var(axis=0, ddof=1) / 100 + its_error**2)
@@ -166,7 +171,7 @@ def test_a_wide_reach_at_a_high_snr_does_not_overflow_the_likelihood():
     sampler = sampler_for(np.eye(41), np.ones(41), graph=sppsbl.chain(41, 20), coupling="pc-sbl")
     state = sampler.coupled(np.full(41, 0.02), np.ones(len(sampler.target.form.graph.edges)))
     moves, s = sampler.moves._replace(a=0.1, b=1e-14), np.full(41, 1e12)
-    metropolis.move_alone(s, s[:, None].copy(), 2000, state, moves, np.random.default_rng(0))
+    alone.move_alone(s, s[:, None].copy(), 2000, state, moves, np.random.default_rng(0))
     assert state.sums.max() < 100  # every x is 1
 
 
@@ -183,10 +188,10 @@ def test_a_move_says_where_it_has_put_its_alpha():
     """The acceptance ratio needs that place, but a wrong one biases too little to see in draws."""
     sampler, rng, shifted = sampler_for(np.eye(12), np.ones(12)), np.random.default_rng(0), 0
     state, moves = sampler.coupled(np.arange(1.0, 13), np.ones(11)), sampler.moves._replace(scale=0)
-    change = metropolis.Change(np.zeros(12, int), np.zeros(12), None, None, None)
-    line = metropolis.Line(np.arange(12), None, 2, None)
+    change = proposals.Change(np.zeros(12, int), np.zeros(12), None, None, None)
+    line = proposals.Line(np.arange(12), None, 2, None)
     for place in np.arange(240) % 12:
-        size, _, to = metropolis._scale_or_shift(line, place, state, moves, change, rng)
+        size, _, to = proposals._scale_or_shift(line, place, state, moves, change, rng)
         after = state.terms.copy()
         after[change.at[:size]] = change.terms[:size]
         assert after[to] == state.terms[place]
@@ -199,17 +204,18 @@ def test_under_positive_each_window_sees_the_data_less_all_else(monkeypatch):
     y, x, seen = normal(rng, (30, 2)), rng.random((150, 2)), []
     sampler = sampler_for(Phi, y, positive=True)
 
-    def in_place_of_moves(Sq, members, *_):
+    def in_place_of_moves(window, own, *_):
+        members = window.members
         others = np.setdiff1d(np.arange(150), members)
         expected = Phi[:, members].T @ np.c_[Phi[:, members], y - Phi[:, others] @ x[others]]
-        np.testing.assert_allclose(Sq, expected / 0.25, atol=1e-9)
-        x[members] = rng.random((len(members), 2))
+        np.testing.assert_allclose(window.Sq, expected / 0.25, atol=1e-9)
+        own[:] = rng.random(own.shape)
         seen.append(members)
         return True
 
-    monkeypatch.setattr(windows, "move_windows", in_place_of_moves)
-    data, state = sampler.target.regression(np.ones(0)), sampler.coupled(np.ones(150), np.ones(149))
-    windows.window_pass(data, 0.25, sampler.layouts[0], state, sampler.moves, x, rng)
+    monkeypatch.setattr(windows, "carry_windows", together.carry_windows.py_func)
+    monkeypatch.setattr(together, "carry_window", in_place_of_moves)
+    pass_over(sampler, sampler.coupled(np.ones(150), np.ones(149)), x, rng)
     assert len(seen) > 1
 
 
@@ -217,9 +223,9 @@ def test_every_positive_snapshot_counts_in_a_move():
     rng = np.random.default_rng(0)
     s, q, (old, new) = rng.gamma(2, size=3), normal(rng, (3, 4)), rng.gamma(1, size=(2, 3))
     before, after = (norm.logcdf(q / np.sqrt(s + each)[:, None]).sum(axis=1) for each in (old, new))
-    coupled = metropolis.Coupled(None, None, None, None, new, 1)
-    change = metropolis.Change(None, None, np.arange(3), old, None)
-    assert metropolis._gain_of_signs(s, q, coupled, change, 3) == pytest.approx(sum(after - before))
+    coupled = proposals.Coupled(None, None, None, None, new, 1)
+    change = proposals.Change(None, None, np.arange(3), old, None)
+    assert alone._gain_of_signs(s, q, coupled, change, 3) == pytest.approx(sum(after - before))
     of_ep = HALF_NORMAL.log_gain(q / s[:, None], 1 / s[:, None], 1 / new[:, None])
     np.testing.assert_allclose(of_ep[:, 0], after + 4 * np.log(2))
 
@@ -229,3 +235,60 @@ def test_the_sweep_is_finite_however_the_largest_eigenvalue_rounds():
     for n in range(180, 220):
         sampler = sampler_for(np.tri(n)[:, 1:], np.arange(n), intercept=True)
         assert np.isfinite(sampler.sweeper.B).all()
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("noise", [1.0, 1e-4])
+def test_updates_of_low_rank_keep_to_the_dense_algebra(is_complex, noise, monkeypatch):
+    """At the lower noise λ spans 20 orders, and rounding hides some gains from the updates."""
+    rng, Phi = np.random.default_rng(6), blur(12, 6, is_complex, 0.15)
+    y = 2 * Phi[:, [1]] + noise * normal(rng, (12, 2), is_complex)
+    sampler, judged, gain_of = sampler_for(Phi, y), [], together._gain
+    sampler.moves = sampler.moves._replace(b=noise**5 / 100, redraw=0.5, fewest=9.0, most=9.0)
+
+    def dense(precision):
+        stacked = np.vstack([Phi / noise, np.diag(np.sqrt(precision))])
+        Q, R = np.linalg.qr(stacked)
+        padded = np.vstack([y / noise, np.zeros((6, 2))])
+        misfit = np.linalg.norm(padded - Q @ (Q.conj().T @ padded)) ** 2
+        log_det = np.log(abs(R.diagonal()) ** 2 / precision).sum()
+        return -sampler.moves.half * (misfit + 2 * log_det)
+
+    def checked(window, updates, coupled, *rest):
+        rank, gain = gain_of(window, updates, coupled, *rest)
+        judged.append([gain, dense(coupled.sums) - dense(window.precision)])
+        return rank, gain
+
+    monkeypatch.setattr(windows, "move_windows", together.move_windows.py_func)
+    monkeypatch.setattr(together, "_gain", checked)
+
+    def run():
+        state, rng = sampler.coupled(np.ones(6), np.ones(5)), np.random.default_rng(0)
+        with np.errstate(all="ignore"):
+            pass_over(sampler, state, 0 * y[:6], rng, layout=-1, noise_variance=noise**2)
+        return state.terms
+
+    by_updates = run()
+    gain, expected = np.array(judged).T
+    is_hidden = np.isnan(gain)
+    assert is_hidden.any() == (noise < 1)
+    assert is_hidden.mean() < 0.5
+    np.testing.assert_allclose(gain[~is_hidden], expected[~is_hidden], rtol=1e-4, atol=1e-4)
+    monkeypatch.setattr(together, "LOST", np.inf)  # so that each move eliminates the whole window
+    np.testing.assert_allclose(run(), by_updates)
+
+
+@pytest.mark.parametrize("rows", [7, 4], ids=["tall", "wide"])
+def test_the_averages_of_a_pass_are_the_posteriors_moments(rows):
+    rng, Phi = np.random.default_rng(8), blur(rows, 5, True, 0.3)
+    y = 2 * Phi[:, [1]] + normal(rng, (rows, 2), True)
+    sampler, beta = sampler_for(Phi, y), np.ones(4)
+    state, averaged, dense = sampler.coupled(np.ones(5), beta), [], []
+    for _ in range(4000):
+        _, mean, variance = pass_over(sampler, state, np.zeros((5, 2), complex), rng)
+        averaged.append([mean.real, variance + abs(mean) ** 2])
+        mean, Sigma = posterior(Phi, y, state.sums, 0.5)
+        dense.append([mean.real, Sigma.diagonal().real[:, None] + abs(mean) ** 2])
+    batches = np.subtract(averaged, dense).reshape(40, 100, -1).mean(axis=1)
+    np.testing.assert_array_less(abs(batches.mean(axis=0)), 4 * batches.std(axis=0) / np.sqrt(39))
+    assert np.var(averaged, axis=0).sum() < np.var(dense, axis=0).sum()

@@ -1,0 +1,239 @@
+"""The compiled part of a sweep, where S is diagonal and so each coefficient stands alone.
+
+`sweep.py` derives it. If x ≥ 0, integrating x out adds log P(x_i ≥ 0) under the uncut posterior to
+the log likelihood, for each i.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from sppsbl.inference.gibbs.jit import compiled, inlined, inner, shared
+from sppsbl.inference.gibbs.proposals import (
+    Change,
+    Coupled,
+    Line,
+    Moves,
+    power,
+    propose,
+    room_for_a_change,
+    times,
+    undo,
+)
+
+RELAX = 0.92  # of `sweeps`; the least ESS is two to three times that at 0, and level from 0.8
+RENEWED = math.sqrt(1 - RELAX**2)
+
+
+class WhiteRows(NamedTuple):
+    """y = Φx + white noise, as a sweep takes it."""
+
+    Phi: NDArray  # uncompiled, `sweeps` also takes an operator
+    PhiH: NDArray
+    y: NDArray
+    root: NDArray  # √D, (N,)
+
+
+class NoiseLevel(NamedTuple):
+    """σ, and the conditional of γ given x: Gamma(`shape`, `h` + the misfit)."""
+
+    sigma: float
+    shape: float  # 0 holds σ fixed
+    h: float
+
+
+@compiled
+def sweeps(
+    rows: WhiteRows,
+    x: NDArray,
+    u: NDArray,
+    noise: NoiseLevel,
+    fresh: NDArray,
+    turns: int,
+    coupled: Coupled,
+    moves: Moves,
+    rng: Generator,
+) -> tuple[float, float]:
+    """Cheap sweeps, which move x, u (N, L) and α in place. Returns σ and the share of moves taken.
+
+    x and u hold each other in place. So each new draw leans against the last, which carries both
+    on in the way that they were going (over-relaxation, Adler 1981).
+
+    `fresh` is (sweeps, 2, N, L): independent draws of u, and of standard noise.
+    """
+    (Phi, PhiH, y, root), sigma, accepted = rows, noise.sigma, 0.0
+    back = PhiH @ _residual(y, Phi @ x)[0]
+    for number in range(len(fresh)):
+        s, q = _scores(x, u, back, root, sigma, fresh[number], coupled)
+        accepted += move_alone(s, q, turns, coupled, moves, rng) / len(fresh)
+        _draw_x(x, s, q, fresh[number], coupled, moves, rng)
+        residual, misfit = _residual(y, Phi @ x)
+        back = PhiH @ residual
+        _recover_u(u, x, q, back, root, sigma)
+        if noise.shape:
+            sigma = math.sqrt((noise.h + moves.half * misfit) / rng.standard_gamma(noise.shape))
+    return sigma, accepted
+
+
+# The steps of a sweep are loops, which compile in a fraction of the time of whole-array arithmetic.
+
+
+@shared
+def _residual(y: NDArray, fitted: NDArray) -> tuple[NDArray, float]:
+    """y − `fitted`, and its sum of squares."""
+    residual, total = np.empty(y.shape, y.dtype), 0.0
+    for row in range(len(y)):
+        for column in range(y.shape[1]):
+            residual[row, column] = value = y[row, column] - fitted[row, column]
+            total += value.real**2 + value.imag**2
+    return residual, total
+
+
+@shared
+def _scores(
+    x: NDArray,
+    u: NDArray,
+    back: NDArray,
+    root: NDArray,
+    sigma: float,
+    fresh: NDArray,
+    coupled: Coupled,
+) -> tuple[NDArray, NDArray]:
+    """s (N,) and q (N, L), where `back` is Φᴴ(y − Φx).
+
+    x becomes its own standard score given these, which is all that is kept of it while α moves.
+    """
+    s, q = np.empty(len(x)), np.empty(x.shape, x.dtype)
+    for i in range(len(x)):
+        s[i] = (root[i] / sigma) ** 2
+        p = s[i] + power(coupled.sums[i], coupled.p)
+        for column in range(x.shape[1]):
+            new_u = RENEWED * fresh[0, i, column] - RELAX * u[i, column]
+            q[i, column] = s[i] * x[i, column] + back[i, column] * (1 / sigma**2)
+            q[i, column] += root[i] / sigma * new_u
+            x[i, column] = (p * x[i, column] - q[i, column]) * (1 / math.sqrt(p))
+    return s, q
+
+
+@shared
+def move_alone(
+    s: NDArray, q: NDArray, turns: int, coupled: Coupled, moves: Moves, rng: Generator
+) -> float:
+    """Give all α so many `turns`, at S = diag(`s`) and `q` (N, L). Returns the share taken."""
+    alphas, twins, energy = np.empty(len(s), np.int64), np.empty(2, np.int64), np.empty(len(s))
+    twins[0] = twins[1] = -1
+    for i in range(len(s)):
+        alphas[i], energy[i] = i, 0.0
+        for column in range(q.shape[1]):
+            energy[i] += q[i, column].real ** 2 + q[i, column].imag ** 2
+    line = Line(alphas, twins, math.log(1.0 + 2 * moves.span), s)
+    return _moves(line, energy, q, turns, coupled, moves, room_for_a_change(coupled, moves), rng)
+
+
+@inner
+def _moves(
+    line: Line,
+    energy: NDArray,
+    q: NDArray,
+    turns: int,
+    coupled: Coupled,
+    moves: Moves,
+    change: Change,
+    rng: Generator,
+) -> float:
+    """The Metropolis loop."""
+    proposed = taken = 0
+    for _ in range(turns):
+        size, count, log_ratio = propose(line, coupled, moves, change, rng)
+        if size < 0:
+            continue
+        log_ratio += _gain(line.s, energy, coupled, moves, change, count)
+        if moves.positive:
+            log_ratio += _gain_of_signs(line.s, q, coupled, change, count)
+        proposed += 1
+        if log_ratio > -rng.standard_exponential():
+            taken += 1
+        else:
+            undo(coupled, change, size, count)
+    return taken / max(proposed, 1)
+
+
+@inlined
+def _gain(
+    s: NDArray, energy: NDArray, coupled: Coupled, moves: Moves, change: Change, count: int
+) -> float:
+    """What `change` adds to the log likelihood if S = diag(s) and Σ|q_i|² = `energy`."""
+    explained, log_det, det = 0.0, 0.0, 1.0
+    for m in range(count):
+        i = change.touched[m]
+        new, old = power(coupled.sums[i], coupled.p), power(change.sums[m], coupled.p)
+        after, before = 1 / (s[i] + new), 1 / (s[i] + old)
+        explained += energy[i] * (after - before)
+        log_det, det = times(log_det, det, (old * before) / (new * after))
+    return moves.half * explained - moves.k * (log_det + np.log(det))
+
+
+@inner
+def _gain_of_signs(s: NDArray, q: NDArray, coupled: Coupled, change: Change, count: int) -> float:
+    """What `change` adds to Σ log P(x_i ≥ 0), if S = diag(s)."""
+    gain = 0.0
+    for m in range(count):
+        i = change.touched[m]
+        after = math.sqrt(s[i] + power(coupled.sums[i], coupled.p))
+        before = math.sqrt(s[i] + power(change.sums[m], coupled.p))
+        for column in range(q.shape[1]):
+            gain += _log_cdf(q[i, column].real / after) - _log_cdf(q[i, column].real / before)
+    return gain
+
+
+@inlined
+def _log_cdf(z: float) -> float:
+    """Of the standard normal; by its asymptotic series where erfc would underflow."""
+    if z > -35:
+        return math.log(0.5 * math.erfc(-z * math.sqrt(0.5))) if z < 9 else 0.0
+    return -z * z / 2 - math.log(-z * math.sqrt(2 * math.pi)) - z**-2 + 2.5 * z**-4
+
+
+@shared
+def _draw_x(
+    x: NDArray,
+    s: NDArray,
+    q: NDArray,
+    fresh: NDArray,
+    coupled: Coupled,
+    moves: Moves,
+    rng: Generator,
+) -> None:
+    """Turn x from standard scores into a draw from N(q/p, 1/p), with p = s + λ."""
+    for i in range(len(x)):
+        std = 1 / math.sqrt(s[i] + power(coupled.sums[i], coupled.p))
+        for column in range(x.shape[1]):
+            mean = q[i, column] * std
+            if moves.positive:  # a fresh draw, for leaning against the last needs a normal
+                x[i, column] = std * _cut_normal(mean.real, fresh[1, i, column].real, rng)
+            else:
+                x[i, column] = std * (mean + RENEWED * fresh[1, i, column] - RELAX * x[i, column])
+
+
+@inlined
+def _cut_normal(mean: float, normal: float, rng: Generator) -> float:
+    """N(`mean`, 1) cut at zero, by rejection (Robert 1995). It tries `normal` first."""
+    w, rate = mean + normal, (math.sqrt(mean * mean + 4) - mean) / 2
+    while w < 0:  # a NaN ends it
+        w = rng.standard_exponential() / rate
+        w = -1.0 if (w - 1 / rate) ** 2 > 2 * rng.standard_exponential() else w
+    return w
+
+
+@shared
+def _recover_u(
+    u: NDArray, x: NDArray, q: NDArray, back: NDArray, root: NDArray, sigma: float
+) -> None:
+    """Set u to what gives the same q at the new x."""
+    for i in range(len(x)):
+        for column in range(x.shape[1]):
+            rest = sigma**2 * q[i, column] - root[i] ** 2 * x[i, column] - back[i, column]
+            u[i, column] = rest * (1 / (sigma * root[i]))

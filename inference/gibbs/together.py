@@ -1,0 +1,429 @@
+"""The compiled part of a pass over windows, where S is full and so coefficients move together.
+
+`move_windows` follows a `Route` to the [S q] of each window, and `move_window` moves its α. If
+x ≥ 0 it cannot be integrated out. `carry_windows` then holds all x outside a window, and carries
+those inside along with α.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from sppsbl.inference.gibbs.elimination import eliminate, entry, invert, pass_on, without_first
+from sppsbl.inference.gibbs.jit import allocating, compiled, inlined, inner
+from sppsbl.inference.gibbs.proposals import (
+    Change,
+    Coupled,
+    Line,
+    Moves,
+    power,
+    propose,
+    room_for_a_change,
+    times,
+    undo,
+)
+
+UNCHANGED = 1e-9  # a relative change of λ too small for the likelihood to resolve
+LOST = 1e-8  # a pivot below this share of what it was summed from has too few digits left
+
+
+class Route(NamedTuple):
+    """The way from all coefficients to each window, with one row for each step.
+
+    A step starts from all of them, or from those that an earlier step kept, and integrates some
+    more out. If those that it keeps are a window's, it then moves that window's α.
+    """
+
+    depth: NDArray  # 1 if it starts from all, 2 if from the last step of depth 1, and so on
+    # Four places in `numbers`. They bound the coefficients that it drops, those that it keeps, and
+    # the α to move.
+    bounds: NDArray
+    turns: NDArray  # the usual number of moves to make; 0 if there is no window
+    twins: NDArray  # as in `Line`
+    numbers: NDArray
+
+
+class WindowData(NamedTuple):
+    """What the data say of W coefficients, and room to work on that."""
+
+    Sq: NDArray  # [S q], (W, W + L)
+    members: NDArray  # (W,)
+    row_of: NDArray  # (N,): each member's place among those
+    precision: NDArray  # their λ, (W,)
+    work: NDArray  # (W, 2W + L)
+
+
+class Updates(NamedTuple):
+    """The posterior of a window's x, and a proposed change of λ in R of its rows.
+
+    Adding Δ_i to λ_i is like observing x_i = 0 with the variance 1/Δ_i, which may be negative. So
+    eliminating [Σ μ] on those rows, under the precisions 1/Δ, gives the gain in R³/6 operations.
+    """
+
+    posterior: NDArray  # [Σ μ], (W, W + L)
+    peak: NDArray  # the largest that each Σ_ii has been, in proportion to which it is rounded
+    rows: NDArray
+    inverse_change: NDArray  # 1/Δ
+
+
+class Averages(NamedTuple):
+    """The moments of x given λ, averaged over a pass's moves. They scatter less than a draw."""
+
+    weight: NDArray  # (N,): the number of windows that have held each coefficient
+    mean: NDArray  # (N, L); with no columns if they are not wanted
+    variance: NDArray  # likewise
+
+
+@compiled
+def move_windows(
+    whole: NDArray,
+    PhiH: NDArray,
+    y: NDArray,
+    averages: Averages,
+    route: Route,
+    coupled: Coupled,
+    moves: Moves,
+    rng: Generator,
+) -> bool:
+    """Move the α of each window along `route`, with x integrated out. False if a factor fails.
+
+    What the data say of some coefficients is held as their [S q]. While they outnumber the rows,
+    it is held as the square covariance of y without their part. `whole` is that for all of them.
+    """
+    row_of, s = np.empty(len(PhiH), np.int64), np.empty(len(PhiH))
+    change, stack = room_for_a_change(coupled, moves), [whole]
+    parents = np.empty(len(route.depth) + 2, np.int64)  # the last step of each depth
+    for step in range(len(route.depth)):
+        depth, (start, middle, end, _) = route.depth[step], route.bounds[step]
+        while len(stack) > depth:
+            stack.pop()
+        known, kept, parents[depth] = stack[-1], route.numbers[middle:end], step
+        if len(known) == known.shape[1]:
+            known = _widened(known, PhiH, route.numbers[start:middle], coupled)
+            if route.turns[step] or len(kept) <= len(y):
+                known = _information(known, PhiH, y, kept)
+        else:
+            first = route.bounds[parents[depth - 1], 1] if depth > 1 else 0
+            for row in range(len(known)):
+                row_of[route.numbers[first + row] if depth > 1 else row] = row
+            known = _reduced(known, row_of, route.numbers[start:end], middle - start, coupled)
+        stack.append(known)
+        if route.turns[step]:
+            window, line, turns = _enter(known, route, step, row_of, s, coupled, moves)
+            if not move_window(window, averages, line, turns, coupled, moves, change, rng):
+                return False
+    return True
+
+
+@allocating
+def _widened(C: NDArray, PhiH: NDArray, chosen: NDArray, coupled: Coupled) -> NDArray:
+    """C + ΦΛ⁻¹Φᴴ, over the `chosen` columns."""
+    m, count = len(C), len(chosen)
+    left, right = np.empty((m, count), C.dtype), np.empty((count, m), C.dtype)
+    for i in range(count):
+        variance = power(coupled.sums[chosen[i]], -coupled.p)
+        for row in range(m):
+            right[i, row] = value = PhiH[chosen[i], row]
+            left[row, i] = value.conjugate() * variance
+    total = left @ right
+    for row in range(m):
+        for column in range(m):
+            total[row, column] += C[row, column]
+    return total
+
+
+@allocating
+def _information(C: NDArray, PhiH: NDArray, y: NDArray, chosen: NDArray) -> NDArray:
+    """[S q] = ΦᴴC⁻¹[Φ y] over the `chosen` columns: what eliminating C from [C Φ y] takes away."""
+    m, size = len(C), len(C) + len(chosen)
+    A, diagonal = np.zeros((size, size + y.shape[1]), C.dtype), np.empty(m)
+    for row in range(m):
+        diagonal[row] = C[row, row].real
+        for column in range(row + 1, m):
+            A[row, column] = C[row, column]
+        for i in range(len(chosen)):
+            A[row, m + i] = PhiH[chosen[i], row].conjugate()
+        for column in range(y.shape[1]):
+            A[row, size + column] = y[row, column]
+    return without_first(A, diagonal, -1.0)
+
+
+@allocating
+def _reduced(Sq: NDArray, row_of: NDArray, order: NDArray, count: int, coupled: Coupled) -> NDArray:
+    """[S q] of the coefficients in `order`, with the first `count` of them integrated out."""
+    A, precision, rows = np.empty(Sq.shape, Sq.dtype), np.empty(count), len(Sq)
+    for row in range(rows):
+        i = row_of[order[row]]
+        for column in range(row, Sq.shape[1]):
+            A[row, column] = entry(Sq, i, row_of[order[column]] if column < rows else column)
+    for row in range(count):
+        precision[row] = power(coupled.sums[order[row]], coupled.p)
+    return without_first(A, precision, 1.0)
+
+
+@allocating
+def _enter(
+    Sq: NDArray,
+    route: Route,
+    step: int,
+    row_of: NDArray,
+    s: NDArray,
+    coupled: Coupled,
+    moves: Moves,
+) -> tuple[WindowData, Line, int]:
+    """The window at this `step`, its α, and how many moves to give them.
+
+    The more that one coefficient could gain there, the more moves it gets. That depends on [S q]
+    alone, which the moves do not change, so the sampler stays exact.
+    """
+    (_, first, last, end), (rows, width), best = route.bounds[step], Sq.shape, 0.0
+    members, alphas, precision = route.numbers[first:last], route.numbers[last:end], np.empty(rows)
+    for row in range(rows):
+        i, energy = members[row], 0.0
+        row_of[i], s[i] = row, max(Sq[row, row].real, 0.0)
+        precision[row] = power(coupled.sums[i], coupled.p)
+        for column in range(rows, width):
+            energy += Sq[row, column].real ** 2 + Sq[row, column].imag ** 2
+        if s[i] > 0 and moves.half * energy / s[i] - moves.k > best:
+            best = moves.half * energy / s[i] - moves.k
+    window = WindowData(Sq, members, row_of, precision, np.empty((rows, rows + width), Sq.dtype))
+    line = Line(alphas, route.twins[step], math.log(1.0 + len(alphas)), s)
+    share = moves.fewest + (moves.most - moves.fewest) * best / (best + moves.promising)
+    return window, line, int(route.turns[step] * share) + 1
+
+
+@allocating
+def move_window(
+    window: WindowData,
+    averages: Averages,
+    line: Line,
+    turns: int,
+    coupled: Coupled,
+    moves: Moves,
+    change: Change,
+    rng: Generator,
+) -> bool:
+    """Give the α of one window so many `turns`. Returns whether its variances are sound."""
+    Sq, rows = window.Sq, len(window.Sq)
+    posterior, changed = np.empty(Sq.shape, Sq.dtype), np.empty(rows, np.int64)
+    updates, size = Updates(posterior, np.empty(rows), changed, np.empty(rows)), -1
+    left = turns
+    while left:
+        if size < 0 and not _renew(window, updates):
+            return False
+        used, size = _until_accepted(window, updates, line, left, coupled, moves, change, rng)
+        _add_to(averages, window, posterior, used / turns)
+        left -= used
+        if size > 0 and left:
+            pass_on(window.work, updates.inverse_change, 0, size, posterior, 0)
+    return True
+
+
+@inner
+def _add_to(averages: Averages, window: WindowData, posterior: NDArray, weight: float) -> None:
+    """Mix the window's `posterior` into the `averages`, with this `weight`."""
+    rows, (weights, mean, variance) = len(posterior), averages
+    for row in range(rows if mean.shape[1] else 0):
+        i = window.members[row]
+        weights[i] += weight
+        share = weight / weights[i]
+        for column in range(mean.shape[1]):
+            step = posterior[row, rows + column] - mean[i, column]
+            mean[i, column] += share * step
+            spread = posterior[row, row].real + (1 - share) * (step.real**2 + step.imag**2)
+            variance[i, column] += share * (spread - variance[i, column])
+
+
+@inner
+def _renew(window: WindowData, updates: Updates) -> bool:
+    """Find the posterior afresh. Returns whether its variances are positive."""
+    invert(window.Sq, window.precision, updates.posterior)
+    for row in range(len(window.Sq)):
+        updates.peak[row] = updates.posterior[row, row].real
+        if not updates.peak[row] > 0:
+            return False
+    return True
+
+
+@inner
+def _until_accepted(
+    window: WindowData,
+    updates: Updates,
+    line: Line,
+    turns: int,
+    coupled: Coupled,
+    moves: Moves,
+    change: Change,
+    rng: Generator,
+) -> tuple[int, int]:
+    """The Metropolis loop, up to a change of λ. Returns the turns used, and the rows that changed.
+
+    `work` then holds those rows for `pass_on`. The number is −1 if the posterior must be renewed.
+    """
+    for turn in range(turns):
+        size, count, log_ratio = propose(line, coupled, moves, change, rng)
+        if size < 0:
+            continue
+        rank, gain = _gain(window, updates, coupled, moves, change, count)
+        if not math.isfinite(gain):
+            rank, gain = -1, -_log_likelihood(window, moves)
+            _read_precision(window, coupled)
+            gain += _log_likelihood(window, moves)
+        if not gain + log_ratio > -rng.standard_exponential():
+            undo(coupled, change, size, count)
+            if rank < 0:
+                _read_precision(window, coupled)
+        elif rank:
+            _read_precision(window, coupled)
+            _gather(window, updates, rank, 0)
+            return turn + 1, rank
+    return turns, 0
+
+
+@inlined
+def _gain(
+    window: WindowData, updates: Updates, coupled: Coupled, moves: Moves, change: Change, count: int
+) -> tuple[int, float]:
+    """How many λ differ, and what that adds to the log likelihood; NaN if rounding hides it."""
+    rank, log_ratio, ratio = 0, 0.0, 1.0
+    for m in range(count):
+        row = window.row_of[change.touched[m]]
+        new, old = power(coupled.sums[change.touched[m]], coupled.p), window.precision[row]
+        if abs(new - old) > UNCHANGED * old:
+            updates.rows[rank], updates.inverse_change[rank] = row, 1 / (new - old)
+            log_ratio, ratio = times(log_ratio, ratio, new / old)
+            rank += 1
+    width = _gather(window, updates, rank, len(window.Sq))
+    log_det, explained = eliminate(window.work, updates.inverse_change, 0, rank, width)
+    for m in range(rank):
+        row, pivot = updates.rows[m], window.work[m, m].real + updates.inverse_change[m]
+        updates.peak[row] = max(updates.peak[row], updates.posterior[row, row].real)
+        if not abs(pivot) > LOST * updates.peak[row]:
+            return rank, np.nan
+    return rank, -moves.half * explained - moves.k * (log_det - log_ratio - np.log(ratio))
+
+
+@inner
+def _gather(window: WindowData, updates: Updates, rank: int, first: int) -> int:
+    """Put Σ among the changed rows in `work`, then their [Σ μ] from the column `first` on."""
+    posterior, rows = updates.posterior, updates.rows
+    for m in range(rank):
+        for other in range(m, rank):
+            window.work[m, other] = entry(posterior, rows[m], rows[other])
+        for column in range(first, posterior.shape[1]):
+            window.work[m, rank + column - first] = entry(posterior, rows[m], column)
+    return rank + posterior.shape[1] - first
+
+
+@inner
+def _read_precision(window: WindowData, coupled: Coupled) -> None:
+    for row in range(len(window.members)):
+        window.precision[row] = power(coupled.sums[window.members[row]], coupled.p)
+
+
+@inner
+def _log_likelihood(window: WindowData, moves: Moves) -> float:
+    """That of the window's `precision`. It leaves [S q] eliminated in `work`."""
+    rows, width = window.Sq.shape
+    for row in range(rows):
+        for column in range(np.uint64(row), np.uint64(width)):
+            window.work[row, column] = window.Sq[row, column]
+    log_det, explained = eliminate(window.work, window.precision, 0, rows, width)
+    return moves.half * explained - moves.k * log_det
+
+
+# If x ≥ 0.
+
+
+@compiled
+def carry_windows(
+    PhiT: NDArray,
+    residual: NDArray,
+    x: NDArray,
+    route: Route,
+    coupled: Coupled,
+    moves: Moves,
+    rng: Generator,
+) -> bool:
+    """Move the α and the x (N, L) of each window along `route`. False if a factor fails.
+
+    `PhiT` (N, M) and the `residual` y − Φx (M, L) are in units of the noise.
+    """
+    row_of, s = np.empty(len(x), np.int64), np.empty(len(x))
+    change = room_for_a_change(coupled, moves)
+    for step in np.flatnonzero(route.turns):
+        members = route.numbers[route.bounds[step, 1] : route.bounds[step, 2]]
+        rows, own = PhiT[members], x[members]
+        residual = residual + rows.T @ own
+        Sq = rows @ np.concatenate((rows.T, residual), axis=1)
+        window, line, turns = _enter(Sq, route, step, row_of, s, coupled, moves)
+        if not carry_window(window, own, own.copy(), line, turns, coupled, moves, change, rng):
+            return False
+        x[members], residual = own, residual - rows.T @ own
+    return True
+
+
+@inner
+def carry_window(
+    window: WindowData,
+    x: NDArray,
+    scores: NDArray,
+    line: Line,
+    turns: int,
+    coupled: Coupled,
+    moves: Moves,
+    change: Change,
+    rng: Generator,
+) -> bool:
+    """Give the α of one window so many `turns`. Returns whether its density is finite."""
+    density = _log_likelihood(window, moves) + _carry(window, x, scores, False)
+    for _ in range(turns):
+        size, count, log_ratio = propose(line, coupled, moves, change, rng)
+        if size < 0:
+            continue
+        new, largest = density, 0.0
+        for m in range(count):
+            largest = max(largest, abs(coupled.sums[change.touched[m]] / change.sums[m] - 1))
+        if largest > UNCHANGED:
+            _read_precision(window, coupled)
+            new = _log_likelihood(window, moves) + _carry(window, x, scores, True)
+        if new - density + log_ratio > -rng.standard_exponential():
+            density = new
+        else:
+            undo(coupled, change, size, count)
+    _read_precision(window, coupled)  # for x is still that of the last proposal
+    _log_likelihood(window, moves)
+    _carry(window, x, scores, True)
+    return math.isfinite(density)
+
+
+@inner
+def _carry(window: WindowData, x: NDArray, scores: NDArray, to_x: bool) -> float:
+    """Set a window's x ≥ 0 from its scores, or the scores from x. Returns their log density.
+
+    Its `work` is [S q] after `eliminate`, so row i gives the normal that x_i would have given the
+    later ones. In units of its standard deviation, x_i = f(its mean + its score), where
+    f(v) = (v + √(v² + 2))/2 is positive and tends to v. So at fixed scores x follows λ nearly as
+    it would if it were integrated out, and the density makes up for the difference exactly.
+    """
+    A, precision, rows = window.work, window.precision, len(x)
+    total, log_slope, slope = 0.0, 0.0, 1.0
+    for column in range(x.shape[1]):
+        for i in range(rows - 1, -1, -1):
+            root, mean = math.sqrt(A[i, i].real + precision[i]), A[i, rows + column].real
+            for j in range(i + 1, rows):
+                mean -= A[i, j].real * x[j, column]
+            mean /= root
+            if not to_x:
+                w = max(x[i, column] * root, 1e-100)
+                scores[i, column] = w - 0.5 / w - mean
+            v = mean + scores[i, column]
+            width = math.sqrt(v * v + 2)
+            w = (v + width) / 2 if v > 0 else 1 / (width - v)
+            x[i, column] = w / root
+            total -= (w - mean) ** 2 / 2
+            log_slope, slope = times(log_slope, slope, w / width)
+    return total + log_slope + np.log(slope)
