@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from sppsbl.inference.ep.propagation import ROUNDS, e_step_for, propagate
 from sppsbl.inference.ep.tilted import AlphaChains
+from sppsbl.inference.fitting import starts_from
 from sppsbl.inference.results.approximation import Approximation
 from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.results.groups import Drawn, posterior_alone
@@ -133,12 +134,14 @@ def _by_ep(fit: Fit, seed: int, rounds: int) -> tuple[Approximation, float]:
 def _by_gibbs(fit: Fit, seed: int, progress: bool) -> Approximation:
     """Raises `TooLargeError` if the problem cannot be sampled."""
     require_room_to_sample("gibbs")
-    from sppsbl.inference.chains.short_chains import short_chains  # which imports numba
+    from sppsbl.inference.chains.short_chains import moments_of, short_chains  # which imports numba
 
-    (data, transform, models), rng = fit.problem.weighted(NO_WEIGHTS), stream("short chains", seed)
+    data, transform, models = problem = fit.problem.weighted(NO_WEIGHTS)
+    rng = stream("short chains", seed)
     # A coefficient that the data never see has the prior's endless tails, and would never settle.
     units = transform.to_user(1.0 - transform.design.like_columns.empty[:, None])
-    sample = short_chains(models, each_prior(fit.prior, data.signals), units, rng, progress)
+    priors, starts = each_prior(fit.prior, data.signals), starts_from(problem, fit)
+    sample = short_chains(models, priors, starts, units, rng, progress)
     with one_blas_thread():
         each = zip(models, data.each_block(data.columns), sample.traces, strict=True)
         found = [
@@ -154,12 +157,12 @@ def _by_gibbs(fit: Fit, seed: int, progress: bool) -> Approximation:
     parts += [pooled("intercept")[:, None]] if data.intercept else []
     parts += [] if data.covariates is None else [pooled("covariate")]
     effects = np.concatenate(parts, axis=1)
-    # The moments use every draw, since the error was measured on those. Where rare states carry
-    # much of the variance, thinning would add to it.
+    moments = [moments_of(own.x_mean, own.x_variance) for _, own in sample.traces]
+    mean, std = (transform.to_user(np.hstack(part)) for part in zip(*moments, strict=True))
     kept = x[:: -(-len(x) // MOST_KEPT)]
     quick = Approximation(
-        mean=x.mean(axis=0),
-        std=x.std(axis=0),
+        mean=mean.reshape(fit.mean.shape),
+        std=std.reshape(fit.mean.shape),
         noise_std=np.median(pooled("noise_std"), axis=0),
         method="gibbs",
         warnings=(sample.fault,) if sample.fault else (),

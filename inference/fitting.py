@@ -18,8 +18,9 @@ from sppsbl.inference.choice.choosing import Choice, choose_prior
 from sppsbl.inference.em.loop import USUAL_LIMITS, Stop
 from sppsbl.inference.em.solve import Estimate, History, Settings, Start, solve
 from sppsbl.inference.em.step import Listener
+from sppsbl.inference.progress import Progress, progress_of_call
 from sppsbl.inference.results.fit import Fit
-from sppsbl.inference.workers import Progress, Workers
+from sppsbl.inference.workers import Workers
 from sppsbl.model.base.checks import ConvergenceWarning, ModelWarning, warn
 from sppsbl.model.data.problem import Problem, Transform
 from sppsbl.model.data.screening import screened
@@ -37,27 +38,24 @@ def fit_quietly(
 ) -> tuple[Fit, Stop]:
     """The fit, with its `warnings` listed but not raised; and why EM stopped."""
     problem, selection, trials = screened(problem), None, []
-    starts = _starts(problem, start)
-    if isinstance(prior, str) and prior == "auto":
-        with Progress(progress, "Choosing the prior") as bar:
-            winner, estimates, selection = choose(problem, None, settings, Workers(executor, bar))
-        problem = Problem.of(problem.transform, winner.graph, winner.coupling)
-        priors, prior = winner.priors, None
-        if start:
-            starts = _starts(problem, start)
-        elif not selection[0].chosen:
-            trials, starts = estimates, [estimate.as_start() for estimate in estimates]
-    else:
-        priors = each_prior(prior, problem.data.signals)
-
-    with Progress(progress, "EM") as bar:
-        # With just one model, the bar counts its steps.
-        listener = None if problem.data.separate else lambda change: bar(f"change {change:.3g}")
+    starts = starts_from(problem, start)
+    with progress_of_call(progress) as bar:
+        if isinstance(prior, str) and prior == "auto":
+            workers = Workers(executor, lambda note, _: bar.say(f"Choosing the prior: {note}"))
+            winner, estimates, selection = choose(problem, None, settings, workers)
+            problem = Problem.of(problem.transform, winner.graph, winner.coupling)
+            priors, prior = winner.priors, None
+            if start:
+                starts = starts_from(problem, start)
+            elif not selection[0].chosen:
+                trials, starts = estimates, [estimate.as_start() for estimate in estimates]
+        else:
+            priors = each_prior(prior, problem.data.signals)
         call = Call(settings, problem.transform.rows, bool(selection), problem.data.separate)
         each = problem.models, problem.transform.each(), priors, starts
-        found = Workers(executor, bar).map(
-            "signals", partial(_solve_and_review, call, listener), *each
-        )
+        listener = _watching(bar, settings.limits.tol) if not call.is_separate else None
+        workers = Workers(executor, bar.say) if call.is_separate else Workers()
+        found = workers.map("EM on each signal", partial(_solve_and_review, call, listener), *each)
     estimates, findings = map(list, zip(*found, strict=True))
     if trials and settings.update == "paper":
         estimates = [one.after(trial) for one, trial in zip(estimates, trials, strict=True)]
@@ -102,6 +100,10 @@ def raise_warnings(fit: Fit, stop: Stop, settings: Settings) -> None:
         warn(sentence, ModelWarning)
 
 
+def _watching(bar: Progress, tol: float) -> Listener:
+    return lambda change: bar.say(f"EM, until its change is below {tol:g}; it is {change:.3g}")
+
+
 def _estimate(settings: Settings, model: LinearModel, prior: Prior) -> Estimate:
     return solve(model, prior, settings).estimate
 
@@ -135,7 +137,7 @@ def _low_baseline(fit: Fit) -> Iterator[Finding]:
         yield Finding("low baseline", seen, of_phi=True)
 
 
-def _starts(problem: Problem, fit: Fit | None) -> list[Start | None]:
+def starts_from(problem: Problem, fit: Fit | None) -> list[Start | None]:
     """For each model, the state in which `fit` ended, or the nearest that the model has."""
     data, transform, models = problem
     if fit is None:

@@ -7,6 +7,7 @@ from sppsbl.inference.chains.arviz_compat import Draws
 from sppsbl.inference.chains.diagnostics import until_trusted
 from sppsbl.inference.chains.plan import Plan, as_plan
 from sppsbl.inference.chains.running import ChainRun, Interrupted, run_chains
+from sppsbl.inference.progress import announce
 from sppsbl.inference.results.container import to_container
 from sppsbl.inference.results.groups import Drawn, all_groups
 from sppsbl.model.base.chance import stream
@@ -46,6 +47,7 @@ def draws_of(problem: Problem, prior: Prior, plan: Plan, progress: bool) -> Draw
     rule = partial(until_trusted, data.noise_std is None, min(numbers(one).a for one in priors))
 
     def contained(sample: ChainRun) -> Draws:
+        announce("Finding the predictions and the log likelihood of each draw")
         each = zip(models, data.each_block(data.columns), sample.traces, priors, strict=True)
         with blas_threads(transform.design, "exact"):
             groups = [

@@ -1,4 +1,4 @@
-"""The loop over separate signals, in this process or on an executor, and its progress bar."""
+"""The loop over separate signals, in this process or on an executor."""
 
 import threading
 import time
@@ -6,14 +6,10 @@ import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, wait
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, Self, TypeVar
+from typing import NamedTuple, TypeVar
 
 from sppsbl.model.base.machine import one_blas_thread
 
-if TYPE_CHECKING:
-    from tqdm import tqdm
-
-PATIENCE = 2.0  # seconds before a bar appears
 # Each task carries a copy of Φ. So many keep tens of cores evenly busy, and the copies few.
 MOST_TASKS = 100
 # A task that has been handed out cannot be cancelled. So it hands back what it has not begun after
@@ -26,56 +22,21 @@ _interrupted: set[str] = set()  # the loops of which this process knows that the
 _running = threading.local()  # its attribute `loop` names the one that this thread works for
 
 
-class Progress:
-    """Call it after some units of work, with a few words on how that went."""
-
-    def __init__(self, wanted: bool, title: str) -> None:
-        self.due = time.monotonic() + PATIENCE if wanted else float("inf")
-        self.title, self.count = title, 0
-        self.total: int | None = None
-        self.bar: tqdm | None = None
-
-    def __call__(self, note: str, count: int = 1) -> None:
-        if self.bar is None and time.monotonic() > self.due:
-            from tqdm import tqdm
-
-            self.bar = tqdm(desc=self.title, total=self.total, initial=self.count, leave=False)
-        self.count += count
-        if self.bar is not None:
-            self.bar.set_postfix_str(note, refresh=False)
-            self.bar.update(count)
-
-    def expect(self, more: int) -> None:
-        """Say how many units are still to come."""
-        self.total = self.count + more
-        if self.bar is not None:
-            self.bar.total = self.total
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self.bar is not None:
-            self.bar.close()
-
-
 class Workers(NamedTuple):
-    """Where the signals are solved, and the bar that counts them."""
+    """Where the signals are solved, and who is told the share of them that is done."""
 
-    executor: Executor | None
-    bar: Progress
+    executor: Executor | None = None
+    tell: Callable[[str, float], None] = lambda note, share: None
 
     def map(
         self, note: str, function: Callable[..., Returned], *arguments: Sequence
     ) -> list[Returned]:
-        """`function` of each signal's `arguments`, in order. The bar shows `note`."""
+        """`function` of each signal's `arguments`, in order. The `note` says what that is."""
         calls, found = list(zip(*arguments, strict=True)), []
-        if len(calls) > 1:
-            self.bar.expect(len(calls))
         if self.executor is None or len(calls) == 1:
             for call in calls:
                 found.append(function(*call))
-                self.bar(note)
+                self.tell(note, len(found) / len(calls))
             return found
 
         size, loop = -(-len(calls) // MOST_TASKS), uuid.uuid4().hex
@@ -93,7 +54,7 @@ class Workers(NamedTuple):
                 for future in wait(pending, return_when=FIRST_COMPLETED).done:
                     numbers, done = pending.pop(future), future.result()
                     results.update(zip(numbers, done, strict=False))
-                    self.bar(note, len(done))
+                    self.tell(note, len(results) / len(calls))
                     if left := numbers[len(done) :]:
                         hand_out(left)
         except BaseException:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from sppsbl.inference.em.loop import Stop
 from sppsbl.inference.em.solve import as_settings
 from sppsbl.inference.fitting import fit_quietly, raise_warnings
+from sppsbl.inference.progress import FITTING, announce, progress_of_call
 from sppsbl.inference.results.approximation import Approximation
 from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.workers import as_executor
@@ -222,11 +223,12 @@ def sample(
 
     problem, fitted = _problem_of(Phi, y, noise_std, model, prior=prior)
     plan = plan_for(problem, sampler, chains, warmup, draws, max_draws, seed)
-    if fitted is None:
-        settings = as_settings(problem.models[0], seed=plan.seed)
-        fitted, _ = fit_quietly(problem, prior, settings, progress)
-        raise_warnings(fitted, Stop.CONVERGED, settings)  # the chains go on from wherever EM ends
-    return draws_of(fitted.problem, fitted.prior, plan, progress)
+    with progress_of_call(progress, FITTING):
+        if fitted is None:
+            settings = as_settings(problem.models[0], seed=plan.seed)
+            fitted, _ = fit_quietly(problem, prior, settings, progress)
+            raise_warnings(fitted, Stop.CONVERGED, settings)  # chains go on from wherever EM ends
+        return draws_of(fitted.problem, fitted.prior, plan, progress)
 
 
 @checks_flags
@@ -360,15 +362,17 @@ def validate(
     of_em |= {"method": None if method == "auto" else method}
     problem, fitted = _problem_of(Phi, y, noise_std, model, **of_em)
     plan = plan_for(problem, sampler, chains, warmup, draws, max_draws, seed)
-    if fitted is None:
-        settings = as_settings(problem.models[0], update, method, max_iter, tol, plan.seed)
-        fitted, stop = fit_quietly(problem, prior, settings, progress, start)
-        raise_warnings(fitted, stop, settings)
-    posterior = draws_of(fitted.problem, fitted.prior, plan, progress)
-    try:
-        return compare(Phi if isinstance(Phi, Approximation) else fitted, posterior)
-    except KeyboardInterrupt:
-        raise interrupt_with(posterior) from None
+    with progress_of_call(progress, FITTING):
+        if fitted is None:
+            settings = as_settings(problem.models[0], update, method, max_iter, tol, plan.seed)
+            fitted, stop = fit_quietly(problem, prior, settings, progress, start)
+            raise_warnings(fitted, stop, settings)
+        posterior = draws_of(fitted.problem, fitted.prior, plan, progress)
+        try:
+            announce("Comparing the fit with the draws")
+            return compare(Phi if isinstance(Phi, Approximation) else fitted, posterior)
+        except KeyboardInterrupt:
+            raise interrupt_with(posterior) from None
 
 
 @spelled_out

@@ -16,6 +16,7 @@ import sppsbl
 from sppsbl import options
 from sppsbl.files.problems import Reader
 from sppsbl.files.results import is_saved_result
+from sppsbl.inference.progress import FITTING, progress_of_call
 from sppsbl.validation.output import write_figure
 
 BAD_INPUT, INTERRUPTED = 2, 130
@@ -53,8 +54,9 @@ def approximate(out: tuple[str, ...], plot: str | None, **given: Any) -> int:
     """Fit by EM, then add honest error bars from the fast posterior."""
 
     def both(Phi: Any, **arguments: Any) -> sppsbl.Approximation:
-        fitted = sppsbl.fit(Phi, **arguments) if "y" in arguments else getattr(Phi, "fit", Phi)
-        return sppsbl.approximate(fitted, seed=arguments["seed"], progress=arguments["progress"])
+        with progress_of_call(progress := arguments["progress"], FITTING):
+            fit = sppsbl.fit(Phi, **arguments) if "y" in arguments else getattr(Phi, "fit", Phi)
+            return sppsbl.approximate(fit, seed=arguments["seed"], progress=progress)
 
     result = _run(both, "approximation", out, plot, given)
     if plot:

@@ -19,7 +19,7 @@ from sppsbl.inference.linear.exact import exact_solver
 from sppsbl.inference.linear.gaussian import leave_one_out, settled_sites
 from sppsbl.inference.results.container import values_of
 from sppsbl.inference.results.fit import Fit
-from sppsbl.inference.workers import Progress, Workers
+from sppsbl.inference.workers import Workers
 from sppsbl.model.base.machine import one_blas_thread
 from sppsbl.model.base.scalars import abs2, half
 from sppsbl.model.data.row_map import RowMap
@@ -132,7 +132,7 @@ def _held_out_errors(fit: Fit) -> tuple[float | None, float | None]:
     data, _, models = fit.problem
     settings, errors = _settings(fit), []
     if not fit.selection:
-        workers = Workers(None, Progress(False, ""))
+        workers = Workers()
         selection = choose(fit.problem, fit.prior, settings, workers, doubt=np.inf).selection
         return selection[0].held_out_error, selection.winner.held_out_error
     if len(models[0].y) < FEWEST_ROWS:

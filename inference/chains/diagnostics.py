@@ -12,10 +12,20 @@ from sppsbl.model.base.scalars import as_parts
 
 MAX_RHAT, MIN_ESS, MAX_DIVERGENT = 1.01, 400, 0.005
 MODES_APART = 1.5  # a ratio of two chains' median noise that means they are in different modes
-SCREEN_FROM, WORST, AT_ONCE = 4096, 200, 512  # numbers of quantities; see `_worst`
+AT_ONCE = 512  # quantities that `_worst` ranks
 
 DIFFUSE_A = 1e-3  # between the paper's a and the least that "auto" chooses, which samples well
 HOPELESS_AFTER, HOPELESS_RHAT = 500, 1.5
+
+
+class Screen(NamedTuple):
+    """Of more than `most` quantities, ArviZ sees only the `worst` by each of three quick marks."""
+
+    most: int
+    worst: int
+
+
+THOROUGH, QUICK = Screen(4096, 200), Screen(30, 10)
 
 
 class Diagnostics(NamedTuple):
@@ -28,7 +38,9 @@ class Diagnostics(NamedTuple):
     faults: tuple[str, ...]
 
 
-def diagnose(x: NDArray, noise_std: NDArray | None, diverging: NDArray) -> Diagnostics:
+def diagnose(
+    x: NDArray, noise_std: NDArray | None, diverging: NDArray, screen: Screen = THOROUGH
+) -> Diagnostics:
     """Judge real arrays whose first axes are (chain, draw)."""
     chains, draws = x.shape[:2]
     values = [v.reshape(chains, draws, -1) for v in (x, noise_std) if v is not None]
@@ -38,7 +50,7 @@ def diagnose(x: NDArray, noise_std: NDArray | None, diverging: NDArray) -> Diagn
     elif chains < 2 or draws < 4:
         faults.append(f"R-hat needs 2 chains of 4 draws, and there are {chains} of {draws}.")
     else:
-        rhats, sizes = rhat_and_ess(np.concatenate([_worst(v) for v in values], axis=-1))
+        rhats, sizes = rhat_and_ess(np.concatenate([_worst(v, screen) for v in values], axis=-1))
         rhat, ess = rhats.max(), sizes.min()
         if not rhat <= MAX_RHAT:
             faults.append(f"R-hat is {rhat:.3f}, above {MAX_RHAT}: the chains have not mixed.")
@@ -54,10 +66,12 @@ def diagnose(x: NDArray, noise_std: NDArray | None, diverging: NDArray) -> Diagn
 def until_trusted(learns_noise: bool, least_a: float, kept: Kept) -> Check:
     """The rule of `sample`: go on until `diagnose` finds no fault, or more draws would not help."""
     x, noise_std, diverging = (np.stack(kept(name), -1) for name in ("x", "noise_std", "diverging"))
-    found = diagnose(as_parts(x), noise_std if learns_noise else None, diverging.max(axis=-1))
-    note, count = f"R-hat {found.rhat:.3f}, ESS {found.ess:.0f}", x.shape[1]
-    if not found.faults:
-        return Check(stop=True, note=note)
+    drawn = as_parts(x), noise_std if learns_noise else None, diverging.max(axis=-1)
+    # A fault among a few is a fault, so all are looked at only if those few have none.
+    if not (found := diagnose(*drawn, QUICK)).faults and not (found := diagnose(*drawn)).faults:
+        return Check(stop=True)
+    count, needs = x.shape[1], max((found.rhat - 1) / (MAX_RHAT - 1), MIN_ESS / found.ess)
+    note = f"until R-hat <= {MAX_RHAT} ({found.rhat:.3f}) and ESS >= {MIN_ESS} ({found.ess:.0f})"
     lost = not found.rhat < HOPELESS_RHAT or found.divergences > 10 * MAX_DIVERGENT * found.draws
     hopeless = lost and count >= HOPELESS_AFTER
     why = "as more would not help" if hopeless else "its budget"
@@ -65,17 +79,17 @@ def until_trusted(learns_noise: bool, least_a: float, kept: Kept) -> Check:
     if least_a < DIFFUSE_A:
         remedy = "A prior on α that is so diffuse mixes slowly: leave a and b unset."
     fault = f"Sampling stopped at {count} draws a chain, {why}. {' '.join(found.faults)} {remedy}"
-    return Check(stop=hopeless, fault=fault, note=note)
+    return Check(stop=hopeless, fault=fault, note=note, needs=needs)
 
 
-def _worst(values: NDArray) -> NDArray:
-    """Of very many quantities (chain, draw, K), those that have mixed worst.
+def _worst(values: NDArray, screen: Screen) -> NDArray:
+    """Of many quantities (chain, draw, K), those that have mixed worst.
 
     ArviZ takes a millisecond for each. R-hat rises with the spread between half-chains of the
     normal scores, plain or folded, and the ESS falls as their first autocorrelation rises.
     """
     chains, draws, count = values.shape
-    if count <= SCREEN_FROM:
+    if count <= screen.most:
         return values
     size = chains * (draws // 2 * 2)
     scores = ndtri((np.arange(size) + 0.625) / (size + 0.25)).astype(np.float32)
@@ -91,7 +105,7 @@ def _worst(values: NDArray) -> NDArray:
         block = values[:, : draws // 2 * 2, first : first + AT_ONCE].reshape(size, -1).T.copy()
         folded = np.abs(block - np.median(block, axis=1, keepdims=True))
         found.append([*marks(block), marks(folded)[0]])
-    return values[..., np.unique(np.argsort(-np.hstack(found))[:, :WORST])]
+    return values[..., np.unique(np.argsort(-np.hstack(found))[:, : screen.worst])]
 
 
 def _second_mode(noise_std: NDArray) -> list[str]:

@@ -36,7 +36,7 @@ class Plan(NamedTuple):
     budget: int
     seed: int
     reduced: bool  # whether α and β are dropped, and x is kept in single precision
-    cycles: int | None = None  # of Gibbs for each draw, if not its usual number
+    averaged: bool = False  # as in `Sampler.chain`
 
     def warmup_for(self, count: int) -> int:
         """The draws that a chain discards, if it keeps `count`."""
@@ -49,6 +49,7 @@ class Check(NamedTuple):
     stop: bool  # whether more are needless, or hopeless
     fault: str = ""  # the warning that is due if the run ends here
     note: str = ""  # for the progress bar
+    needs: float = 1.0  # a guess at how many times as many draws would do
 
 
 # It is given a function from a variable's name to each model's draws (chain, draw, ...) of that.

@@ -1,16 +1,16 @@
 """Markov chains of either sampler: where they start, and the one loop that extends them."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
-from tqdm import tqdm
 
 from sppsbl.inference.chains.plan import Check, Plan, StoppingRule
 from sppsbl.inference.chains.target import (
@@ -21,8 +21,11 @@ from sppsbl.inference.chains.target import (
     Trace,
     factor_free_gain,
 )
-from sppsbl.inference.em.solve import as_settings, solve
+from sppsbl.inference.em.loop import Limits
+from sppsbl.inference.em.solve import Start, as_settings, solve
+from sppsbl.inference.gibbs.jit import announcing
 from sppsbl.inference.gibbs.sampler import Sampler
+from sppsbl.inference.progress import Progress, progress_of_call
 from sppsbl.model.base.machine import cores, one_blas_thread
 from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Prior, numbers
@@ -30,7 +33,8 @@ from sppsbl.model.prior import Prior, numbers
 # Chains start from EM fits with the noise held at these multiples of its estimate, so that a
 # mode which calls part of the signal noise has a chain in it, and R-hat can see it.
 START_NOISE = (1.0, 2.5, 0.5, 1.5)
-GROWTH = 1.5  # of the number of draws, between checks
+WARM = Limits(tol=0.2, max_iter=8)  # of those fits, if they go on from the user's
+LEAST_GROWTH, MOST_GROWTH = 1.2, 1.5  # of the number of draws, between checks
 STRETCH = 50  # draws that a chain takes before the others catch up
 
 
@@ -63,23 +67,25 @@ def run_chains(
     rule: StoppingRule,
     rng: Generator,
     progress: bool,
+    starts: Sequence[Start | None] = (),
 ) -> ChainRun:
     """Extend the chains of all `models` until `rule` is met, or the budget is spent."""
-    bar = tqdm(
-        total=0, desc=plan.sampler, unit="draw", disable=not progress, leave=False, mininterval=1
-    )
-    with one_blas_thread(), bar:
-        groups = [start_chains(*pair, plan, rng) for pair in zip(models, priors, strict=True)]
+    with one_blas_thread(), progress_of_call(progress) as bar:
+        bar.part(1.0)
+        bar.say("Starting the chains", at_once=True)
+        groups = [start_chains(*each, plan, rng) for each in zip_longest(models, priors, starts)]
         chains, count = [chain for group in groups for chain in group], plan.first
+        note, likely = f"Sampling {count} draws a chain", plan.draws or min(4 * count, plan.budget)
         try:
             while True:
                 warmup = plan.warmup_for(count)
-                _extend(chains, warmup + count, bar)
+                _extend(chains, warmup + count, partial(_show, bar, note, warmup + likely))
                 check = Check(stop=True) if plan.draws else rule(partial(_kept, groups, warmup))
-                bar.set_postfix_str(check.note)
                 if check.stop or count == plan.budget:
                     return ChainRun(_traces(groups, warmup), warmup, check.fault)
-                count = min(int(GROWTH * count), plan.budget)
+                needs = max(LEAST_GROWTH, check.needs)
+                note, likely = f"Sampling {check.note}", min(needs * count, plan.budget)
+                count = min(int(min(needs, MOST_GROWTH) * count) + 1, plan.budget)
         except KeyboardInterrupt as interrupt:
             length = min(len(chain.draws) for chain in chains)
             if length <= (warmup := plan.warmup_for(length)):
@@ -90,14 +96,16 @@ def run_chains(
             raise Interrupted(ChainRun(_traces(groups, warmup), warmup)) from None
 
 
-def start_chains(model: LinearModel, prior: Prior, plan: Plan, rng: Generator) -> list[Chain]:
+def start_chains(
+    model: LinearModel, prior: Prior, start: Start | None, plan: Plan, rng: Generator
+) -> list[Chain]:
     """The chains of one model, each with a random stream of its own."""
     target = Target.of(model, numbers(prior), dense=plan.sampler != "gibbs")
     rngs = rng.spawn(plan.chains)
-    pairs = zip(starting_points(model, prior, rngs), rngs, strict=True)
+    pairs = zip(starting_points(model, prior, rngs, start), rngs, strict=True)
     if plan.sampler == "gibbs":
         sampler = Sampler(target)
-        sources = [sampler.chain(*pair, plan.cycles) for pair in pairs]
+        sources = [sampler.chain(*pair, plan.averaged) for pair in pairs]
     else:
         from sppsbl.inference.chains.nuts import nuts_chain  # which imports JAX
 
@@ -105,34 +113,42 @@ def start_chains(model: LinearModel, prior: Prior, plan: Plan, rng: Generator) -
     return [Chain(_reduced(source) if plan.reduced else source, []) for source in sources]
 
 
-def starting_points(model: LinearModel, prior: Prior, rngs: list[Generator]) -> list[Position]:
-    """One for each chain, spread more widely than one mode of the posterior."""
+def starting_points(
+    model: LinearModel, prior: Prior, rngs: list[Generator], start: Start | None = None
+) -> list[Position]:
+    """One for each chain, spread more widely than one mode of the posterior.
+
+    From a fit's `start` they take a few steps of EM. Chains that are to check a fit do without it.
+    """
     settings = as_settings(model, method="auto" if factor_free_gain(model) else "exact")
-    first, found = solve(model, prior, settings).estimate.state, []
+    settings = settings._replace(limits=WARM) if start else settings
+    first, found = solve(model, prior, settings, start).estimate.state, []
     held, sigma = model.weighted(first.rows.weights), np.sqrt(first.noise_variance)
     for index, rng in enumerate(rngs):
         own = replace(held, noise_std=sigma * START_NOISE[index % len(START_NOISE)])
-        state = solve(own, prior, settings).estimate.state
+        state = solve(own, prior, settings, start and start._replace(weights=None)).estimate.state
         alpha = state.alpha * np.exp(0.5 * rng.standard_normal(model.graph.n))
         noise_std = np.sqrt(state.noise_variance) if model.noise_std is None else sigma
         found.append(Position(state.moments.mean, alpha, state.beta, noise_std, first.rows.weights))
     return found
 
 
-def _extend(chains: list[Chain], length: int, bar: tqdm) -> None:
+def _show(bar: Progress, note: str, likely: float, length: float) -> None:
+    bar.say(note, length / likely)
+
+
+def _extend(chains: list[Chain], length: int, tell: Callable[[float], None]) -> None:
     """Bring every chain to `length`. Threads suffice, for compiled code frees the interpreter."""
     stop = threading.Event()
-    bar.total = length * len(chains)
 
     def extend_one(chain: Chain, length: int) -> None:
         while len(chain.draws) < length and not stop.is_set():
             chain.draws.append(next(chain.source))
-            bar.update()
+            tell(sum(len(one.draws) for one in chains) / len(chains))
 
     if not chains[0].draws:  # alone, so that the others find it compiled
-        chains[0].draws.append(next(chains[0].source))
-        bar.unpause()  # or the time to compile would be taken for that of every draw
-        bar.update()
+        with announcing():
+            chains[0].draws.append(next(chains[0].source))
     with ThreadPoolExecutor(cores()) as pool:
         try:
             # A stretch at a time, so that an interrupt finds all chains about as long.

@@ -12,7 +12,7 @@ import pytest
 from numba.core.caching import IndexDataCacheFile
 
 from sppsbl.inference import workers
-from sppsbl.inference.workers import Progress, Workers
+from sppsbl.inference.workers import Workers
 
 SOURCE = "from sppsbl.inference.gibbs.jit import compiled\n@compiled\ndef twice(x): return 2 * x"
 
@@ -65,7 +65,7 @@ def test_a_task_hands_back_what_it_has_no_time_for(monkeypatch):
     monkeypatch.setattr(workers, "MOST_TASKS", 2)
     assert workers._run("loop", abs, [(-1,), (-2,)]) == [1]
     with ThreadPoolExecutor(2) as pool:
-        found = Workers(pool, Progress(False, "")).map("", abs, range(0, -9, -1))
+        found = Workers(pool).map("", abs, range(0, -9, -1))
     assert found == list(range(9))
 
 
@@ -87,5 +87,5 @@ def test_an_interrupt_ends_the_tasks_that_run_and_those_that_wait():
             raise
 
     with pytest.raises((KeyboardInterrupt, CancelledError)), ThreadPoolExecutor(2) as pool:
-        Workers(pool, Progress(False, "")).map("", work, range(50))
+        Workers(pool).map("", work, range(50))
     assert (sorted(begun), ended) == ([0, 1], [1])

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import tqdm
 from problems import blocks, circular, events
 from scipy import stats
 from scipy.sparse.linalg import aslinearoperator
@@ -170,38 +171,81 @@ def test_bad_input_is_named(base, quick):
         quick.interval(90)
 
 
-@pytest.mark.parametrize("lasting", [1, 25], ids=["std is the worse", "the mean is"])
-def test_the_error_of_the_short_chains_is_what_repeats_show(lasting):
+@pytest.mark.parametrize("lasting", [1, 25], ids=["independent", "correlated"])
+def test_the_errors_of_the_short_chains_are_what_repeats_show(lasting):
     rng = np.random.default_rng(0)
     runs = rng.standard_t(10, (40, 4, 250, 30, 1)) * rng.lognormal(0, 0.4, (40, 4, 250, 30, 1))
     runs += 0.5 * (lasting > 1) * np.repeat(rng.normal(size=(40, 4, 10, 30, 1)), 25, axis=2)
+    low, high = np.quantile(runs, [0.05, 0.95], axis=(1, 2))
+    fresh = runs.reshape(-1, 30, 1)
+    inside = [((a < fresh) & (fresh < b)).mean(axis=0) for a, b in zip(low, high, strict=True)]
     mean, std = runs.mean(axis=(1, 2)), runs.std(axis=(1, 2))
-    scatter = max(part.var(axis=0, ddof=1).sum() for part in (mean, std))
-    repeated = np.sqrt(scatter / (std**2).mean(axis=0).sum())
+    repeated = [np.sqrt(part.var(axis=0, ddof=1).mean() / (std**2).mean()) for part in (mean, std)]
+    repeated += [np.std(inside) / np.sqrt(0.9 * 0.1)]
+    found = [
+        [
+            short_chains.monte_carlo_error(terms)[0]
+            for terms in short_chains.error_terms(x, x, 0 * x)
+        ]
+        for x in runs
+    ]
     # 40 runs of 30 coefficients give each side to 2 or 3%, so this is about four standard errors.
-    found = np.mean([short_chains.monte_carlo_error(x) for x in runs])
-    assert found == pytest.approx(repeated, rel=0.12)
+    np.testing.assert_allclose(np.mean(found, axis=0), repeated, rtol=0.12)
+
+
+@pytest.mark.parametrize("directions", [1, 3, 100])
+def test_the_bound_on_the_error_holds_in_few_directions_and_is_tight_in_many(directions):
+    rng = np.random.default_rng(1)
+    runs = rng.normal(size=(600, 4, 8, directions)) @ rng.normal(size=(directions, 400))
+    typical, bound = np.transpose([short_chains.monte_carlo_error(terms) for terms in runs])
+    error = np.linalg.norm(runs.mean(axis=(1, 2)), axis=1)
+    assert np.mean(error > bound) < 0.05 + 3 * 0.009  # the standard error of that share
+    assert np.median(bound / typical) < (1.2 if directions == 100 else 2.4)
 
 
 def test_short_chains_go_on_while_they_disagree_and_then_warn(coherent, monkeypatch):
-    lengths = []
+    lengths = set()
     monkeypatch.setattr(short_chains, "BUDGET", 70)
     monkeypatch.setattr(
-        short_chains, "monte_carlo_error", lambda x: lengths.append(x.shape[1]) or 0.3
+        short_chains, "monte_carlo_error", lambda x: lengths.add(x.shape[1]) or (0.1, 0.3)
     )
-    with pytest.warns(sppsbl.ConvergenceWarning, match="uncertain by 30%"):
+    with pytest.warns(sppsbl.ConvergenceWarning, match="may be off by 30%"):
         sppsbl.approximate(coherent, progress=False)
-    assert lengths == [40, 60, 70]
+    assert lengths == {32, 49, 70}
 
 
-def test_the_moments_are_of_the_draws_whose_error_was_measured(coherent, monkeypatch):
+def test_the_moments_are_those_whose_error_was_measured(coherent, monkeypatch):
     measured = []
-    monkeypatch.setattr(short_chains, "monte_carlo_error", lambda x: measured.append(x) or 0.0)
+    monkeypatch.setattr(short_chains, "error_terms", lambda *a: measured.append(a) or [0 * a[0]])
     monkeypatch.setattr(fast, "MOST_KEPT", 50)
     quick = sppsbl.approximate(coherent, progress=False)
-    assert quick.marginals.draws.shape[2] == 40
-    np.testing.assert_allclose(quick.mean, measured[-1].mean(axis=(0, 1))[:, 0], atol=1e-12)
-    np.testing.assert_allclose(quick.std, measured[-1].std(axis=(0, 1))[:, 0])
+    _, mean, variance = (part.reshape(128, -1) for part in measured[-1])
+    assert quick.marginals.draws.shape[2] == 43
+    np.testing.assert_allclose(quick.mean, mean.mean(axis=0), atol=1e-12)
+    np.testing.assert_allclose(quick.std**2, mean.var(axis=0) + variance.mean(axis=0))
+
+
+def test_a_call_has_one_bar_which_never_goes_back(coherent, monkeypatch, capsys):
+    bars, shown = [], []
+
+    class Watched(tqdm.tqdm):
+        def update(self, count):
+            shown.append((self.n, self.desc))
+            bars.append(self)
+
+    monkeypatch.setattr(tqdm, "tqdm", Watched)
+    monkeypatch.setattr("sppsbl.inference.progress.PATIENCE", -1)
+    Phi, y = coherent.problem.data.design.matrix, coherent.problem.data.y
+    sppsbl.validate(Phi, y, prior="auto", max_draws=280)
+    shares, words = zip(*shown, strict=True)
+    assert len(set(map(id, bars))) == 1
+    assert sorted(shares) == list(shares)
+    assert 0.5 < shares[-1] < 1
+    stages = {text.split()[0] for text in words}
+    assert stages >= {"Choosing", "EM,", "Sampling", "Comparing"}
+    capsys.readouterr()
+    sppsbl.approximate(coherent, progress=False)
+    assert not capsys.readouterr().err
 
 
 @pytest.mark.parametrize("layout", [{}, {"joint": True, "robust": True}], ids=str)

@@ -9,7 +9,7 @@ from sppsbl.inference.chains import diagnostics, nuts, plan, target
 from sppsbl.inference.chains import target as gaussian
 from sppsbl.inference.chains.arviz_compat import az, groups_of, rhat_and_ess
 from sppsbl.inference.chains.running import starting_points
-from sppsbl.inference.gibbs import metropolis, windows
+from sppsbl.inference.gibbs import alone, together, windows
 from sppsbl.inference.results.container import values_of
 from sppsbl.model.graph import colouring
 from sppsbl.validation.signals import subsampled_dct
@@ -177,12 +177,12 @@ def test_a_seed_fixes_the_draws_and_one_shape_compiles_once(base, monkeypatch):
             sppsbl.sample(base.Phi, y, draws=5, warmup=2, seed=seed, progress=False), "x"
         )
 
-    first, compiled = x(base.y, 1), len(metropolis.sweeps.signatures)
+    first, compiled = x(base.y, 1), len(alone.sweeps.signatures)
     assert not np.array_equal(x(base.y, 2), first)
     assert np.abs(x(base.y * 1e8, 1) / 1e8 - first).max() < 1e-6
     monkeypatch.setattr("sppsbl.inference.chains.running.cores", lambda: 3)
     np.testing.assert_array_equal(x(base.y, 1), first)
-    assert len(metropolis.sweeps.signatures) == compiled
+    assert len(alone.sweeps.signatures) == compiled
 
 
 def test_nuts_compiles_once_and_has_its_own_statistics(base):
@@ -263,8 +263,9 @@ def test_calibration_passes_on_like_columns_and_catches_a_wrong_acceptance_ratio
     right = sppsbl.calibrate(replicates=40, **options)
     assert right.passed, right
 
-    def without_the_determinant(Sq, members, route, x, state, moves, rng):
-        return metropolis.move_windows(Sq, members, route, x, state, moves._replace(k=0.0), rng)
+    def without_the_determinant(*arguments):
+        *given, moves, rng = arguments
+        return together.move_windows(*given, moves._replace(k=0.0), rng)
 
     monkeypatch.setattr(windows, "move_windows", without_the_determinant)
     assert "mean log λ" in sppsbl.calibrate(replicates=20, **options).outside
@@ -316,6 +317,5 @@ def test_the_worst_of_very_many_quantities_are_found(monkeypatch):
     x[2, :, 70] *= 2  # which only the folded R-hat sees
     x[..., 31] = np.repeat(x[:, :67, 31], 3, axis=1)
     expected = diagnostics.diagnose(x, None, calm)
-    for name, value in {"SCREEN_FROM": 10, "WORST": 3, "AT_ONCE": 64}.items():
-        monkeypatch.setattr(diagnostics, name, value)
-    assert diagnostics.diagnose(x, None, calm) == expected
+    monkeypatch.setattr(diagnostics, "AT_ONCE", 64)
+    assert diagnostics.diagnose(x, None, calm, diagnostics.Screen(10, 3)) == expected
