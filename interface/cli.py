@@ -17,12 +17,13 @@ from sppsbl import options
 from sppsbl.files.problems import Reader
 from sppsbl.files.results import is_saved_result
 from sppsbl.inference.progress import FITTING, progress_of_call
-from sppsbl.validation.output import write_figure
+from sppsbl.validation.output import print_csv, write_csv, write_figure
 
 BAD_INPUT, INTERRUPTED = 2, 130
 # The options that a saved fit leaves open.
 OF_THE_RUN = ("seed", "sampler", "chains", "warmup", "draws", "max_draws")
 VERDICTS = {"agree": 0, "disagree": 3, "inconclusive": 4}
+OR_APPROXIMATE = "For honest ones, predict from the result of `sppsbl approximate`."
 FILES = """\b
 PROBLEM is one .npz, .mat, HDF5, netCDF or .xlsx file that holds Phi (or A)
 and y (or Y); or one table, with --response; or, for approximate and validate,
@@ -91,6 +92,44 @@ def validate(out: tuple[str, ...], plot: str | None, **given: Any) -> int:
     if plot:
         write_figure(plot, report.plot())
     return VERDICTS[report.verdict]
+
+
+@cli.command(epilog=EXITS)
+@click.argument("first", metavar="RESULT")
+@click.argument("second", metavar="NEW")
+@click.option("--out", "-o", metavar="FILE", help="A .csv for the table.  [default: print it]")
+@click.option(
+    "--ignore", multiple=True, metavar="NAME", help="A column to leave out. May be repeated."
+)
+@click.option("--covariates", metavar="FILE", help="Those of the new rows, if NEW lacks them.")
+@options.reading_options
+@options.seed
+def predict(out: str | None, ignore: tuple[str, ...], seed: int, **given: Any) -> int:
+    """Predict y at NEW rows of Phi from a saved RESULT, with 90% intervals."""
+    from sppsbl.files.predictions import Known, new_rows, predictions
+
+    options.check_outputs("predictions", (out,) if out else (), None, given)
+    reader, result = options.reader_for(given), sppsbl.load(given["first"])
+    if isinstance(result, sppsbl.Fit):
+        reader.note(f"these are EM's intervals, which are too narrow. {OR_APPROXIMATE}")
+    for sentence in getattr(result, "warnings", None) or ():
+        _say("warning", sentence)
+    if isinstance(result, sppsbl.Report):
+        if result.verdict == "inconclusive":
+            _say("warning", f"The draws are not trusted. {' '.join(result.reasons)}")
+        result = result.posterior
+    rows = new_rows(reader, given["second"], Known.of(result), ignore, given["covariates"])
+    try:
+        table = predictions(result, *rows, seed)
+    except ValueError as error:
+        raise ValueError(f"{given['second']}: {error} ({'. '.join(reader.read)}.)") from None
+    header, lines = list(table), zip(*table.values(), strict=True)
+    if out:
+        write_csv(out, header, lines)
+        click.echo("\n".join([*reader.read, f"Saved {out}"]))
+    else:
+        print_csv(sys.stdout, header, lines, lineterminator="\n")
+    return 0
 
 
 @cli.command(epilog=EXITS)

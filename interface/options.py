@@ -199,6 +199,13 @@ def problem_options(command: Callable[..., Any]) -> Callable[..., Any]:
     return click.argument("first", metavar="PROBLEM|PHI")(command)
 
 
+def reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Those for `reader_for` alone."""
+    for option in reversed(GROUPS["Reading tables"]):
+        command = option(command)
+    return command
+
+
 PICTURES = (".png", ".pdf", ".svg", ".jpg")
 ROUNDING = 1e-3  # the relative error of a total whose terms were saved with three or four digits
 
@@ -215,7 +222,7 @@ def check_outputs(
 ) -> None:
     """Refuse, before the work, an output that cannot be written or would replace an input."""
     names = ("first", "second", "noise_std", "basis", "graph", "noise_cov", "covariates")
-    sources = ((options[name] or "").removeprefix("groups:") for name in names)
+    sources = ((options.get(name) or "").removeprefix("groups:") for name in names)
     inputs = [file for source in sources if source and (file := split_source(source)[0]).exists()]
     for path in out:
         check_destination(path, kind)

@@ -6,6 +6,7 @@ import secrets
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -61,16 +62,21 @@ def write_figure(path: PathLike, figure: Any) -> None:
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    """`print_csv` to a file."""
+    with atomic(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        print_csv(file, header, rows)
+
+
+def print_csv(
+    file: Any, header: Sequence[str], rows: Iterable[Iterable[Any]], **dialect: Any
+) -> None:
     """Write a table. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def safe(cell: Any) -> Any:
         risky = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
         return f"'{cell}" if risky else cell
 
-    with atomic(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(map(safe, header))
-        writer.writerows(map(safe, row) for row in rows)
+    csv.writer(file, **dialect).writerows(map(safe, row) for row in chain([header], rows))
 
 
 def _beside(target: Path) -> Path:

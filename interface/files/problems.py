@@ -1,5 +1,6 @@
 """Finding Phi, y and the other inputs in the files that a command names."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -83,13 +84,17 @@ class Reader:
     def one_table(self, source: str, named: dict[str, Sequence[str]], gaps: bool) -> dict[str, Any]:
         """The columns that are `named` for each role, and all the others as "Phi".
 
-        Those of the role "ignored" are not read, so they may hold anything.
+        Those of the role "ignored" are not read, so they may hold anything. Any that are named
+        for "Phi" only help to find the header.
         """
         found, read = self._found(source, "Phi"), [*named["y"], *named["covariates"]]
+        once = [name for name, count in Counter(named.get("Phi", ())).items() if count == 1]
         with naming(found.path):
             if not found.lines:
-                raise ValueError("--response needs a table with a header, as text or as .xlsx.")
-            rows, header, places = under_names(found.value, read, named["ignored"])
+                raise ValueError(
+                    "--response needs a table with a header, as text or as .xlsx; so does --ignore."
+                )
+            rows, header, places = under_names(found.value, [*read, *once], named["ignored"])
             rows = without_notes(rows, header) if found.has_notes else rows
             sheet = Sheet(rows, "Phi", header, places)
         (table,) = read_together([self._source(found, sheet)], self.dialect, None, None)
@@ -106,6 +111,11 @@ class Reader:
             for role, own in columns.items()
             if own or role == "Phi"
         }
+
+    def lines(self, source: str) -> list[list[str]]:
+        """The cells of each line, if the `source` of Phi is a table."""
+        found = replace(self, note=lambda _: None)._found(source, "Phi")
+        return [row.cells for row in found.value] if found.lines else []
 
     def _tables(self, tables: dict[str, Found], length: int | None) -> dict[str, Table]:
         """These, which have the same rows, with their margins found."""

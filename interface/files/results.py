@@ -1,6 +1,7 @@
 """Saving a fit, draws or a report, and opening them again. docs/interface.md has the format."""
 
 import json
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from sppsbl.files.archives import entries, kind_of, naming
 from sppsbl.files.record import Arrays, Header, has_cheap_signal_std
 from sppsbl.inference.results.approximation import Approximation
 from sppsbl.inference.results.fit import Fit
+from sppsbl.inference.results.marginals import Sampled
 from sppsbl.model.base.machine import require_memory
 from sppsbl.model.data.labels import as_text
 from sppsbl.validation.output import PathLike, atomic, check_writable, write_csv
@@ -25,6 +27,7 @@ SUFFIXES = {
     "approximation": (".npz", ".mat", ".nc", ".csv"),
     "report": (".nc", ".npz", ".mat", ".csv", ".html"),
     "draws": (".nc", ".npz", ".mat"),
+    "predictions": (".csv",),
 }
 
 # Older files hold a fit's warnings as sentences alone. These are the checks that `compare` repeats.
@@ -230,38 +233,70 @@ LABELS = {"coefficient": ("label", 0), "position": ("position", 0), "column": ("
 
 
 def write_table(result: Fit | Approximation | Report, path: PathLike) -> None:
-    """Indices come first, then numbers, then any labels."""
-    columns = _columns(result)
-    index = np.indices(max(array.shape for array in columns.values()))
+    """Indices come first, then numbers, then any labels, and last the effects and intervals."""
+    estimate = (result.approximation or result.fit) if isinstance(result, Report) else result
+    draws = result.posterior if isinstance(result, Report) else None
+    columns, later = _columns(estimate, draws)
+    index = np.indices(shape := max(array.shape for array in columns.values()))
     table: dict[str, list] = {
         name: axis.ravel().tolist() for name, axis in zip(("index", "column"), index, strict=False)
     }
-    for name, array in columns.items():
-        is_complex = np.iscomplexobj(array)
-        parts = {"_real": array.real, "_imag": array.imag} if is_complex else {"": array}
-        # A basis need not be square, so the signal and x may differ in length.
-        for ending, part in parts.items():
-            table[name + ending] = part.ravel().tolist() + [""] * (index[0].size - part.size)
-    labels = (result if isinstance(result, Fit) else result.fit).coords
+    table |= in_parts(columns)
     for dim, (name, axis) in LABELS.items():
-        if dim in labels:
-            cells = (
-                labels[dim].tolist() if labels[dim].dtype.kind in "iuf" else as_text(labels[dim])
-            )
-            table[name] = [cells[i] if i < len(cells) else "" for i in index[axis].ravel()]
-    write_csv(path, list(table), zip(*table.values(), strict=True))
+        if dim in estimate.coords:
+            table[name] = as_cells(estimate.coords[dim], index[axis].ravel())
+    table |= in_parts(later)
+    table |= in_parts({name: np.broadcast_to(v, shape) for name, v in _effects(estimate).items()})
+    # A basis need not be square, so the signal and x may differ in length.
+    write_csv(path, list(table), zip_longest(*table.values(), fillvalue=""))
 
 
-def _columns(result: Fit | Approximation | Report) -> dict[str, NDArray]:
-    estimate = (result.approximation or result.fit) if isinstance(result, Report) else result
-    columns = estimate.summary_columns()
+def in_parts(columns: dict[str, NDArray]) -> dict[str, list]:
+    """Each array as a list, or a complex one as two."""
+    table = {}
+    for name, array in columns.items():
+        parts = (
+            {"_real": array.real, "_imag": array.imag} if np.iscomplexobj(array) else {"": array}
+        )
+        table |= {name + ending: part.ravel().tolist() for ending, part in parts.items()}
+    return table
+
+
+def as_cells(labels: NDArray, places: NDArray) -> list:
+    """The `labels` at these `places`, as numbers or as text; empty past their end."""
+    cells = labels.tolist() if labels.dtype.kind in "iuf" else as_text(labels)
+    return [cells[i] if i < len(cells) else "" for i in places]
+
+
+def _columns(estimate: Fit | Approximation, draws: Any) -> tuple[Arrays, Arrays]:
+    """Those that stand before the labels, and those after."""
+    columns, later = estimate.summary_columns(), {}
     columns |= {"support": columns["support"].astype(int)} if "support" in columns else {}
-    if isinstance(result, Report):
+    if draws is not None:
         from sppsbl.inference.results.container import values_of
 
-        x = values_of(result.posterior, "x")
+        x = values_of(draws, "x")
         columns |= {"posterior_mean": x.mean(axis=0), "posterior_std": x.std(axis=0)}
+        drawn = Sampled(x.reshape(len(x), -1).T[:, None])
+        later = {
+            "posterior_low_90": drawn.quantile(0.05),
+            "posterior_high_90": drawn.quantile(0.95),
+        }
     if estimate.problem.data.basis:
         columns["signal"] = estimate.signal
         columns |= {"signal_std": estimate.signal_std} if has_cheap_signal_std(estimate) else {}
-    return columns
+    return columns, later
+
+
+def _effects(estimate: Fit | Approximation) -> Arrays:
+    """The intercept and each covariate's effect, and their std: a number for each column of y."""
+    labels = estimate.coords.get("effect", np.arange(len(estimate.covariate_mean)))
+    own = as_text(labels)
+    is_distinct = len({*own, *(f"{name}_std" for name in own)}) == 2 * len(own)
+    names = ["intercept"] * estimate.problem.data.intercept
+    names += [f"covariate_{name if is_distinct else i}" for i, name in enumerate(own)]
+    return {
+        key: value
+        for name, mean, std in zip(names, *estimate.effects, strict=True)
+        for key, value in ((name, mean), (f"{name}_std", std))
+    }

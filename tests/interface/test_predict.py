@@ -1,0 +1,147 @@
+"""`sppsbl predict`, and the effects in a saved table."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sppsbl
+from sppsbl.cli import main
+
+NAMES = [400.0 + 2.5 * i for i in range(24)]
+
+
+def run(*arguments):
+    with pytest.raises(SystemExit) as stop:
+        main([*map(str, arguments)])
+    return stop.value.code
+
+
+def table_of(rows, seed):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame(rng.normal(size=(rows, 24)), [f"s{i}" for i in range(rows)], NAMES)
+    table["age"] = rng.normal(size=rows)
+    table["y"] = 5 + table[NAMES[4:9]].sum(axis=1) + 2 * table["age"] + rng.normal(0, 0.3, rows)
+    return table
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    table, folder = table_of(60, 0), tmp_path_factory.mktemp("results")
+    fit = sppsbl.fit(table[NAMES], table["y"], intercept=True, covariates=table[["age"]])
+    report = sppsbl.validate(fit, draws=250, progress=False)
+    found = {"fit": fit, "quick": sppsbl.approximate(fit), "report": report}
+    for name, result in (found | {"draws": report.posterior}).items():
+        sppsbl.save(result, folder / f"{name}.npz")
+    return folder, found
+
+
+@pytest.mark.parametrize("kind", ["fit", "quick", "report", "draws"])
+def test_columns_are_matched_by_name_in_any_order(results, kind, tmp_path, capsys):
+    (folder, found), new = results, table_of(400, 1)
+    new.iloc[:, ::-1].to_csv(tmp_path / "new.csv")
+    out = tmp_path / "y.csv"
+    assert (
+        run("predict", folder / f"{kind}.npz", tmp_path / "new.csv", "--ignore=y", "-o", out) == 0
+    )
+    assert ("too narrow" in capsys.readouterr().err) == (kind == "fit")
+    table = pd.read_csv(out)
+    assert list(table) == ["mean", "std", "low_90", "high_90", "label"]
+    assert list(table["label"]) == list(new.index)
+    mean, std = found.get(kind if kind == "fit" else "quick").predict(
+        new[NAMES], True, covariates=new[["age"]]
+    )
+    exact = kind in ("fit", "quick")  # otherwise the draws stand beside the fast posterior
+    np.testing.assert_allclose(table["mean"], mean, atol=1e-9 if exact else 0.1)
+    np.testing.assert_allclose(table["std"], std, rtol=1e-9 if exact else 0.2)
+    reach = (table["high_90"] - table["low_90"]) / 2 / table["std"]
+    assert reach.mean() == pytest.approx(1.645, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda new: new, "has column y, which the fit did not have"),
+        (lambda new: new.drop(columns=["y", 405.0]), "lacks the fit's column 405"),
+        (lambda new: new.drop(columns=["y", "age"]), "lacks the fit's covariate age"),
+        (lambda new: new.drop(columns="y").rename(columns=lambda c: f"x{c}"), "lacks the fit's"),
+    ],
+)
+def test_a_missing_or_extra_column_is_named(results, change, words, tmp_path, capsys):
+    change(table_of(5, 1)).to_csv(tmp_path / "new.csv")
+    assert run("predict", results[0] / "quick.npz", tmp_path / "new.csv") == 2
+    assert words in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("form", ["one row", "decimal commas", "no names", "formula"])
+def test_other_forms_of_the_new_rows(results, form, tmp_path, capsys):
+    new = table_of(1 if form == "one row" else 4, 1).drop(columns="y")
+    path, more = tmp_path / "new.csv", []
+    if form == "no names":
+        np.savetxt(path, new[NAMES])
+        np.savetxt(tmp_path / "age.txt", new["age"])
+        more = ["--covariates", tmp_path / "age.txt"]
+    elif form == "decimal commas":
+        new.to_csv(path, sep=";", decimal=",", index=False)
+    else:
+        new.rename(index={"s0": "=1+1"}).to_csv(path, index=form == "formula")
+    assert run("predict", results[0] / "quick.npz", path, *more) == 0
+    table = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    expected = results[1]["quick"].predict(new[NAMES], covariates=new[["age"]])
+    np.testing.assert_allclose(table["mean"], expected)
+    assert table.get("label", [None])[0] == ("'=1+1" if form == "formula" else None)
+
+
+@pytest.mark.parametrize("sampled", [False, True])
+def test_complex_snapshots_get_a_line_each(sampled, tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    Phi = rng.normal(size=(20, 6, 2)) @ [1, 1j]
+    fit = sppsbl.fit(Phi, Phi[:, 1:3] @ [[1, 2], [3, 1]] + rng.normal(0, 0.1, (20, 2)), joint=True)
+    sppsbl.save(
+        sppsbl.sample(fit, draws=100, progress=False) if sampled else fit, tmp_path / "r.nc"
+    )
+    np.save(tmp_path / "new.npy", Phi[:3])
+    assert run("predict", tmp_path / "r.nc", tmp_path / "new.npy") == 0
+    table, (mean, std) = (
+        pd.read_csv(io.StringIO(capsys.readouterr().out)),
+        fit.predict(Phi[:3], True),
+    )
+    assert list(table["column"]) == [0, 1] * 3
+    np.testing.assert_allclose(
+        table["mean_real"] + 1j * table["mean_imag"], mean.ravel(), atol=0.05
+    )
+    reach = (table["high_90_imag"] - table["low_90_imag"]) / 2
+    np.testing.assert_allclose(reach, 1.645 * std.ravel() / 2**0.5, rtol=0.35 if sampled else 1e-3)
+
+
+@pytest.mark.parametrize("kind", ["fit", "quick", "report"])
+def test_a_saved_table_ends_with_the_effects(results, kind, tmp_path):
+    result = results[1][kind]
+    sppsbl.save(result, tmp_path / "x.csv")
+    table, estimate = pd.read_csv(tmp_path / "x.csv"), result.fit if kind == "report" else result
+    assert len(table) == 24
+    assert list(table)[-4:] == ["intercept", "intercept_std", "covariate_age", "covariate_age_std"]
+    np.testing.assert_allclose(
+        table.iloc[7, -4:].astype(float), np.transpose(estimate.effects).ravel()
+    )
+    if kind == "report":
+        ends = result.posterior.posterior["x"].quantile([0.05, 0.95], ("chain", "draw"))
+        np.testing.assert_allclose(table[["posterior_low_90", "posterior_high_90"]].T, ends)
+
+
+def test_the_regressor_takes_its_error_bars_from_the_posterior(results):
+    table, quick = table_of(60, 0), results[1]["quick"]
+    X, age = table[NAMES].to_numpy(), table[["age"]].to_numpy()
+    own, honest = (
+        sppsbl.SPPRegressor(error_bars=kind).fit(X, table["y"], covariates=age)
+        for kind in ("fit", "posterior")
+    )
+    np.testing.assert_array_equal(own.coef_, honest.coef_)
+    np.testing.assert_allclose(honest.coef_std_, quick.std, rtol=1e-4)
+    np.testing.assert_allclose(honest.intercept_std_, quick.intercept_std, rtol=1e-4)
+    found, expected = (one.predict(X, True, covariates=age) for one in (honest, quick))
+    np.testing.assert_allclose(found[1], expected[1], rtol=1e-4)
+    assert "too narrow" in repr(own.fit_)
+    with pytest.raises(ValueError, match="error_bars"):
+        sppsbl.SPPRegressor(error_bars="wide").fit(X, table["y"])
