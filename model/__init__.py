@@ -9,10 +9,18 @@ if TYPE_CHECKING:
         generative,
         noise_prior,
         precision_prior,
+        prior_of,
         space_power_prior,
     )
 
-__all__ = ["collapsed", "generative", "noise_prior", "precision_prior", "space_power_prior"]
+__all__ = [
+    "collapsed",
+    "generative",
+    "noise_prior",
+    "precision_prior",
+    "prior_of",
+    "space_power_prior",
+]
 
 
 def __getattr__(name: str) -> object:

@@ -8,9 +8,10 @@ at the caller's JAX precision; for inference, call them under `jax.enable_x64()`
 """
 
 from contextlib import ExitStack
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 from jax import Array
 from jax.typing import ArrayLike
@@ -31,6 +32,7 @@ from sppsbl.model.coefficients import CoefficientLaw, coefficient_law
 from sppsbl.model.coupling import Coupling, as_coupling, require_continuous
 from sppsbl.model.data.basis import as_basis
 from sppsbl.model.data.operators import as_operator, to_dense
+from sppsbl.model.data.problem import Problem
 from sppsbl.model.data.row_map import compress, whiten
 from sppsbl.model.evidence import log_evidence
 from sppsbl.model.graph import Graph, GraphLike, as_graph
@@ -257,6 +259,41 @@ def space_power_prior(
     return _signal(jnp.asarray(to_dense(atoms)), x)
 
 
+def prior_of(fit: Any) -> Array:
+    """Sample x under the whole prior of a `fit`, inside a NumPyro model of your own.
+
+    That is its numbers, its graph and coupling, even if `prior="auto"` chose them, and its sign.
+    The sites are those of `space_power_prior` with `around=fit`, so NUTS can sample them. For a
+    likelihood with a link, make the rough fit on the link's scale.
+
+    Args:
+        fit: A `Fit` or an `Approximation`, of one signal or of joint snapshots.
+
+    Returns:
+        What Phi multiplies, in your own units: x, or under a basis the signal.
+
+    Example:
+        >>> import numpyro, sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> with numpyro.handlers.seed(rng_seed=0):
+        ...     sppsbl.model.prior_of(sppsbl.fit(Phi, y)).shape
+        (40,)
+    """
+    if not isinstance(getattr(fit, "problem", None), Problem):
+        raise ValueError(f"prior_of takes a Fit, from sppsbl.fit; not a {type(fit).__name__}.")
+    fit, (data, transform, (model, *_)) = getattr(fit, "fit", fit), fit.problem
+    if data.layout in ("separate", "image"):
+        raise ValueError(
+            "prior_of takes the fit of one signal. Fit one column of y, or pass joint=True."
+        )
+    require_continuous(model.coupling)
+    to_user = transform.to_user(np.ones(model.graph.n), -2)
+    precision = _precision(model.graph, fit.prior, model.coupling, fit, to_user)
+    x = _x(model.law, precision, fit.mean.shape[1:], np.iscomplexobj(fit.mean), fit)
+    return _signal(None if data.basis is None else jnp.asarray(to_dense(data.basis)), x)
+
+
 def precision_prior(
     graph: GraphLike, prior: Prior | Hyper, coupling: str = "spp", beta: float | None = None
 ) -> Array:
@@ -295,6 +332,7 @@ def _precision(
     prior: Prior | Hyper,
     T: Coupling,
     around: RoughFit | None,
+    to_user: NDArray | float = 1.0,
 ) -> Array:
     graph = as_graph(graph, None)
     (a, b, c, d, _, _), E = _numbers(prior, "ab" + "cd" * T.learns_beta), len(graph.edges)
@@ -306,7 +344,7 @@ def _precision(
         on_edges = _vector("beta", Gamma(c, d).expand((E,)), "edge")
     else:
         on_edges = jnp.asarray(deterministic("beta", jnp.full(E, T.beta or 0.0)))
-    return jnp.asarray(deterministic("precision", T.precision(graph, alpha, on_edges)))
+    return jnp.asarray(deterministic("precision", to_user * T.precision(graph, alpha, on_edges)))
 
 
 def _vector(name: str, prior: Distribution, dim: str) -> Array:
