@@ -15,11 +15,12 @@ except ImportError as error:
 
 from contextlib import suppress
 
+from sppsbl.inference.approximating import approximate
 from sppsbl.inference.em.solve import as_settings
 from sppsbl.inference.fitting import fit_quietly, raise_warnings
 from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.results.new_rows import in_columns_of
-from sppsbl.model.base.checks import Seed, as_array, as_flag
+from sppsbl.model.base.checks import Seed, as_array, as_flag, check_choice
 from sppsbl.model.base.scalars import Sparse
 from sppsbl.model.data.arguments import as_problem
 from sppsbl.model.data.labels import aligned, axis_index, axis_labels
@@ -43,16 +44,19 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
     Args:
         fit_intercept: Whether to add an intercept, under a flat prior.
         joint: Whether several targets share one support and one noise.
+        error_bars: "fit" for EM's own, which are too narrow; or "posterior" for those of
+            `sppsbl.approximate`, which can take seconds. The estimates are the fit's either way.
         noise_std, prior, graph, coupling, beta, positive: As in `sppsbl.fit`.
         robust, missing, standardize, update, max_iter, tol, seed: Likewise.
 
     Attributes:
         coef_: (n_features,), in units of y over X.
-        coef_std_: (n_features,), EM's standard deviations of `coef_`.
-        intercept_: In units of y.
+        coef_std_: (n_features,), the standard deviations of `coef_`.
+        intercept_, intercept_std_: In units of y.
         noise_std_: In units of y, for a sample of weight 1.
         n_iter_: EM's iterations.
         fit_: The whole `Fit`.
+        posterior_: Its `Approximation`, if the error bars are of that; otherwise None.
 
     Example:
         >>> import sppsbl
@@ -80,6 +84,7 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
         max_iter: int | None = None,
         tol: float | None = None,
         seed: Seed = 0,
+        error_bars: str = "fit",
     ) -> None:
         self.fit_intercept = fit_intercept
         self.noise_std = noise_std
@@ -96,6 +101,7 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
         self.max_iter = max_iter
         self.tol = tol
         self.seed = seed
+        self.error_bars = error_bars
 
     def fit(
         self,
@@ -116,6 +122,7 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
         """
         options: dict[str, Any] = self.get_params()
         intercept = as_flag(options.pop("fit_intercept"), "fit_intercept")
+        check_choice(options.pop("error_bars"), "error_bars", ("fit", "posterior"))
         drop = self.missing == "drop"
         rows = axis_labels(X, 0)
         y = aligned(y, 0, rows, "y", "X")
@@ -147,8 +154,12 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
         indexes = {dim: axis_index(*place) for dim, place in found.items()}
         options["coords"] = {dim: index for dim, index in indexes.items() if index is not None}
         self.fit_: Fit = _fitted(Phi, target, sample_weight is not None, **options)
-        self.coef_, self.coef_std_ = (self._by_target(a).T for a in (self.fit_.mean, self.fit_.std))
+        is_posterior = self.error_bars == "posterior"
+        self.posterior_ = approximate(self.fit_, self.fit_.seed, False) if is_posterior else None
+        spread = self.posterior_ or self.fit_
+        self.coef_, self.coef_std_ = (self._by_target(a).T for a in (self.fit_.mean, spread.std))
         self.intercept_ = self.fit_.intercept + np.zeros(self._target_shape)
+        self.intercept_std_ = spread.intercept_std + np.zeros(self._target_shape)
         self.noise_std_, self.n_iter_ = self.fit_.noise_std, self.fit_.n_iter
         return self
 
@@ -161,10 +172,11 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
         X = in_columns_of(X, self.fit_.coords.get("coefficient"), self.n_features_in_)
         covariates = aligned(covariates, 0, axis_labels(X, 0), "covariates", "X")
         features = validate_data(self, X, dtype=float, accept_sparse="csr", reset=False)
-        found = self.fit_.predict(features, return_std, covariates=covariates)
-        if isinstance(found, tuple):
-            return self._by_target(found[0]), self._by_target(found[1])
-        return self._by_target(found)
+        mean = self._by_target(np.asarray(self.fit_.predict(features, covariates=covariates)))
+        if not as_flag(return_std, "return_std"):
+            return mean
+        _, std = (self.posterior_ or self.fit_).predict(features, True, covariates=covariates)
+        return mean, self._by_target(std)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from sppsbl.inference.results import credible_sets
 from sppsbl.inference.results.approximation import Approximation
+from sppsbl.inference.results.credible_sets import CredibleSets
 from sppsbl.inference.results.description import Rows, html_table, text_table
 from sppsbl.inference.results.fit import Fit
 from sppsbl.model.data.labels import as_text
@@ -55,7 +56,7 @@ class Report:
     warnings: tuple[str, ...] | None = None
     approximation: Approximation | None = None
 
-    def credible_sets(self, level: float = 0.95, *, column: int = 0) -> list[NDArray]:
+    def credible_sets(self, level: float = 0.95, *, column: int = 0) -> CredibleSets:
         """As `Approximation.credible_sets`, from this report's draws."""
         from sppsbl.inference.results.container import values_of
 
@@ -153,7 +154,7 @@ def sections(
             ("least bulk ESS", f"{f['ess']:.0f}, from {f['draws']} draws"),
             ("divergences", f"{f['divergences']}"),
         ],
-        f"{question} {answer}.": _place(f),
+        f"{question} {answer}.": _place(f, len(fit.mean)),
         f"How does {who} differ?{caveat}": _differences(f, fit, is_fast),
     }
     if warnings is not None:
@@ -161,7 +162,7 @@ def sections(
     return found
 
 
-def where_the_effects_are(fit: Fit, sets: list[NDArray], verdict: str) -> dict[str, Rows]:
+def where_the_effects_are(fit: Fit, sets: CredibleSets, verdict: str) -> dict[str, Rows]:
     """The question and the rows for the 95% credible `sets`."""
     labels = fit.coords.get("coefficient", np.arange(len(fit.mean)))
 
@@ -171,24 +172,32 @@ def where_the_effects_are(fit: Fit, sets: list[NDArray], verdict: str) -> dict[s
             len(names) > LISTED
         )
 
-    alone, shared = [s[0] for s in sets if len(s) == 1], [s for s in sets if len(s) > 1]
+    alone = [members[0] for members in sets if len(members) == 1]
+    shared = [pair for pair in zip(sets, sets.purity, strict=True) if len(pair[0]) > 1]
     rows = [("certain alone", listed(alone))] if alone else []
-    rows += [(f"one or more of {len(members)}", listed(members)) for members in shared[:LISTED]]
+    rows += [
+        (f"one or more of {len(members)}", f"{listed(members)}; correlated by {purity:.2f} or more")
+        for members, purity in shared[:LISTED]
+    ]
     rows += [("further sets", str(len(shared) - LISTED))] * (len(shared) > LISTED)
     whose = " in the first column of y" * fit.problem.data.separate
     caveat = UNTRUSTED * (verdict == "inconclusive")
     question = f"Which coefficients{whose} hold an effect, with probability 95%?{caveat}"
-    return {question: rows or [("credible sets", "none")]}
+    return {question: rows or [("credible sets", f"none. {sets.why_empty}")]}
 
 
-def _place(f: dict[str, float]) -> Rows:
+def _place(f: dict[str, float], n: int) -> Rows:
     def whole(of: str = "") -> str:
         distance, limit = f[f"{of}distance"], f[f"{of}distance_limit"]
         return f"{distance:.2f} posterior radii from the mean (limit {limit:.2f})"
 
     def each(of: str = "") -> str:
         inside, strays = f[f"{of}inside_90"], f[f"{of}strays"]
-        return f"{inside:.0%} inside their 90% intervals; {strays} far outside"
+        counted = f"{n} coefficients"
+        if of:
+            sums = f"{f['like_groups']} sum{'s' * (f['like_groups'] > 1)}"
+            counted = f"{sums} and {n - f['like_columns']} other coefficients"
+        return f"of {counted}, {inside:.0%} inside their 90% intervals; {strays} far outside"
 
     if "like_groups" in f:
         groups = f"{f['like_columns']} columns in {f['like_groups']} group"

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from sppsbl.inference.linear.gaussian import Gaussian
 from sppsbl.inference.results import credible_sets
 from sppsbl.inference.results import description as words
+from sppsbl.inference.results.credible_sets import CredibleSets
 from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.results.marginals import Mixture, Sampled
 from sppsbl.inference.results.result import Result, as_frame, column_norms, gaussians_of
@@ -82,7 +83,7 @@ class Approximation(Result):
         """
         return as_frame(self.problem.data, self.summary_columns(level))
 
-    def credible_sets(self, level: float = 0.95, *, column: int = 0) -> list[NDArray]:
+    def credible_sets(self, level: float = 0.95, *, column: int = 0) -> CredibleSets:
         """Small sets of like columns, each of which holds a real effect with probability `level`.
 
         A real effect is one that adds more to y than the noise does. Where no column is like
@@ -94,6 +95,8 @@ class Approximation(Result):
 
         Returns:
             An array of indices into x for each set, strongest first. No index is in two sets.
+            The list also has `purity`, the least correlation among the columns of each set, and
+            `why_empty`, which is a sentence if there is none.
         """
         if isinstance(self.marginals, Mixture):
             return credible_sets.of_mixture(self, self.marginals, level, column)
@@ -114,9 +117,11 @@ class Approximation(Result):
         """The title and the rows of the printed result, for this package's own use."""
         names = {"ep": "expectation propagation", "gibbs": "short Gibbs chains"}
         widening = np.linalg.norm(self.std) / np.linalg.norm(self.fit.std)
+        intercept = words.with_error(self.intercept, self.intercept_std)
         return "Fast posterior", [
             ("problem", words.size_of(self.problem)),
             ("method", names[self.method]),
+            *([("intercept", intercept)] if self.problem.data.intercept else []),
             ("error bars", f"{widening:.2g} times EM's, over all coefficients"),
             ("noise std", words.noise_of(self.problem, self.noise_std)),
             ("prior", words.numbers_of(self.fit.prior)),

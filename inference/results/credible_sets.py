@@ -14,11 +14,32 @@ from sppsbl.inference.results.result import Result, column_norms, standard_power
 from sppsbl.model.base.checks import as_count, as_level
 from sppsbl.model.base.scalars import PerSignal, abs2, half
 from sppsbl.model.coefficients import NORMAL
+from sppsbl.model.data.like_columns import unit_columns
+
+MOST_COMPARED = 100  # members of a set, among which its purity is found
+
+
+class CredibleSets(list[NDArray]):
+    """A list with an array of indices into x for each set, strongest first.
+
+    Attributes:
+        purity: For each set, the least absolute correlation between two of its columns.
+            Near 1, the data cannot choose among them.
+        why_empty: A sentence, if there is no set.
+    """
+
+    purity: tuple[float, ...] = ()
+    why_empty: str = ""
+
+    def __repr__(self) -> str:
+        each = zip(self, self.purity, strict=False)
+        lines = [f"{members!r}, purity {purity:.3g}" for members, purity in each]
+        return "[" + ",\n ".join(lines) + "]" + f"  # {self.why_empty}" * bool(self.why_empty)
 
 
 def of_draws(
     result: Result, x: NDArray, noise_std: PerSignal, level: float, column: int
-) -> list[NDArray]:
+) -> CredibleSets:
     """The sets, strongest first, from draws `x` (S, N, ...) of the problem of `result`.
 
     Each begins at the strongest coefficient that is in no set yet. Columns like its own join it,
@@ -28,7 +49,7 @@ def of_draws(
     level, own, noise_std = _checked(result, noise_std, level, column)
     columns, power = result.problem.transform.design.like_columns, standard_power(result)
     x = result.problem.transform.to_standard(x, axis=1).reshape(len(x), len(power), -1)[..., own]
-    mean, free, found = x.mean(axis=0), np.ones(len(power), bool), []
+    mean, free, found, best = x.mean(axis=0), np.ones(len(power), bool), [], 0.0
     strength = abs2(mean).mean(axis=1) * power
     # A peak that is shared among copies may be faint in each.
     energy = np.bincount(columns.originals, abs2(x).mean(axis=(0, 2)) * power)[columns.originals]
@@ -43,15 +64,16 @@ def of_draws(
         order = np.argsort(-shares.mean(axis=0), kind="stable")
         sums = shares[:, order].cumsum(axis=1)
         chances = (sums > noise_std).mean(axis=0)
+        best = max(best, chances.max())
         if chances.max() >= level:
             chosen = members[order[: (count := 1 + np.argmax(chances >= level))]]
             effect = x.shape[2] * np.mean(sums[:, count - 1]) ** 2 / noise_std**2
             found.append(np.flatnonzero(free & columns.alike_within(chosen, power, 1 / effect)))
             free[found[-1]] = False
-    return found
+    return _described(result, found, best, level)
 
 
-def of_mixture(result: Result, marginals: Mixture, level: float, column: int) -> list[NDArray]:
+def of_mixture(result: Result, marginals: Mixture, level: float, column: int) -> CredibleSets:
     """The same from EP, which serves where no columns are alike: so each set is one coefficient."""
     level, own, noise_std = _checked(result, result.noise_std, level, column)
     centre, norms = marginals.law.excess(marginals.centre[:, own], 0), column_norms(result)
@@ -64,7 +86,30 @@ def of_mixture(result: Result, marginals: Mixture, level: float, column: int) ->
     )
     sure = np.flatnonzero(along.quantile(1 - level)[:, 0] * norms > noise_std)
     strength = abs2(result.mean.reshape(len(norms), -1)[:, own]).mean(axis=1) * norms**2
-    return list(sure[np.argsort(-strength[sure], kind="stable"), None])
+    best = along.above((noise_std / np.maximum(norms, 1e-100))[:, None]).max() * (not len(sure))
+    found = list(sure[np.argsort(-strength[sure], kind="stable"), None])
+    return _described(result, found, min(best, level), level)
+
+
+def _described(result: Result, found: list[NDArray], best: float, level: float) -> CredibleSets:
+    """`best` is the highest probability that any candidate has reached."""
+    sets, Phi = CredibleSets(found), result.problem.transform.design.operator
+
+    def purity(members: NDArray) -> float:
+        members = members[np.linspace(0, len(members) - 1, MOST_COMPARED).astype(int)]
+        picks = np.arange(Phi.shape[1])[:, None] == np.unique(members)
+        unit, _ = unit_columns(Phi.forward(picks.astype(float)))
+        return float(min(abs(unit.conj().T @ unit).min(), 1))
+
+    sets.purity = tuple(purity(members) if len(members) > 1 else 1.0 for members in found)
+    if not found:
+        sets.why_empty = (
+            f"No set of like columns holds an effect with probability {level:g}: the likeliest "
+            f"has {np.floor(100 * best - 1e-9) / 100:.2g}. A lower level may give some."
+            if best
+            else "No coefficient adds more to y than the noise does."
+        )
+    return sets
 
 
 def _checked(

@@ -40,6 +40,13 @@ def span(values: ArrayLike) -> str:
     return f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
 
 
+def with_error(mean: ArrayLike, std: ArrayLike, is_ems: bool = False) -> str:
+    """An effect and its std, if y has one column."""
+    if np.ndim(mean):
+        return "one for each column"
+    return f"{mean:.3g} ± {std:.2g}" + " (EM's error bar, which is too narrow)" * is_ems
+
+
 def size_of(problem: Problem) -> str:
     """For example "80 measurements, 162 coefficients, 5 joint snapshots"."""
     data, n = problem.data, problem.models[0].shape[1]

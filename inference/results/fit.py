@@ -197,10 +197,8 @@ class Fit(Result):
         rows = [("problem", words.size_of(self.problem)), *words.options_of(self.problem)]
         named = data.named("measurement", doubtful) if len(doubtful) else "no row"
         rows += data.noise.shown(doubtful=named).items()
-        if data.intercept and data.y.ndim == 1:
-            rows.append(("intercept", f"{self.intercept:.3g} ± {self.intercept_std:.2g}"))
-        elif data.intercept:
-            rows.append(("intercept", "one for each column"))
+        if data.intercept:
+            rows.append(("intercept", words.with_error(self.intercept, self.intercept_std, True)))
         if data.covariates is not None:
             rows.append(("covariates", str(data.covariates.shape[1])))
         return "Fit", [
@@ -209,6 +207,7 @@ class Fit(Result):
             ("support", f"{self.support.sum()} of {self.support.size} coefficients"),
             ("noise std", words.noise_of(self.problem, self.noise_std)),
             ("variances", "exact" if self.method == "exact" else f"estimated ({self.variances})"),
+            ("error bars", "EM's own are too narrow; `approximate` gives honest ones"),
             ("prior", words.numbers_of(self.prior)),
             *([("chosen", words.choice_of(self.selection))] if self.selection else []),
             *(("note", sentence) for sentence in self.notes),

@@ -98,12 +98,12 @@ def agreement(report: Report, *, column: int = 0) -> Figure:
     figure, (left, right) = panels(1, 2, height=3.6, width_ratios=[2, 1])
     _offsets(left, one)
     ours, theirs, on = one.of(one.estimate.std), one.draws("x").std(axis=0), one.of(one.fit.support)
-    right.loglog(theirs[on], ours[on], "o", color=EM, ms=4, label="on support")
-    right.loglog(theirs[~on], ours[~on], "x", color="0.4", ms=4, label="off")
+    right.loglog(theirs[on], ours[on], "o", color=EM, ms=4, label="clear of zero")
+    right.loglog(theirs[~on], ours[~on], "x", color="0.4", ms=4, label="near zero")
     span = [min(ours.min(), theirs.min()), max(ours.max(), theirs.max())]
     right.plot(span, span, ":", color=TRUTH, label="equal")
     plain_log_ticks(right.xaxis, right.yaxis)
-    right.set(xlabel="posterior std", ylabel=f"{one.name} std")
+    right.set(xlabel="error bar of the posterior", ylabel=f"error bar of {one.name}")
     legend_above(right)
     return figure
 
@@ -148,9 +148,9 @@ def inclusion(report: Report | Approximation, *, column: int = 0, ax: Axes | Non
     at = places(ax, fit.coords.get("coefficient"), len(chance))
     ax.fill_between(at, 0, chance, step="mid", fc=BAND, ec=POSTERIOR, lw=1, label="posterior")
     on = one.of(fit.support)
-    ax.plot(at[on], np.full(on.sum(), 1.05), "v", color=EM, ms=4, label="EM's support")
+    ax.plot(at[on], np.full(on.sum(), 1.05), "v", color=EM, ms=4, label="clear of zero by EM")
     ax.set_xlabel(axis_name(fit, "coefficient"), parse_math=False)
-    ax.set(ylabel=r"P( $|x_i|\,\|\phi_i\| > \sigma$ )", ylim=(0, 1.1))
+    ax.set(ylabel="chance that it adds more\nto y than the noise does", ylim=(0, 1.1))
     ax.margins(x=0.005)
     legend_above(ax)
     return figure
@@ -203,7 +203,7 @@ def _band(
     plain = dim if dim in one.fit.coords or not is_signal else "sample"
     ax.set_xlabel(axis_name(one.fit, dim, plain), parse_math=False)
     label = f"|{label}|" if np.iscomplexobj(whole) else label
-    ax.set_ylabel("less the estimate" if centred else label, parse_math=False)
+    ax.set_ylabel("distance from\nthe estimate" if centred else label, parse_math=False)
     ax.margins(x=0 if is_signal else 0.005)
     if not centred:
         legend_above(ax)
@@ -236,7 +236,7 @@ def _offsets(ax: Axes, one: Shown) -> None:
     ax.fill_between(at, low, high, step="mid", fc=BAND, ec=POSTERIOR, lw=0.4, label="posterior 90%")
     ax.plot(at, (estimate - mean) / std, ".", color=EM, ms=4, label=one.name)
     ax.set_xlabel(axis_name(one.fit, "coefficient"), parse_math=False)
-    ax.set(ylabel="from the posterior mean\n(posterior std)")
+    ax.set(ylabel="from the posterior mean\n(standard deviations)")
     ax.margins(x=0.005)
     legend_above(ax)
 

@@ -95,7 +95,7 @@ def predictive(report: Report, *, column: int = 0, ax: Axes | None = None) -> Fi
     )
     ax.plot(at, one.of(data.y)[rows].real, ".", color=EM, ms=4, label="observed")
     ax.set_xlabel(axis_name(one.fit, "measurement", "row of y"), parse_math=False)
-    ax.set(ylabel="Re y" if np.iscomplexobj(data.y) else "y")
+    ax.set(ylabel="real part of y" if np.iscomplexobj(data.y) else "y")
     legend_above(ax)
     return figure
 

@@ -42,7 +42,7 @@ def heatmaps(result: Plottable, *, column: int = 0) -> Figure:
         betas |= {"posterior": one.draws("beta").mean(axis=0)} if one.sampled else {}
         degree = couple(graph, np.ones(graph.n), 1.0) - 1
         degree[degree == 0] = np.nan
-        maps["β"] = {
+        maps["coupling β"] = {
             who: collect(graph, np.zeros(graph.n), beta, beta) / degree
             for who, beta in betas.items()
         }
@@ -53,7 +53,7 @@ def heatmaps(result: Plottable, *, column: int = 0) -> Figure:
     grid = axes.reshape(len(maps), sources) if flat else axes.reshape(sources, len(maps)).T
     for row, (what, found) in zip(grid, maps.items(), strict=True):
         every = np.concatenate(list(found.values()))
-        norm = (Normalize if what == "β" else LogNorm)(np.nanmin(every), np.nanmax(every))
+        norm = (Normalize if "β" in what else LogNorm)(np.nanmin(every), np.nanmax(every))
         for ax, (who, values) in zip(row, found.items(), strict=True):
             picture = ax.imshow(
                 np.atleast_2d(values.reshape(graph.shape)),
@@ -85,7 +85,10 @@ def convergence(result: Plottable) -> Figure:
         >>> sppsbl.plots.convergence(fit).savefig("convergence.png")
     """
     history = Shown(result, 0).fit.history
-    series = {"change (what tol bounds)": history.change, "noise std": history.noise_std}
+    series = {
+        "distance left to go": history.change,
+        "standard deviation of the noise": history.noise_std,
+    }
     if history.objective is not None:
         series["log posterior"] = history.objective
     figure, axes = panels(1, len(series))
