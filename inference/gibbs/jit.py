@@ -8,6 +8,7 @@ from typing import Any, cast
 import numba
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.compiler import Compiler
 from numba.extending import overload, register_jitable
 
 from sppsbl.inference.progress import announce
@@ -16,11 +17,28 @@ from sppsbl.model.base.checks import Function
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
 OPTIONS["no_cfunc_wrapper"] = True  # nothing calls these from C, and it saves compiling
+
+
+class PartCompiler(Compiler):
+    """Leaves a function to be optimised once, as a part of the one that Python calls.
+
+    numba would optimise it anew with each caller on the way there, which takes a third of its time.
+    A numba that lacks the method which is replaced here does just that.
+    """
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.state.library = library = self.state.targetctx.codegen().create_library("part")
+        library.enable_object_caching()
+        library._optimize_final_module = lambda: None
+
+
+OF_PARTS = OPTIONS | {"pipeline_class": PartCompiler}
 # These three mark what compiled functions alone may call. One that makes no array needs no counts
 # of references (`_nrt`), which would take a quarter of its time.
-allocating = register_jitable(**OPTIONS)
-inner = register_jitable(_nrt=False, **OPTIONS)
-inlined = register_jitable(_nrt=False, forceinline=True, **OPTIONS)
+allocating = register_jitable(**OF_PARTS)
+inner = register_jitable(_nrt=False, **OF_PARTS)
+inlined = register_jitable(_nrt=False, forceinline=True, **OF_PARTS)
 
 
 class OptionalCache(FunctionCache):
@@ -79,5 +97,5 @@ def shared(function: Function) -> Function:
     def from_python(*arguments: object) -> object:
         return dispatcher(*arguments)
 
-    overload(from_python, jit_options=OPTIONS, strict=False)(lambda *_: function)
+    overload(from_python, jit_options=OF_PARTS, strict=False)(lambda *_: function)
     return cast(Function, from_python)
