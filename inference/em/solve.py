@@ -49,7 +49,7 @@ from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Hyper, Prior
 
 # Of `cheap_steps_pay`. `benchmarks/tuning/cheap_steps.py` sets them against measured times.
-CHEAP_OVERHEAD, CHEAP_PRODUCTS = 1.4e7, 10
+CHEAP_OVERHEAD, TRIAL_OVERHEAD, CHEAP_PRODUCTS = 1.4e7, 1e8, 10
 
 
 class History(NamedTuple):
@@ -201,14 +201,16 @@ def solve(
         return found
 
 
-def cheap_steps_pay(model: LinearModel) -> bool:
+def cheap_steps_pay(model: LinearModel, quick: bool = False) -> bool:
     """Whether a step by conjugate gradients costs fewer real multiplications than an exact one.
 
     An exact step takes about M²N. A cheap one takes some products with Φ for each snapshot, and its
-    many small calls take as long as `CHEAP_OVERHEAD` more.
+    many small calls take as long as `CHEAP_OVERHEAD` more. A `quick` run has few steps among which
+    to share the cost of changing routes, so its overhead is higher.
     """
     (m, n), each = model.shape, 4 if model.is_complex else 1
-    return each * model.Phi.work > CHEAP_OVERHEAD + each * CHEAP_PRODUCTS * m * n * model.snapshots
+    overhead = TRIAL_OVERHEAD if quick else CHEAP_OVERHEAD
+    return each * model.Phi.work > overhead + each * CHEAP_PRODUCTS * m * n * model.snapshots
 
 
 def _with_cheap_steps_first(request: Request) -> Solution | None:
@@ -217,7 +219,7 @@ def _with_cheap_steps_first(request: Request) -> Solution | None:
     None where that would not pay, or where the shortcut does not hold.
     """
     model, settings = request.model, request.settings
-    if request.start or not cheap_steps_pay(model):
+    if request.start or not cheap_steps_pay(model, settings.quick):
         return None
     if model.unweighted or model.image or model.has_dependent_rows or model.rows > model.shape[1]:
         return None
