@@ -1,7 +1,9 @@
 """Choose the comparison methods' settings, on problems that no table reports.
 
-    python -m benchmarks.tuning.tune_peers AUDIO.wav > validation/experiments/peer_settings.py
+    python -m benchmarks.tuning.tune_peers AUDIO.wav [METHOD ...] > settings.py
 
+The output takes the place of validation/experiments/peer_settings.py. Given methods, the others
+keep their settings.
 Audio settings come from the given recording, and image settings from PyWavelets' photographs.
 """
 
@@ -17,6 +19,7 @@ from sppsbl.model.data.basis import as_basis
 from sppsbl.model.data.operators import to_dense
 from sppsbl.validation.experiments import audio, images, methods, synthetic
 from sppsbl.validation.experiments.base import Setup
+from sppsbl.validation.experiments.peer_settings import SETTINGS
 from sppsbl.validation.metrics import nmse
 from sppsbl.validation.runner import executor_for, run_trials
 from sppsbl.validation.signals import Example
@@ -30,6 +33,11 @@ GRIDS = {
     "Group BPDN": {"block": (3, 6, 18), "strength": (0.5, 1.0)},
     "StructOMP": {"weight": (0.1, 0.3, 1.0)},
     "Mb-CS": {"block": (2, 3, 6, 9)},
+    "Block-IBA": {
+        "threshold": (1.5, 2.0, 2.5),
+        "width": (0.4, 0.5, 0.7),
+        "shrink": (0.998, 0.9995),
+    },
 }
 # These ignore the noise or cross-validate it, so one setting serves both conditions.
 ONE_SETTING = ("Group Lasso", "Group BPDN", "StructOMP", "Mb-CS")
@@ -64,6 +72,7 @@ def trial(task):
 
 if __name__ == "__main__":
     families = [*synthetic.FAMILIES, "audio", "image"]
+    grids = {method: GRIDS[method] for method in sys.argv[2:] or GRIDS}
     tasks = [
         {
             "family": family,
@@ -73,7 +82,7 @@ if __name__ == "__main__":
             "trial": index,
             "recording": sys.argv[1],
         }
-        for family, (method, grid) in itertools.product(families, GRIDS.items())
+        for family, (method, grid) in itertools.product(families, grids.items())
         for told in ((True,) if method in ONE_SETTING else (True, False))
         for values in itertools.product(*grid.values())
         for index in range(PROBLEMS)
@@ -88,11 +97,12 @@ if __name__ == "__main__":
             best.get(key, (np.inf, {})), (error, row["settings"]), key=lambda pair: pair[0]
         )
     chosen = {
-        family: {
+        family: SETTINGS[family]
+        | {
             method: tuple(
                 best[family, method, told or method in ONE_SETTING][1] for told in (True, False)
             )
-            for method in GRIDS
+            for method in grids
         }
         for family in families
     }

@@ -1,8 +1,12 @@
+import itertools
+
 import numpy as np
 import pytest
 from dense import DATA, relative
+from scipy.stats import norm
 
 from sppsbl.validation import baselines, signals
+from sppsbl.validation.baselines import markov
 from sppsbl.validation.metrics import nmse
 
 
@@ -66,3 +70,55 @@ def test_generators_follow_their_descriptions(seed):
     assert np.std(y - Phi @ x) == pytest.approx(noise_std, rel=4 / np.sqrt(160))
     assert runs(signals.multi_pattern(seed).x) == [1, 1, 1, 1, 1, 4, 8, 13]
     assert 50 <= sum(runs(signals.markov_chain(seed).x)) <= 90
+
+
+def chain_law(chain, s):
+    steps = np.array([[1 - chain.up, chain.up], [chain.down, 1 - chain.down]])
+    return (1 - chain.off if s[0] else chain.off) * steps[s[:-1], s[1:]].prod()
+
+
+def test_block_ibas_odds_and_counts_are_those_of_the_chain():
+    chain = markov.Chain(0.7, 0.1, 0.3)
+    for s in map(np.array, itertools.product((0, 1), repeat=4)):
+        laws = [
+            [chain_law(chain, np.where(at, v, s)) for v in (0, 1)] for at in np.eye(4, dtype=bool)
+        ]
+        np.testing.assert_allclose(chain.log_odds(s), np.diff(np.log(laws))[:, 0])
+    on = np.array([0, 0, 1, 1, 1, 0, 0, 0], bool)
+    assert markov.Chain.counted(on) == pytest.approx((5.5 / 9, 1.5 / 5, 1.5 / 4))
+
+
+def test_block_ibas_gradient_is_that_of_its_objective():
+    rng = np.random.default_rng(0)
+    Phi, y, (theta, odds), s = (
+        rng.normal(size=(4, 6)),
+        rng.normal(size=4),
+        rng.normal(size=(2, 6)),
+        rng.random(6),
+    )
+
+    def objective(s):
+        prior = norm.pdf(s, 0, 0.4) + np.exp(odds) * norm.pdf(s, 1, 0.4)
+        return np.log(prior).sum() - np.sum((y - Phi @ (s * theta)) ** 2) / (2 * 0.3)
+
+    expected = [(objective(s + step) - objective(s - step)) / 2e-6 for step in 1e-6 * np.eye(6)]
+    np.testing.assert_allclose(
+        markov.gradient(Phi, y, 0.3, theta, s, odds, 0.4), expected, rtol=1e-6
+    )
+
+
+def test_block_iba_is_nearer_than_least_squares_to_the_mean_over_all_supports():
+    """It climbs to a local optimum, so the problems have enough rows for a fair start."""
+    rng, chain, x = np.random.default_rng(0), markov.Chain(0.7, 0.1, 0.3), np.zeros(10)
+    x[4:7], distances = (1.0, -1.2, 0.9), []
+    for Phi in rng.normal(size=(6, 14, 10)):
+        y, weights, means = Phi @ x + 0.2 * rng.normal(size=14), [], []
+        for s in map(np.array, itertools.product((0, 1), repeat=10)):
+            solved = np.linalg.solve(C := (Phi * s) @ Phi.T + 0.04 * np.eye(14), y)
+            weights.append(chain_law(chain, s) * np.exp(-y @ solved / 2) / np.linalg.det(C) ** 0.5)
+            means.append(s * (Phi.T @ solved))
+        mean, found = np.average(means, axis=0, weights=weights), baselines.block_iba(Phi, y, 0.2)
+        distances.append([nmse(one, mean) for one in (found, np.linalg.lstsq(Phi, y)[0])])
+    ours, of_least_squares = np.mean(distances, axis=0)
+    assert ours < 0.5 * of_least_squares
+    np.testing.assert_allclose(baselines.block_iba(Phi / 1e4, 3 * y, 0.6), 3e4 * found, atol=1e-4)

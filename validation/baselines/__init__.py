@@ -8,5 +8,15 @@ docs/reproduction.md says how closely each follows its publication.
 from sppsbl.validation.baselines.bayesian import bsbl, divsbl, tv_sbl
 from sppsbl.validation.baselines.convex import group_bpdn, group_lasso
 from sppsbl.validation.baselines.greedy import block_cosamp, struct_omp
+from sppsbl.validation.baselines.markov import block_iba
 
-__all__ = ["block_cosamp", "bsbl", "divsbl", "group_bpdn", "group_lasso", "struct_omp", "tv_sbl"]
+__all__ = [
+    "block_cosamp",
+    "block_iba",
+    "bsbl",
+    "divsbl",
+    "group_bpdn",
+    "group_lasso",
+    "struct_omp",
+    "tv_sbl",
+]

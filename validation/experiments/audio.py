@@ -160,7 +160,7 @@ def size_table(rows: list[TrialRow]) -> str:
             ["method", *(f"N = {n}" for n in sizes)],
             [
                 [methods.label(name), *(cell(name, n, condition, measure) for n in sizes)]
-                for name in [*levels(rows, "method"), "Block-IBA"]
+                for name in levels(rows, "method")
             ],
             f"{title}, noise {condition}",
         )

@@ -42,12 +42,13 @@ PEERS: dict[str, Callable[..., NDArray]] = {
     "Group BPDN": baselines.group_bpdn,
     "StructOMP": baselines.struct_omp,
     "Mb-CS": baselines.block_cosamp,
+    "Block-IBA": baselines.block_iba,
 }
 LIBRARIES = {"Group Lasso": "skglm", "Group BPDN": "spgl1"}
-DERIVED = {"A-EBSBL", "RCS-SBL", "Burst", "StructOMP"}
+DERIVED = {"A-EBSBL", "RCS-SBL", "Burst", "StructOMP", "Block-IBA"}
 NOTES = (
     "± is one standard error. Couplings run under Prior.paper() unless the row says otherwise. "
-    "† The published update could not be read; ours is derived from the published prior or cost. "
+    "† A reconstruction from the published prior or cost, since the updates could not be read. "
     "StructOMP and Mb-CS are also told the true sparsity.\n"
 )
 

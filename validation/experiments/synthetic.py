@@ -86,7 +86,6 @@ def family_table(family: str, rows: list[TrialRow]) -> str:
                     quoted.get(method, ""),
                 ]
             )
-        body.append(["Block-IBA (quoted, not run)", *[""] * 6, quoted["Block-IBA"]])
         tables.append(markdown(header, body, f"Noise {condition}"))
     return "\n".join([*tables, NOTES])
 
