@@ -27,7 +27,7 @@ notebooks: $(VENV)/has-dev
 	$(BIN)/python notebooks/execute.py $(NOTEBOOK_FLAGS)
 
 docs: $(VENV)/has-docs
-	rm -rf site
+	rm -rf site docs/reference
 	$(BIN)/sphinx-build -q -W --keep-going -c docs -d site/.doctrees . site
 
 $(BIN)/python:

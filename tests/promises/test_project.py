@@ -13,6 +13,7 @@ from sppsbl.validation import baselines, metrics, signals
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+CLASSES = sppsbl.Prior, sppsbl.SPPRegressor, sppsbl.Fit, sppsbl.Approximation, sppsbl.Report
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -58,14 +59,17 @@ def test_every_public_name_is_documented():
         assert re.search(rf"`(sppsbl\.)?{name}\b", page), name
 
 
+def test_every_public_function_has_a_page_in_the_reference():
+    listed = re.findall(r"^   (?:model\.)?(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    assert {function.__name__ for function in public_functions()} <= set(listed)
+
+
 def public_functions():
     for module in (sppsbl, sppsbl.model, sppsbl.plots, baselines, metrics, signals):
         names = dir(module) if module is sppsbl else getattr(module, "__all__", dir(module))
         for value in (getattr(module, name) for name in names if name[0] != "_"):
             is_own = module not in (metrics, signals) or inspect.getmodule(value) is module
-            if is_own and (
-                inspect.isfunction(value) or value in (sppsbl.Prior, sppsbl.SPPRegressor)
-            ):
+            if is_own and (inspect.isfunction(value) or value in CLASSES):
                 yield value
 
 
