@@ -133,3 +133,43 @@ def test_exact_update_climbs_to_a_mode_of_the_numpyro_model(base, model):
     )
     assert gradient(fit) < 1e-4
     assert gradient(sppsbl.fit(base.Phi, base.y, **model)) > 1e-3  # the paper's end is no mode
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"prior": "auto"},
+        {"standardize": True, "coupling": "pc-sbl", "beta": 0.3, "graph": sppsbl.ring(12, 2)},
+        {"standardize": True, "positive": True},
+        {"joint": True, "basis": "dft", "coupling": "a-ebsbl"},
+    ],
+    ids=str,
+)
+def test_prior_of_a_fit_has_its_density_in_the_users_units(options):
+    rng = np.random.default_rng(0)
+    Phi = rng.normal(size=(30, 12)) * np.geomspace(1, 30 if "standardize" in options else 1, 12)
+    y = Phi[:, 3:5] @ [[1, 2], [2, 1]] + 0.1 * rng.normal(size=(30, 2))
+    fit = sppsbl.fit(Phi, y if "joint" in options else y[:, 0], **options)
+    with jax.enable_x64(True), numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+        returned = np.asarray(sppsbl.model.prior_of(fit))
+        of_standard = float(sites["x_standard"]["fn"].log_prob(sites["x_standard"]["value"]).sum())
+    alpha, beta, x = (np.asarray(sites[name]["value"]) for name in ("alpha", "beta", "x"))
+    p = -1 if fit.coupling == "a-ebsbl" else 1
+    norms = np.linalg.norm(Phi, axis=0) if "standardize" in options else 1
+    precision = (T(12, fit.graph.edges, beta) @ alpha**p) ** p * norms**2
+    np.testing.assert_allclose(sites["precision"]["value"], precision)
+    assert "beta" not in options or set(beta) == {0.3}
+    assert (x >= 0).all() == ("positive" in options)
+    if "joint" in options:
+        np.testing.assert_allclose(returned, fit.problem.data.synthesize(x @ [1, 1j]))
+    elif "positive" not in options:  # the standard coordinate is x over this scale, and shifted
+        scale = (precision + fit.std**-2 - fit.precision) ** -0.5
+        expected = -(precision @ x**2 + np.log(2 * np.pi / (precision * scale**2)).sum()) / 2
+        assert of_standard == pytest.approx(expected)
+
+
+def test_prior_of_refuses_what_has_no_one_prior():
+    with pytest.raises(ValueError, match="one signal"):
+        sppsbl.model.prior_of(sppsbl.fit(np.eye(4), np.eye(4)[:, :2], 0.1))
+    with pytest.raises(ValueError, match="takes a Fit"):
+        sppsbl.model.prior_of(sppsbl.Prior())
