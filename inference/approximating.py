@@ -157,7 +157,9 @@ def _by_gibbs(fit: Fit, seed: int, progress: bool) -> Approximation:
     parts += [pooled("intercept")[:, None]] if data.intercept else []
     parts += [] if data.covariates is None else [pooled("covariate")]
     effects = np.concatenate(parts, axis=1)
-    moments = [moments_of(own.x_mean, own.x_variance) for _, own in sample.traces]
+    moments = [
+        moments_of(*map(np.asarray, (own.x_mean, own.x_variance))) for _, own in sample.traces
+    ]
     mean, std = (transform.to_user(np.hstack(part)) for part in zip(*moments, strict=True))
     kept = x[:: -(-len(x) // MOST_KEPT)]
     quick = Approximation(

@@ -233,10 +233,12 @@ def sample(
 
 @checks_flags
 def approximate(fit: Fit, *, seed: Seed = 0, progress: bool = True) -> Approximation:
-    """The posterior of the model that `fit` solved, with honest error bars, in a few fits' time.
+    """The posterior of the model that `fit` solved: honest error bars, sooner than by sampling.
 
-    It is found by expectation propagation (EP), and checked. Where EP cannot be trusted, as on
-    coherent columns, short Gibbs chains take its place. They take seconds, and `method` says so.
+    It is found by expectation propagation (EP) in a few fits' time, and checked. Where EP cannot be
+    trusted, as on most real data, short Gibbs chains take its place, and `method` says so. For a
+    few hundred coefficients they take from one second to half a minute. The first call that needs
+    them compiles for about 12 seconds more, and again for complex or positive x.
 
     Args:
         fit: From `fit` or `fit_image`, under any coupling that has no switches.

@@ -52,7 +52,8 @@ class SPPRegressor(RegressorMixin, BaseEstimator):
     Attributes:
         coef_: (n_features,), in units of y over X.
         coef_std_: (n_features,), the standard deviations of `coef_`.
-        intercept_, intercept_std_: In units of y.
+        intercept_: In units of y.
+        intercept_std_: Its standard deviation.
         noise_std_: In units of y, for a sample of weight 1.
         n_iter_: EM's iterations.
         fit_: The whole `Fit`.

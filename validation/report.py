@@ -46,6 +46,14 @@ class Report:
         warnings: What speaks against the model itself, whatever the verdict. None in a report
             from a release that did not check.
         approximation: The fast posterior, if it was judged in place of EM.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> report = sppsbl.validate(Phi, y, progress=False)
+        >>> report.verdict, report.warnings
+        ('agree', ())
     """
 
     verdict: Literal["agree", "disagree", "inconclusive"]

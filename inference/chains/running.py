@@ -84,7 +84,7 @@ def run_chains(
                 if check.stop or count == plan.budget:
                     return ChainRun(_traces(groups, warmup), warmup, check.fault)
                 needs = max(LEAST_GROWTH, check.needs)
-                note, likely = f"Sampling {check.note}", min(needs * count, plan.budget)
+                note, likely = f"Sampling {check.note}", int(min(needs * count, plan.budget))
                 count = min(int(min(needs, MOST_GROWTH) * count) + 1, plan.budget)
         except KeyboardInterrupt as interrupt:
             length = min(len(chain.draws) for chain in chains)

@@ -86,7 +86,7 @@ def error_terms(x: NDArray, mean: NDArray, variance: NDArray) -> Iterator[NDArra
     much as in a radius.
     """
     centre, std = moments_of(mean, variance)
-    radius = max(np.linalg.norm(std), 1e-150)
+    radius = max(float(np.linalg.norm(std)), 1e-150)
     yield mean / radius
     yield (abs2(mean - centre) + variance) / (2 * np.maximum(std, 1e-150) * radius)
     low, high = np.quantile(x.real, [0.05, 0.95], axis=(0, 1))

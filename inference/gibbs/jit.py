@@ -33,7 +33,7 @@ class PartCompiler(Compiler):
         library._optimize_final_module = lambda: None
 
 
-OF_PARTS = OPTIONS | {"pipeline_class": PartCompiler}
+OF_PARTS: Any = OPTIONS | {"pipeline_class": PartCompiler}
 # These three mark what compiled functions alone may call. One that makes no array needs no counts
 # of references (`_nrt`), which would take a quarter of its time.
 allocating = register_jitable(**OF_PARTS)

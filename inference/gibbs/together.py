@@ -354,7 +354,9 @@ def carry_windows(
     """
     row_of, s = np.empty(len(x), np.int64), np.empty(len(x))
     change = room_for_a_change(coupled, moves)
-    for step in np.flatnonzero(route.turns):
+    for step in range(len(route.turns)):
+        if not route.turns[step]:
+            continue
         members = route.numbers[route.bounds[step, 1] : route.bounds[step, 2]]
         rows, own = PhiT[members], x[members]
         residual = residual + rows.T @ own

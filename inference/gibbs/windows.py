@@ -77,8 +77,9 @@ def window_pass(
             if data.is_tall
             else noise_variance * np.eye(m, dtype=y.dtype)
         )
-        given = (np.require(part, y.dtype, ["C", "W"]) for part in (whole, data.PhiH, y))
-        is_sound = move_windows(*given, averages, layout, coupled, moves, rng)
+        # numba compiles anew for other layouts.
+        whole, PhiH, y = (np.require(part, y.dtype, ["C", "W"]) for part in (whole, data.PhiH, y))
+        is_sound = move_windows(whole, PhiH, y, averages, layout, coupled, moves, rng)
     if not is_sound:
         raise np.linalg.LinAlgError("A window's factor failed.")
 

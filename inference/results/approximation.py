@@ -35,6 +35,14 @@ class Approximation(Result):
         seed: Of its random numbers.
         fit: The fit that it started from, which holds the model.
         problem, marginals, site_precision, effects: For this package's own use.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> low, high = sppsbl.approximate(sppsbl.fit(Phi, y)).interval(0.9)
+        >>> bool((low < high).all())
+        True
     """
 
     noise_std: PerSignal

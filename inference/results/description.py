@@ -40,7 +40,7 @@ def span(values: ArrayLike) -> str:
     return f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
 
 
-def with_error(mean: ArrayLike, std: ArrayLike, is_ems: bool = False) -> str:
+def with_error(mean: PerSignal | complex, std: PerSignal, is_ems: bool = False) -> str:
     """An effect and its std, if y has one column."""
     if np.ndim(mean):
         return "one for each column"

@@ -48,6 +48,14 @@ class Fit(Result):
         selection: With `prior="auto"`, the candidates and their scores; otherwise None.
         notes: Facts worth knowing that are no sign of failure. They are never raised.
         problem, site_precision, failed_checks, default_b: For this package's own use.
+
+    Example:
+        >>> import sppsbl
+        >>> from sppsbl.validation.signals import heteroscedastic
+        >>> Phi, y, x, _ = heteroscedastic(seed=0, m=20, n=40, nonzeros=6, blocks=1, snr=25)
+        >>> fit = sppsbl.fit(Phi, y)
+        >>> fit.mean.shape, fit.warnings
+        ((40,), ())
     """
 
     alpha: NDArray

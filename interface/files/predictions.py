@@ -50,7 +50,8 @@ def new_rows(
     else:
         table = reader.array(source, "Phi")
     beside = covariates and reader.array(covariates, "covariates", np.shape(table)[0])
-    if not (own := _keys(names := axis_labels(table, 1))) or is_plain(names):  # type: ignore[arg-type]
+    names: Any = axis_labels(table, 1)
+    if not (own := _keys(names)) or is_plain(names):
         if known.columns is not None:
             reader.note(
                 f"{source} does not name its columns, so they are taken in the fit's order."
@@ -62,7 +63,7 @@ def new_rows(
     if known.columns is not None:
         rest = _places(known.columns, own, source, "column")
         if extra := [j for j, key in enumerate(own) if key not in wanted]:
-            unknown = listed("column", np.array(as_text(names[extra])))  # type: ignore[index]
+            unknown = listed("column", np.array(as_text(names[extra])))
             raise ValueError(f"{source} has {unknown}, which the fit did not have. {OR_IGNORE}")
     # The names have done their work, and as text or as numbers they might no longer match.
     return tuple(_unnamed(part) for part in (table[:, rest], beside))  # type: ignore[return-value]

@@ -253,7 +253,7 @@ def write_table(result: Fit | Approximation | Report, path: PathLike) -> None:
 
 def in_parts(columns: dict[str, NDArray]) -> dict[str, list]:
     """Each array as a list, or a complex one as two."""
-    table = {}
+    table: dict[str, list] = {}
     for name, array in columns.items():
         parts = (
             {"_real": array.real, "_imag": array.imag} if np.iscomplexobj(array) else {"": array}

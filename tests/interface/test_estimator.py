@@ -9,7 +9,9 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import sppsbl
 
 
-@parametrize_with_checks([sppsbl.SPPRegressor()])
+# One check has 11 rows, 10 columns and no noise. The short chains rightly doubt themselves there.
+@pytest.mark.filterwarnings("ignore:EP could not be trusted")
+@parametrize_with_checks([sppsbl.SPPRegressor(), sppsbl.SPPRegressor(error_bars="posterior")])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 

@@ -173,7 +173,7 @@ def _band(
     at = places(ax, one.fit.coords.get(dim), len(estimate))
     origin = estimate if centred else 0
     low, high = (end - origin for end in _ends(one, is_signal))
-    name = "EM's 90% (too narrow)" if one.name == "EM" else "90%"
+    name = "EM's 90% (too narrow)" if one.name == "EM" else "90% interval"
     ax.fill_between(
         at,
         low,

@@ -53,7 +53,7 @@ def credible_sets(
     sets = result.credible_sets(level, column=column)
     for number, members in enumerate(sets[:NAMED]):
         style: dict = line_style(number + (number > 6)) | {"ls": "", "ms": 6}  # C7 is grey
-        ax.plot(at[members], heights[members], label=f"set {number + 1} ({len(members)})", **style)
+        ax.plot(at[members], heights[members], label=f"set of {len(members)}", **style)
     if sets[NAMED:]:
         rest = np.concatenate(sets[NAMED:])
         ax.plot(at[rest], heights[rest], "k.", label=f"{len(sets) - NAMED} more sets")
