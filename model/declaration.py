@@ -32,7 +32,6 @@ from sppsbl.model.coefficients import CoefficientLaw, coefficient_law
 from sppsbl.model.coupling import Coupling, as_coupling, require_continuous
 from sppsbl.model.data.basis import as_basis
 from sppsbl.model.data.operators import as_operator, to_dense
-from sppsbl.model.data.problem import Problem
 from sppsbl.model.data.row_map import compress, whiten
 from sppsbl.model.evidence import log_evidence
 from sppsbl.model.graph import Graph, GraphLike, as_graph
@@ -280,7 +279,7 @@ def prior_of(fit: Any) -> Array:
         ...     sppsbl.model.prior_of(sppsbl.fit(Phi, y)).shape
         (40,)
     """
-    if not isinstance(getattr(fit, "problem", None), Problem):
+    if not hasattr(fit, "problem"):
         raise ValueError(f"prior_of takes a Fit, from sppsbl.fit; not a {type(fit).__name__}.")
     fit, (data, transform, (model, *_)) = getattr(fit, "fit", fit), fit.problem
     if data.layout in ("separate", "image"):

@@ -195,7 +195,7 @@ FAULTS = {
         "test_moves.py",
         [
             ("explained - moves.k * (log_det", "explained - moves.half * (log_det"),
-            ("> LOST * updates.peak[row]", "> 0"),
+            ("max(variance / updates.floor[row], 1.0) ** 2", "1.0"),
             ("(1 - share) * (step.real", "0 * (step.real"),
         ],
     ),

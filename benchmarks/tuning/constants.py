@@ -109,6 +109,7 @@ def coherent_problems(rng):
     wide = {"graph": sppsbl.chain(160, 5), "coupling": "pc-sbl", "prior": sppsbl.Prior(a=0.01)}
     return {
         "blur": (*signals.add_noise(blur, x, 25, rng)[:2], {}),
+        "positive": (*signals.add_noise(blur, abs(x), 25, rng)[:2], {"positive": True}),
         "array": (*signals.add_noise(array, sources, 20, rng)[:2], {"coupling": "sbl"}),
         "spectra": (*signals.add_noise(spectra, blur[50] - blur[110], 30, rng)[:2], wide),
         "Gaussian": (*signals.heteroscedastic(rng, snr=25)[:2], {}),
@@ -238,6 +239,8 @@ PARTS = {
             "gibbs.windows.TWIN_POWER": (2, 32),
             "gibbs.sampler.FEWEST": (0.05, 1.0),
             "gibbs.sampler.MOST": (1.5, 8.0),
+            "gibbs.sampler.CARRIED_SIZE": (0.5, 1.0),
+            "gibbs.sampler.CARRIED_MOST": (1.0, 4.0),
             "gibbs.sampler.PROMISING": (15.0, 200.0),
         },
     ),

@@ -71,23 +71,20 @@ def without_first(A: NDArray, precision: NDArray, sign: float) -> NDArray:
     return left
 
 
-@inner
-def invert(Sq: NDArray, precision: NDArray, A: NDArray) -> None:
-    """Fill A with [Σ μ] = (S + Λ)⁻¹[I q], by Gauss-Jordan elimination."""
+@allocating
+def inverted(Sq: NDArray, precision: NDArray) -> NDArray:
+    """[Σ μ] = (S + Λ)⁻¹[I q]: what eliminating S from [S I q] takes away.
+
+    This keeps Σ a sum of squares. Gauss-Jordan elimination would not, and the triangle that is read
+    would then lose digits as the cube of the condition number.
+    """
     rows, width = Sq.shape
+    A = np.zeros((2 * rows, rows + width), Sq.dtype)
     for row in range(rows):
-        for column in range(width):
-            A[row, column] = entry(Sq, row, column)
-        A[row, row] = Sq[row, row].real + precision[row]
-    for i in range(rows):
-        inverse, A[i, i] = 1 / A[i, i].real, 1.0
-        for column in range(np.uint64(width)):
-            A[i, column] *= inverse
-        for row in range(rows):
-            if row != i:
-                factor, A[row, i] = A[row, i], 0.0
-                for column in range(np.uint64(width)):
-                    A[row, column] -= factor * A[i, column]
+        A[row, rows + row] = 1
+        for column in range(row, width):
+            A[row, column if column < rows else rows + column] = Sq[row, column]
+    return without_first(A, precision, -1.0)
 
 
 @inner

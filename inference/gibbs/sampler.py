@@ -26,7 +26,7 @@ from sppsbl.inference.gibbs.directions import along_directions
 from sppsbl.inference.gibbs.proposals import Coupled, Moves
 from sppsbl.inference.gibbs.sweep import Augmented, sweep, sweeper_of
 from sppsbl.inference.gibbs.together import Averages, Route
-from sppsbl.inference.gibbs.windows import averages_of, window_layouts, window_pass
+from sppsbl.inference.gibbs.windows import averages_of, carrying_pass, window_layouts, window_pass
 from sppsbl.model.base.chance import stream
 from sppsbl.model.base.scalars import abs2, half
 from sppsbl.model.coefficients import HALF_NORMAL, NORMAL
@@ -43,6 +43,8 @@ STRIDE = 14.0  # the longest step in log α, where k = 1
 NOISE_STRIDE = 2.4  # standard deviations: the usual best step of a random walk in one dimension
 IDLE_IN_SWEEPS, IDLE_IN_WINDOWS = 0.5, 0.1
 FEWEST, MOST, PROMISING = 0.2, 4.0, 60.0  # as in `Moves`
+# A move that carries x factors its whole window. So those windows are smaller and get fewer moves.
+CARRIED_SIZE, CARRIED_MOST, CARRIED_PROMISING = 0.75, 1.5, 10.0
 # Independent columns of norm 1 have a largest eigenvalue of at most about 4 max(1, N/M). Above
 # this multiple they are alike as a whole, even if no two of them are.
 CROWDED = 5.0
@@ -85,12 +87,17 @@ class Sampler:
             positive=target.form.law == HALF_NORMAL,
         )
 
+        size = 1.0
+        if self.moves.positive:
+            self.moves = self.moves._replace(most=CARRIED_MOST, promising=CARRIED_PROMISING)
+            size = CARRIED_SIZE
+
         self.layouts: list[Route] = []
         if not target.operator:
             alike = most_alike(target.Phi)
             crowded = self.sweeper.largest > CROWDED * max(1, graph.n / target.form.rows)
             if crowded or any(others[0][0] > ALIKE for others in alike):
-                self.layouts = window_layouts(T, alike, stream("windows"))
+                self.layouts = window_layouts(T, alike, size, stream("windows"))
 
     def chain(self, start: Position, rng: Generator, averaged: bool = False) -> Source:
         """Endless draws from `start` on. If `averaged`, each cycle gives one, with its moments.
@@ -131,7 +138,10 @@ class Sampler:
             if self.layouts:
                 layout = self.layouts[rng.integers(len(self.layouts))]
                 moves = self.moves._replace(idle=IDLE_IN_WINDOWS)
-                window_pass(data, sigma**2, layout, coupled, moves, x, averages, rng)
+                if moves.positive:
+                    carrying_pass(data, sigma**2, layout, coupled, moves, x, rng)
+                else:
+                    window_pass(data, sigma**2, layout, coupled, moves, averages, rng)
             if self.moves.positive:
                 hold = self.sweeper.root**2 / sigma**2
                 x = along_directions(data, coupled.sums**self.p, sigma**2, x, hold, rng)

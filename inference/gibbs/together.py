@@ -12,7 +12,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from sppsbl.inference.gibbs.elimination import eliminate, entry, invert, pass_on, without_first
+from sppsbl.inference.gibbs.elimination import eliminate, entry, inverted, pass_on, without_first
 from sppsbl.inference.gibbs.jit import allocating, compiled, inlined, inner
 from sppsbl.inference.gibbs.proposals import (
     Change,
@@ -27,7 +27,7 @@ from sppsbl.inference.gibbs.proposals import (
 )
 
 UNCHANGED = 1e-9  # a relative change of λ too small for the likelihood to resolve
-LOST = 1e-8  # a pivot below this share of what it was summed from has too few digits left
+LOST = 1e-10  # a pivot below this share of what was rounded in it has too few digits left
 
 
 class Route(NamedTuple):
@@ -61,10 +61,14 @@ class Updates(NamedTuple):
 
     Adding Δ_i to λ_i is like observing x_i = 0 with the variance 1/Δ_i, which may be negative. So
     eliminating [Σ μ] on those rows, under the precisions 1/Δ, gives the gain in R³/6 operations.
+
+    Σ_ii is rounded in proportion to its `peak`. If it falls to a `floor` and rises again, that
+    error is magnified by the square of the rise, however small the steps.
     """
 
     posterior: NDArray  # [Σ μ], (W, W + L)
-    peak: NDArray  # the largest that each Σ_ii has been, in proportion to which it is rounded
+    peak: NDArray  # the largest that each Σ_ii has been since it was found afresh
+    floor: NDArray  # and the least
     rows: NDArray
     inverse_change: NDArray  # 1/Δ
 
@@ -209,7 +213,7 @@ def move_window(
     """Give the α of one window so many `turns`. Returns whether its variances are sound."""
     Sq, rows = window.Sq, len(window.Sq)
     posterior, changed = np.empty(Sq.shape, Sq.dtype), np.empty(rows, np.int64)
-    updates, size = Updates(posterior, np.empty(rows), changed, np.empty(rows)), -1
+    updates, size = Updates(posterior, np.empty(rows), np.empty(rows), changed, np.empty(rows)), -1
     left = turns
     while left:
         if size < 0 and not _renew(window, updates):
@@ -237,12 +241,14 @@ def _add_to(averages: Averages, window: WindowData, posterior: NDArray, weight: 
             variance[i, column] += share * (spread - variance[i, column])
 
 
-@inner
+@allocating
 def _renew(window: WindowData, updates: Updates) -> bool:
     """Find the posterior afresh. Returns whether its variances are positive."""
-    invert(window.Sq, window.precision, updates.posterior)
-    for row in range(len(window.Sq)):
-        updates.peak[row] = updates.posterior[row, row].real
+    fresh = inverted(window.Sq, window.precision)
+    for row in range(len(fresh)):
+        for column in range(row, fresh.shape[1]):
+            updates.posterior[row, column] = fresh[row, column]
+        updates.peak[row] = updates.floor[row] = updates.posterior[row, row].real
         if not updates.peak[row] > 0:
             return False
     return True
@@ -263,6 +269,10 @@ def _until_accepted(
 
     `work` then holds those rows for `pass_on`. The number is −1 if the posterior must be renewed.
     """
+    for row in range(len(window.Sq)):
+        variance = updates.posterior[row, row].real
+        updates.peak[row] = max(updates.peak[row], variance)
+        updates.floor[row] = min(updates.floor[row], variance)
     for turn in range(turns):
         size, count, log_ratio = propose(line, coupled, moves, change, rng)
         if size < 0:
@@ -292,16 +302,18 @@ def _gain(
     for m in range(count):
         row = window.row_of[change.touched[m]]
         new, old = power(coupled.sums[change.touched[m]], coupled.p), window.precision[row]
-        if abs(new - old) > UNCHANGED * old:
+        if new != old:  # a change left out, however small, could swamp a λ that falls later
             updates.rows[rank], updates.inverse_change[rank] = row, 1 / (new - old)
             log_ratio, ratio = times(log_ratio, ratio, new / old)
             rank += 1
     width = _gather(window, updates, rank, len(window.Sq))
     log_det, explained = eliminate(window.work, updates.inverse_change, 0, rank, width)
     for m in range(rank):
-        row, pivot = updates.rows[m], window.work[m, m].real + updates.inverse_change[m]
-        updates.peak[row] = max(updates.peak[row], updates.posterior[row, row].real)
-        if not abs(pivot) > LOST * updates.peak[row]:
+        row, variance = updates.rows[m], window.work[m, m].real
+        rounded = updates.peak[row] * max(variance / updates.floor[row], 1.0) ** 2
+        if not (
+            abs(variance + updates.inverse_change[m]) > LOST * rounded and updates.floor[row] > 0
+        ):
             return rank, np.nan
     return rank, -moves.half * explained - moves.k * (log_det - log_ratio - np.log(ratio))
 

@@ -53,43 +53,53 @@ def window_pass(
     layout: Route,
     coupled: Coupled,
     moves: Moves,
-    x: NDArray,
     averages: Averages,
     rng: np.random.Generator,
 ) -> None:
-    """Move the α in `coupled`, window by window.
-
-    If x (N, L) cannot be integrated out, it moves in place. Otherwise the `averages` are filled.
+    """Move the α in `coupled` window by window, and fill the `averages`.
 
     Raises `LinAlgError` if a factor fails.
     """
-    if moves.positive:
-        sigma = noise_variance**0.5
-        given = data.PhiH / sigma, (data.y - data.Phi @ x) / sigma, x
-        is_sound = carry_windows(*given, layout, coupled, moves, rng)
+    m, y = len(data.y), data.y
+    if y.shape[1] > m:  # the likelihood of λ depends on yyᴴ alone, which M columns can carry
+        y, averages = np.linalg.qr(y.conj().T).R.conj().T, averages_of(averages.mean[:, :0])
+    if data.is_tall:
+        whole = np.hstack([data.gram, data.PhiH @ y]) / noise_variance
     else:
-        m, y = len(data.y), data.y
-        if y.shape[1] > m:  # the likelihood of λ depends on yyᴴ alone, which M columns can carry
-            y = np.linalg.qr(y.conj().T).R.conj().T
-            averages = averages_of(x[:, :0])
-        whole = (
-            np.hstack([data.gram, data.PhiH @ y]) / noise_variance
-            if data.is_tall
-            else noise_variance * np.eye(m, dtype=y.dtype)
-        )
-        # numba compiles anew for other layouts.
-        whole, PhiH, y = (np.require(part, y.dtype, ["C", "W"]) for part in (whole, data.PhiH, y))
-        is_sound = move_windows(whole, PhiH, y, averages, layout, coupled, moves, rng)
+        whole = noise_variance * np.eye(m)
+    # numba compiles anew for other layouts.
+    whole, PhiH, y = (np.require(part, y.dtype, ["C", "W"]) for part in (whole, data.PhiH, y))
+    _require(move_windows(whole, PhiH, y, averages, layout, coupled, moves, rng))
+
+
+def carrying_pass(
+    data: Regression,
+    noise_variance: float,
+    layout: Route,
+    coupled: Coupled,
+    moves: Moves,
+    x: NDArray,
+    rng: np.random.Generator,
+) -> None:
+    """The same for an x (N, L) that cannot be integrated out, and moves in place."""
+    sigma = noise_variance**0.5
+    residual = (data.y - data.Phi @ x) / sigma
+    _require(carry_windows(data.PhiH / sigma, residual, x, layout, coupled, moves, rng))
+
+
+def _require(is_sound: bool) -> None:
     if not is_sound:
         raise np.linalg.LinAlgError("A window's factor failed.")
 
 
-def window_layouts(T: csr_array, alike: Nearest, rng: np.random.Generator) -> list[Route]:
-    """Random ways to share the α out among windows, for the coupling matrix `T`."""
+def window_layouts(
+    T: csr_array, alike: Nearest, scale: float, rng: np.random.Generator
+) -> list[Route]:
+    """Random ways to share the α out among windows, of `scale` times the usual size."""
     entries = np.split(T.indices, T.indptr[1:-1])
     near = [sorted(row.tolist(), key=lambda j: abs(j - i)) for i, row in enumerate(entries)]
     found = []
-    for size in np.geomspace(SMALLEST, LARGEST, LAYOUTS):
+    for size in scale * np.geomspace(SMALLEST, LARGEST, LAYOUTS):
         free = [True] * len(near)
         seeds = (seed for seed in rng.permutation(len(near)).tolist() if free[seed])
         windows = [_window(seed, round(size), near, alike, free, rng) for seed in seeds]

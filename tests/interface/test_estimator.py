@@ -9,8 +9,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import sppsbl
 
 
-# One check has 11 rows, 10 columns and no noise. The short chains rightly doubt themselves there.
-@pytest.mark.filterwarnings("ignore:EP could not be trusted")
+# One check has 11 rows, 10 columns and no noise. The posterior rightly warns there.
+@pytest.mark.filterwarnings("ignore::sppsbl.ConvergenceWarning")
 @parametrize_with_checks([sppsbl.SPPRegressor(), sppsbl.SPPRegressor(error_bars="posterior")])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)

@@ -29,8 +29,11 @@ def sampler_for(Phi, y, **model):
 def pass_over(sampler, state, x, rng, layout=0, noise_variance=0.25):
     """One pass over the windows. Returns the averages."""
     data, averages = sampler.target.regression(np.ones(0)), windows.averages_of(x)
-    given = sampler.layouts[layout], state, sampler.moves, x, averages
-    windows.window_pass(data, noise_variance, *given, rng)
+    given = sampler.layouts[layout], state, sampler.moves
+    if sampler.moves.positive:
+        windows.carrying_pass(data, noise_variance, *given, x, rng)
+    else:
+        windows.window_pass(data, noise_variance, *given, averages, rng)
     return averages
 
 
@@ -292,3 +295,12 @@ def test_the_averages_of_a_pass_are_the_posteriors_moments(rows):
     batches = np.subtract(averaged, dense).reshape(40, 100, -1).mean(axis=1)
     np.testing.assert_array_less(abs(batches.mean(axis=0)), 4 * batches.std(axis=0) / np.sqrt(39))
     assert np.var(averaged, axis=0).sum() < np.var(dense, axis=0).sum()
+
+
+def test_the_posterior_of_a_window_is_right_in_the_directions_that_the_data_fix():
+    """On a fine grid of delays, an inverse that is not symmetric has lost those."""
+    Phi = np.exp(2j * np.pi * np.outer(np.arange(48), np.arange(30)) / 192)
+    S, precision = Phi.conj().T @ Phi, np.full(30, 1e-6)
+    found = np.triu(elimination.inverted(np.c_[S, np.ones(30)], precision)[:, :30])
+    Sigma, L = found + np.triu(found, 1).conj().T, np.linalg.cholesky(S + np.diag(precision))
+    np.testing.assert_allclose(L.conj().T @ Sigma @ L, np.eye(30), atol=1e-5)

@@ -66,7 +66,9 @@ def test_solvers_and_samplers_know_nothing_of_the_users_rows_units_or_labels():
         reached = reached | more
     users = {"user_data", "problem", "labels", "arguments", "measurements", "screening"}
     assert not reached & {f"sppsbl.model.data.{name}" for name in users}
-    assert {name for name in reached - solvers if layer(name) > 0} <= {"sppsbl.inference.workers"}
+    assert {name for name in reached - solvers if layer(name) > 0} <= {
+        f"sppsbl.inference.{name}" for name in ("workers", "progress")
+    }
     words = {"units", "labels", "layout", "separate", "noise_cov", "user_rows", "intercept"}
     for name in solvers:
         used = {node.attr for node in ast.walk(TREES[name]) if isinstance(node, ast.Attribute)}

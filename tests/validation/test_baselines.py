@@ -78,14 +78,14 @@ def chain_law(chain, s):
 
 
 def test_block_ibas_odds_and_counts_are_those_of_the_chain():
-    chain = markov.Chain(0.7, 0.1, 0.3)
+    chain = markov.MarkovChain(0.7, 0.1, 0.3)
     for s in map(np.array, itertools.product((0, 1), repeat=4)):
         laws = [
             [chain_law(chain, np.where(at, v, s)) for v in (0, 1)] for at in np.eye(4, dtype=bool)
         ]
         np.testing.assert_allclose(chain.log_odds(s), np.diff(np.log(laws))[:, 0])
     on = np.array([0, 0, 1, 1, 1, 0, 0, 0], bool)
-    assert markov.Chain.counted(on) == pytest.approx((5.5 / 9, 1.5 / 5, 1.5 / 4))
+    assert markov.MarkovChain.counted(on) == pytest.approx((5.5 / 9, 1.5 / 5, 1.5 / 4))
 
 
 def test_block_ibas_gradient_is_that_of_its_objective():
@@ -109,7 +109,7 @@ def test_block_ibas_gradient_is_that_of_its_objective():
 
 def test_block_iba_is_nearer_than_least_squares_to_the_mean_over_all_supports():
     """It climbs to a local optimum, so the problems have enough rows for a fair start."""
-    rng, chain, x = np.random.default_rng(0), markov.Chain(0.7, 0.1, 0.3), np.zeros(10)
+    rng, chain, x = np.random.default_rng(0), markov.MarkovChain(0.7, 0.1, 0.3), np.zeros(10)
     x[4:7], distances = (1.0, -1.2, 0.9), []
     for Phi in rng.normal(size=(6, 14, 10)):
         y, weights, means = Phi @ x + 0.2 * rng.normal(size=14), [], []

@@ -15,7 +15,7 @@ FEWEST, MOST, TOL = 15, 150, 1e-3  # iterations; and the relative change of x th
 LEAST_S = 1e-6  # keeps the precision of a coefficient that is off finite
 
 
-class Chain(NamedTuple):
+class MarkovChain(NamedTuple):
     """A Markov chain of zeros and ones."""
 
     off: float  # Pr(s = 0)
@@ -23,7 +23,7 @@ class Chain(NamedTuple):
     down: float  # Pr(1 → 0)
 
     @classmethod
-    def counted(cls, on: NDArray) -> "Chain":
+    def counted(cls, on: NDArray) -> "MarkovChain":
         """From the booleans `on`, with half a count added to each outcome."""
         before, after = on[:-1], on[1:]
         pairs = (~on, np.ones_like(on)), (~before & after, ~before), (before & ~after, before)
@@ -72,7 +72,7 @@ def block_iba(
     x = np.linalg.lstsq(Phi, y)[0]
     if not x.any():
         return x
-    s, chain = 1.0 * (abs(x) > threshold * np.sqrt(np.mean(x**2))), Chain(0.8, 0.05, 0.2)
+    s, chain = 1.0 * (abs(x) > threshold * np.sqrt(np.mean(x**2))), MarkovChain(0.8, 0.05, 0.2)
     noise, level = np.mean(y**2) / 100 if noise_std is None else noise_std**2, 0.5
     overlap = np.linalg.norm(unit_columns(Phi)[0], 2) ** 2
     for iteration in range(MOST):
@@ -87,7 +87,7 @@ def block_iba(
             curvature = overlap * theta**2 * power / noise + width**-2
             slope = gradient(Phi, y, noise, theta, s, chain.log_odds(s), width)
             s, width = np.clip(s + slope / curvature, 0, 1), width * shrink
-        chain, level = Chain.counted(s > level), level * shrink
+        chain, level = MarkovChain.counted(s > level), level * shrink
         if noise_std is None:
             noise = (moments.residual + noise * moments.dof) / len(y)
     return x
