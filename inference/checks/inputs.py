@@ -14,7 +14,7 @@ from sppsbl.model.data.like_columns import LikeColumns, not_empty
 from sppsbl.model.data.problem import Transform
 from sppsbl.model.data.row_map import RowMap
 
-MUCH = 1 / 3  # of the measurements
+MUCH = 1 / 3  # of the measurements: a fit warns if so many are left out unasked
 MANY = 0.25  # the share of the rows from which twins pull the noise far down
 # Norms, over the median column's, past which one prior does not suit all coefficients. A short
 # column does harm sooner: its large coefficient is held down by its neighbours' prior.

@@ -29,7 +29,7 @@ from sppsbl.model.base.chance import FALSE_ALARM, normal_limit
 from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Prior
 
-EVIDENCE_WEIGHT = 0.25
+EVIDENCE_WEIGHT = 0.25  # of the log evidence in a score, beside the held-out log likelihood
 SHORTLIST = 2  # rivals with the most evidence, which join the first prior if they are within doubt
 DOUBT = 8.0  # nats that all the folds together could still make up
 CLEAR = 1.0  # standard errors by which a rival must lead the first prior, to take its place
