@@ -1,6 +1,7 @@
 """`sppsbl predict`: new rows from a file, matched to a saved result; and their predictions."""
 
 from collections.abc import Sequence
+from itertools import dropwhile, takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +15,6 @@ from sppsbl.inference.results.result import Result
 from sppsbl.model.base.chance import normal_limit
 from sppsbl.model.base.checks import listed
 from sppsbl.model.data.labels import as_labels, as_text, axis_labels, is_plain
-
-OR_IGNORE = "Name each to --ignore."
 
 
 class Known(NamedTuple):
@@ -44,6 +43,11 @@ def new_rows(
     in_table = None if covariates else known.covariates
     wanted = [*_keys(known.columns), *_keys(in_table)]
     header = _header(reader.lines(source), wanted)
+    if known.columns is not None:  # before they are read, for they may hold words
+        past_labels = dropwhile(lambda cell: _key(cell) not in wanted, header)
+        names_alone = takewhile(lambda cell: cell[:1] != "#" or _key(cell) in wanted, past_labels)
+        if set(wanted) <= set(map(_key, header)):
+            _refuse_others(source, [name for name in names_alone if name not in ignored], wanted)
     if header or ignored:
         named = {"Phi": [cell for cell in header if _key(cell) in wanted], "ignored": ignored}
         table = reader.one_table(source, named | {"y": [], "covariates": []}, False)["Phi"]
@@ -62,11 +66,17 @@ def new_rows(
     rest = [j for j, key in enumerate(own) if key not in _keys(in_table)]
     if known.columns is not None:
         rest = _places(known.columns, own, source, "column")
-        if extra := [j for j, key in enumerate(own) if key not in wanted]:
-            unknown = listed("column", np.array(as_text(names[extra])))
-            raise ValueError(f"{source} has {unknown}, which the fit did not have. {OR_IGNORE}")
+        _refuse_others(source, as_text(names), wanted)
     # The names have done their work, and as text or as numbers they might no longer match.
     return tuple(_unnamed(part) for part in (table[:, rest], beside))  # type: ignore[return-value]
+
+
+def _refuse_others(source: str, names: list[str], wanted: list[object]) -> None:
+    if others := [name for name in names if name and _key(name) not in wanted]:
+        raise ValueError(
+            f"{source} has {listed('column', np.array(others))}, which the fit did not have. "
+            "Name each to --ignore."
+        )
 
 
 def _unnamed(table: Any) -> Any:

@@ -63,6 +63,7 @@ def test_columns_are_matched_by_name_in_any_order(results, kind, tmp_path, capsy
     ("change", "words"),
     [
         (lambda new: new, "has column y, which the fit did not have"),
+        (lambda new: new.drop(columns="y").assign(note="fine"), "has column note, which"),
         (lambda new: new.drop(columns=["y", 405.0]), "lacks the fit's column 405"),
         (lambda new: new.drop(columns=["y", "age"]), "lacks the fit's covariate age"),
         (lambda new: new.drop(columns="y").rename(columns=lambda c: f"x{c}"), "lacks the fit's"),
