@@ -149,7 +149,7 @@ FAULTS = {
     "inference/approximating.py": (
         "test_invariance.py test_approximate.py -k '(fast and columns) or whose_error'",
         [
-            ("std=x.std(axis=0)", "std=kept.std(axis=0)"),
+            ("std=std.reshape(fit.mean.shape)", "std=kept.std(axis=0)"),
             ('side_by_side("tau", 2)', 'side_by_side("tau", 1)'),
             ('side_by_side("site_precision", -2)', 'side_by_side("site_precision", 2)'),
             (
@@ -195,7 +195,7 @@ FAULTS = {
         "test_moves.py",
         [
             ("explained - moves.k * (log_det", "explained - moves.half * (log_det"),
-            ("max(variance / updates.floor[row], 1.0) ** 2", "1.0"),
+            ("> LOST * rounded", "> 0"),
             ("(1 - share) * (step.real", "0 * (step.real"),
         ],
     ),
@@ -294,7 +294,7 @@ FAULTS = {
     "options.py": ("test_tables.py -k totals", [("rows[:-1].sum(axis=0)", "rows.sum(axis=0)")]),
     "files/margins.py": (
         "test_tables.py -k bad_cell",
-        [("if first and len(", "if False and len(")],
+        [("if len(above) >= self.width and", "if False and")],
     ),
     "files/record.py": ("test_saved_formats.py", [("{name}_{part}", "{name}-{part}")]),
     "validation/experiments/methods.py": (

@@ -180,14 +180,18 @@ def _read(path: Path) -> tuple[Header, dict[str, Any], dict[str, Any]]:
         import xarray as xr
 
         options: dict[str, Any] = {"phony_dims": "sort", "create_default_indexes": False}
-        # Nanoseconds, the default, reach only from 1677 to 2262. They are still used where needed.
+        # Nanoseconds, the default, reach only from 1677 to 2262.
         options["decode_times"] = xr.coders.CFDatetimeCoder(time_unit="us")
         with xr.open_datatree(path, engine="h5netcdf", **options) as tree:
             require_memory(2 * tree.nbytes, "Its content")
             groups = {
-                name: xr.Dataset(node.to_dataset().load().variables, attrs=node.attrs).set_coords(
-                    node.coords
-                )
+                name: xr.Dataset(
+                    {
+                        key: _in_nanoseconds(v)
+                        for key, v in node.to_dataset().load().variables.items()
+                    },
+                    attrs=node.attrs,
+                ).set_coords(node.coords)
                 for name, node in tree.children.items()
             }
             text = tree.attrs.get("sppsbl")
@@ -205,6 +209,15 @@ def _read(path: Path) -> tuple[Header, dict[str, Any], dict[str, Any]]:
     raise ValueError(
         "this is not a saved result. Only .npz, .mat and .nc files from sppsbl open again."
     )
+
+
+def _in_nanoseconds(variable: Any) -> Any:
+    """Dates in xarray's usual unit, if that holds them; pandas 2 compares other units wrongly."""
+    if variable.dtype.kind != "M":
+        return variable
+    usual = variable.values.astype("M8[ns]")
+    fits = np.array_equal(usual.astype(variable.dtype), variable.values, equal_nan=True)
+    return variable.to_base_variable().copy(data=usual) if fits else variable
 
 
 def _as_saved(array: NDArray, dtype: str, shape: list[int]) -> NDArray:
