@@ -11,12 +11,16 @@ from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
+from traitlets.config import Config
 
 
 def run(path):
     notebook = nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as scratch:
-        NotebookClient(notebook, timeout=1800, record_timing=False).execute(cwd=scratch)
+        # Two kernels that start together can pick the same port, but not the same file.
+        sockets = {"transport": "ipc", "ip": f"{scratch}/kernel"} if os.name == "posix" else {}
+        options = {"timeout": 1800, "record_timing": False, "config": Config(KernelManager=sockets)}
+        NotebookClient(notebook, **options).execute(cwd=scratch)
     for cell in notebook.cells:
         if cell.cell_type == "code":
             # Progress bars, and warnings that name local paths.
