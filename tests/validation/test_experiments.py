@@ -123,8 +123,8 @@ def run(media, tmp_path, monkeypatch):
 
     def run(name):
         if "audio" in name or name == "images":
-            for slow in set(methods.COUPLINGS) - {"SPP-SBL", "SPP-SBL, default prior"}:
-                monkeypatch.delitem(methods.COUPLINGS, slow)
+            few = {key: methods.COUPLINGS[key] for key in ("SPP-SBL", "SPP-SBL, default prior")}
+            monkeypatch.setattr(methods, "COUPLINGS", few)
         out, data = tmp_path / "out", {} if name == "convergence" else media
         outcome = sppsbl.reproduce(
             name, quick=True, trials=1, slow_trials=0, out=out, progress=False, **data
