@@ -1,5 +1,6 @@
 """`sppsbl predict`: new rows from a file, matched to a saved result; and their predictions."""
 
+from collections import Counter
 from collections.abc import Sequence
 from itertools import dropwhile, takewhile
 from typing import Any, NamedTuple
@@ -41,12 +42,13 @@ def new_rows(
 ) -> tuple[Any, Any]:
     """Φ and the covariates of the new rows. A table may hold both, under their names."""
     in_table = None if covariates else known.covariates
-    wanted = [*_keys(known.columns), *_keys(in_table)]
+    of_covariates = set(_keys(in_table))
+    wanted = set(_keys(known.columns)) | of_covariates
     header = _header(reader.lines(source), wanted)
     if known.columns is not None:  # before they are read, for they may hold words
         past_labels = dropwhile(lambda cell: _key(cell) not in wanted, header)
         names_alone = takewhile(lambda cell: cell[:1] != "#" or _key(cell) in wanted, past_labels)
-        if set(wanted) <= set(map(_key, header)):
+        if wanted <= set(map(_key, header)):
             _refuse_others(source, [name for name in names_alone if name not in ignored], wanted)
     if header or ignored:
         named = {"Phi": [cell for cell in header if _key(cell) in wanted], "ignored": ignored}
@@ -63,7 +65,7 @@ def new_rows(
         return table, beside
     if in_table is not None:
         beside = table[:, _places(in_table, own, source, "covariate")]
-    rest = [j for j, key in enumerate(own) if key not in _keys(in_table)]
+    rest = [j for j, key in enumerate(own) if key not in of_covariates]
     if known.columns is not None:
         rest = _places(known.columns, own, source, "column")
         _refuse_others(source, as_text(names), wanted)
@@ -71,7 +73,7 @@ def new_rows(
     return tuple(_unnamed(part) for part in (table[:, rest], beside))  # type: ignore[return-value]
 
 
-def _refuse_others(source: str, names: list[str], wanted: list[object]) -> None:
+def _refuse_others(source: str, names: list[str], wanted: set[object]) -> None:
     if others := [name for name in names if name and _key(name) not in wanted]:
         raise ValueError(
             f"{source} has {listed('column', np.array(others))}, which the fit did not have. "
@@ -83,24 +85,25 @@ def _unnamed(table: Any) -> Any:
     return table.drop_vars(table.dims[1], errors="ignore") if hasattr(table, "isel") else table
 
 
-def _header(lines: list[list[str]], wanted: list[object]) -> list[str]:
+def _header(lines: list[list[str]], wanted: set[object]) -> list[str]:
     """The line that holds most of the `wanted` names, if that is at least half of them."""
-    counts = [len(set(map(_key, cells)) & set(wanted)) for cells in lines[:LINES_SEARCHED]]
+    counts = [len(set(map(_key, cells)) & wanted) for cells in lines[:LINES_SEARCHED]]
     return lines[int(np.argmax(counts))] if 2 * max(counts, default=0) >= len(wanted) > 0 else []
 
 
 def _places(labels: NDArray, own: list[object], source: str, kind: str) -> list[int]:
     """Where each of the `labels` stands among the table's `own`."""
     keys = _keys(labels)
-    if missing := [i for i, key in enumerate(keys) if key not in own]:
+    places, counts = {key: j for j, key in enumerate(own)}, Counter(own + keys)
+    if missing := [i for i, key in enumerate(keys) if key not in places]:
         lacking = listed(kind, np.array(as_text(labels[missing])))
         raise ValueError(f"{source} lacks the fit's {lacking}.")
     if own[: len(keys)] == keys:  # which may have repeats
         return list(range(len(keys)))
-    if repeated := [i for i, key in enumerate(keys) if own.count(key) + keys.count(key) > 2]:
+    if repeated := [i for i, key in enumerate(keys) if counts[key] > 2]:
         name = as_text(labels[repeated])[0]
         raise ValueError(f"{source}: several columns are named {name}; put all in the fit's order.")
-    return list(map(own.index, keys))
+    return [places[key] for key in keys]
 
 
 def _keys(labels: NDArray | None) -> list[object]:
