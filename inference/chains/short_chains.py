@@ -110,7 +110,7 @@ def monte_carlo_error(terms: NDArray) -> tuple[float, float]:
         abs2(parts.reshape(count, -1, parts.shape[1]).mean(axis=1)).sum() / (count * (count - 1))
         for count in (chains, 2 * chains)
     )
-    # ν = (tr V)²/tr V², with the bias taken out of the latter (Srivastava 2005).
+    # ν = (tr V)²/tr V², with the bias of a Wishart matrix taken out of the latter.
     dof = len(parts) - 1
     share = (np.sum(gram**2) / total**2 - 1 / dof) * dof**2 / ((dof - 1) * (dof + 2))
     directions = 1 / max(share, 1 / parts.shape[1])

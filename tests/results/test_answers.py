@@ -278,3 +278,24 @@ def test_a_set_of_joint_snapshots_is_judged_by_their_mean_square():
     level = fit.noise_std / np.linalg.norm(twins(0)[0][:, 3])
     x[:, 3], x[:20, 3] = 1.5 * level, 0.6 * level  # above the noise in 80% of the draws
     assert [len(credible_sets.of_draws(fit, x, fit.noise_std, p, 0)) for p in (0.7, 0.9)] == [1, 0]
+
+
+def test_a_credible_set_says_how_alike_its_columns_are():
+    rng = np.random.default_rng(0)
+    Phi = rng.normal(size=(40, 8))
+    Phi[:, 5] = 2 * Phi[:, 1] + 0.05 * rng.normal(size=40)
+    fit = sppsbl.fit(
+        Phi, Phi[:, 1] + 0.3 * rng.normal(size=40), 0.3, coupling="sbl", standardize=True
+    )
+    sets = sppsbl.approximate(fit, progress=False).credible_sets()
+    cosine = Phi[:, 1] @ Phi[:, 5] / np.prod(np.linalg.norm(Phi[:, [1, 5]], axis=0))
+    assert [members.tolist() for members in sets] == [[1, 5]]
+    assert sets.purity == pytest.approx([cosine])
+    assert not sets.why_empty
+
+
+@pytest.mark.filterwarnings("ignore::sppsbl.ModelWarning")
+def test_an_empty_list_of_credible_sets_says_why():
+    sets = sppsbl.approximate(sppsbl.fit(np.eye(12), np.full(12, 0.1), 1.0)).credible_sets()
+    assert sets == []
+    assert "probability 0.95: the likeliest has" in repr(sets)

@@ -120,5 +120,6 @@ def test_block_iba_is_nearer_than_least_squares_to_the_mean_over_all_supports():
         mean, found = np.average(means, axis=0, weights=weights), baselines.block_iba(Phi, y, 0.2)
         distances.append([nmse(one, mean) for one in (found, np.linalg.lstsq(Phi, y)[0])])
     ours, of_least_squares = np.mean(distances, axis=0)
+    # It is a mode and not a mean, and learns its own chain, so it can only be clearly nearer.
     assert ours < 0.5 * of_least_squares
     np.testing.assert_allclose(baselines.block_iba(Phi / 1e4, 3 * y, 0.6), 3e4 * found, atol=1e-4)
