@@ -215,9 +215,10 @@ def _in_nanoseconds(variable: Any) -> Any:
     """Dates in xarray's usual unit, if that holds them; pandas 2 compares other units wrongly."""
     if variable.dtype.kind != "M":
         return variable
-    usual = variable.values.astype("M8[ns]")
-    fits = np.array_equal(usual.astype(variable.dtype), variable.values, equal_nan=True)
-    return variable.to_base_variable().copy(data=usual) if fits else variable
+    years = variable.values.astype("M8[Y]")
+    if np.any((years <= np.datetime64("1677")) | (years >= np.datetime64("2262"))):
+        return variable
+    return variable.to_base_variable().copy(data=variable.values.astype("M8[ns]"))
 
 
 def _as_saved(array: NDArray, dtype: str, shape: list[int]) -> NDArray:
