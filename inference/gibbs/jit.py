@@ -8,6 +8,7 @@ from typing import Any, cast
 import numba
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.extending import overload, register_jitable
 
@@ -19,18 +20,33 @@ OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "rea
 OPTIONS["no_cfunc_wrapper"] = True  # nothing calls these from C, and it saves compiling
 
 
-class PartCompiler(Compiler):
-    """Leaves a function to be optimised once, as a part of the one that Python calls.
+class Part(JITCodeLibrary):
+    """A function that is optimised, and made machine code, only within one that Python calls.
 
-    numba would optimise it anew with each caller on the way there, which takes a third of its time.
-    A numba that lacks the method which is replaced here does just that.
+    numba would do both for it alone, and anew with each caller on the way, which takes half of its
+    time. A numba that lacks the methods which are replaced here does just that.
     """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        """Callers get a copy. Machine code from the original would be run in place of theirs."""
+        self._finalized = True
+        self._shared_module = self._get_module_for_linking().clone()
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
+        super()._finalize_final_module()
+
+
+class PartCompiler(Compiler):
+    """Compiles a function as a `Part`."""
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
-        self.state.library = library = self.state.targetctx.codegen().create_library("part")
-        library.enable_object_caching()
-        library._optimize_final_module = lambda: None
+        self.state.library = Part(self.state.targetctx.codegen(), "part")
+        self.state.library.enable_object_caching()
 
 
 OF_PARTS: Any = OPTIONS | {"pipeline_class": PartCompiler}

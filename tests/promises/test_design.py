@@ -84,6 +84,10 @@ def test_no_module_reaches_into_anothers_private_attribute():
         "_exit",
         "_processes",
     }  # the standard library's
+    allowed |= {
+        "_final_module",
+        "_get_module_for_linking",
+    }  # of the numba class that `Part` extends
     for name, tree in TREES.items():
         uses = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
         own = {node.attr for node in uses if isinstance(node.ctx, ast.Store)}
