@@ -1,6 +1,5 @@
 """Does the model suit the data? EM and the posterior can agree, and both be wrong."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from sppsbl.inference.choice.folds import FOLDS, cross_validated, folds_of, held
 from sppsbl.inference.em.solve import Settings, as_settings, solve
 from sppsbl.inference.fitting import choose
 from sppsbl.inference.linear.exact import exact_solver
-from sppsbl.inference.linear.gaussian import leave_one_out, settled_sites
+from sppsbl.inference.linear.gaussian import Sites, leave_one_out, settled_sites
 from sppsbl.inference.results.container import values_of
 from sppsbl.inference.results.fit import Fit
 from sppsbl.inference.workers import Workers
@@ -38,19 +37,32 @@ class ModelCheck(NamedTuple):
     figures: dict[str, float]
 
 
+class AtDraws(NamedTuple):
+    """A standard model at S draws of its λ and its noise."""
+
+    model: LinearModel
+    sites: list[Sites]
+    noise_std: NDArray  # (S,)
+
+    @classmethod
+    def of(cls, model: LinearModel, precision: NDArray, noise_std: NDArray) -> "AtDraws":
+        """From the draws of λ, (S, N)."""
+        solver, each = exact_solver(model), zip(precision, noise_std**2, strict=True)
+        with one_blas_thread():
+            return cls(model, [settled_sites(model, solver, *drawn) for drawn in each], noise_std)
+
+
 def check_model(fit: Fit, draws: Draws) -> ModelCheck:
     """The fit's own warnings, the posterior's leave-one-out residuals, and rival priors."""
     sentences = list(fit.warnings)
     if "precision" not in draws.posterior:  # reduced draws, of a problem too large to factor
         return ModelCheck(tuple(sentences), {})
-    figures = _predictions(fit, draws)
+    figures = _predictions(fit, drawn := _at_draws(fit, draws))
     (data, transform, _), findings, largest = fit.problem, [], 0.0
     call = Call(_settings(fit), rows := transform.rows, bool(fit.selection), data.separate)
-    each = zip(
-        _models(fit, draws), transform.each(), each_prior(fit.prior, data.signals), strict=True
-    )
-    for (model, precision, noise_std), own, prior in each:
-        missed, variance = posterior_left_out(rows, model, precision, noise_std)
+    each = zip(drawn, transform.each(), each_prior(fit.prior, data.signals), strict=True)
+    for at, own, prior in each:
+        (model, _, noise_std), (missed, variance) = at, posterior_left_out(at, rows)
         z = missed / np.sqrt(variance)[:, None]
         free = np.sum(np.median(noise_std) ** 2 / variance / rows.column_power)
         if signs := [one for one in unlike_noise(z, free) if one.check not in fit.failed_checks]:
@@ -77,11 +89,9 @@ def head_to_head(fit: Fit, draws: Draws) -> dict[str, float]:
     (data, _, models), settings = fit.problem, _settings(fit)
     folds = folds_of(models[0], fit.seed, max(FINE_FOLDS // len(models), FOLDS))
     ours, theirs = np.zeros((2, len(folds)))
-    for (model, *drawn), prior in zip(
-        _models(fit, draws), each_prior(fit.prior, data.signals), strict=True
-    ):
-        estimate = solve(model, prior, settings).estimate
-        missed = abs2(posterior_left_out(RowMap(len(model.y)), model, *drawn)[0]) / model.power
+    for at, prior in zip(_at_draws(fit, draws), each_prior(fit.prior, data.signals), strict=True):
+        estimate = solve(model := at.model, prior, settings).estimate
+        missed = abs2(posterior_left_out(at)[0]) / model.power
         ours += [held_out_error(held, settings, model, estimate) / model.power for held in folds]
         theirs += [missed[held].mean() for held in folds]
     ratio = theirs.sum() / ours.sum()
@@ -89,20 +99,19 @@ def head_to_head(fit: Fit, draws: Draws) -> dict[str, float]:
     return {"held_out_ratio": float(ratio), "held_out_ratio_error": float(error)}
 
 
-def posterior_left_out(
-    rows: RowMap, model: LinearModel, precision: NDArray, noise_std: NDArray
-) -> tuple[NDArray, NDArray]:
+def posterior_left_out(at: AtDraws, rows: RowMap | None = None) -> tuple[NDArray, NDArray]:
     """Each y less its prediction from the others (K, L), and that prediction's variance (K,).
 
-    The K rows are those from which `rows` leads to the model's.
-    `precision` (S, N) and `noise_std` (S,) are draws given all of y. Weights of 1/p(y_m | the
-    others, the draw) make them draws given the others; the largest are capped (Ionides 2008).
+    The K rows are those from which `rows` leads to the model's, or else its own. The draws are
+    given all of y. Weights of 1/p(y_m | the others, the draw) make them draws given the others;
+    the largest are capped (Ionides 2008).
     """
+    model, rows = at.model, rows or RowMap(len(at.model.y))
     solver, each = exact_solver(model), []
     with one_blas_thread():
-        for drawn, noise_variance in zip(precision, noise_std**2, strict=True):
-            sites = settled_sites(model, solver, drawn, noise_variance)
-            each.append(leave_one_out(rows, model, solver, sites.precision, noise_variance))
+        for sites, noise_variance in zip(at.sites, at.noise_std**2, strict=True):
+            sites.centre(solver, model)
+            each.append(leave_one_out(rows, solver, sites.precision, noise_variance))
     missed, variance, _ = (np.array(part) for part in zip(*each, strict=True))
     terms = abs2(missed) / variance[..., None] + np.log(variance)[..., None]
     surprise = half(model.y) * terms.sum(axis=2)
@@ -113,12 +122,9 @@ def posterior_left_out(
     return mean, np.sum(weights * (variance + abs2(missed - mean).mean(axis=2)), axis=0)
 
 
-def _predictions(fit: Fit, draws: Draws) -> dict[str, float]:
+def _predictions(fit: Fit, drawn: list[AtDraws]) -> dict[str, float]:
     """Mean square errors on held-out rows over y's power: EM's, a rival's and the posterior's."""
-    errors = [
-        abs2(posterior_left_out(RowMap(len(model.y)), model, *drawn)[0]).mean() / model.power
-        for model, *drawn in _models(fit, draws)
-    ]
+    errors = [abs2(posterior_left_out(at)[0]).mean() / at.model.power for at in drawn]
     ours, rival = _held_out_errors(fit)
     return {
         "held_out_em": ours or np.nan,
@@ -146,14 +152,11 @@ def _settings(fit: Fit) -> Settings:
     return as_settings(fit.problem.models[0], method=fit.method, seed=fit.seed)
 
 
-def _models(fit: Fit, draws: Draws) -> Iterator[tuple[LinearModel, NDArray, NDArray]]:
-    """Each standard model, with draws of its λ (S, N) and its noise (S,).
-
-    A robust model's weights are held at the fit's.
-    """
+def _at_draws(fit: Fit, draws: Draws) -> list[AtDraws]:
+    """Each standard model. A robust model's weights are held at the fit's."""
     data, transform, models = fit.problem
     precision, noise_std = values_of(draws, "precision"), values_of(draws, "noise_std")
     used = np.flatnonzero(np.isfinite(precision.reshape(len(precision), -1)).all(axis=1))
     used = used[:: -(-len(used) // DRAWS_USED) or 1]
     precision = transform.to_standard(precision[used], -2, axis=1)
-    return zip(models, data.each(precision), data.each(noise_std[used]), strict=True)
+    return list(map(AtDraws.of, models, data.each(precision), data.each(noise_std[used])))

@@ -16,9 +16,10 @@ from sppsbl.inference.linear.moments import Moments, moments
 from sppsbl.model.base.machine import require_memory
 from sppsbl.model.base.scalars import abs2
 from sppsbl.model.data.design import Design
+from sppsbl.model.data.row_map import RowMap
 from sppsbl.model.linear_model import LinearModel
 
-ADJOINT = 2  # BLAS's code for the conjugate transpose
+TRANSPOSE, ADJOINT = 1, 2  # BLAS's codes
 # Below this ratio of two magnitudes, their difference has lost half its digits.
 CANCELLED = 1e-8
 
@@ -48,7 +49,7 @@ class _Exact:
 
     def __init__(self, y: NDArray) -> None:
         herk = "herk" if y.dtype.kind == "c" else "syrk"
-        self.gemm, self.trsm, self.trmm = get_blas_funcs(("gemm", "trsm", "trmm"), (y,))
+        self.gemm, self.trsm = get_blas_funcs(("gemm", "trsm"), (y,))
         self.herk = get_blas_funcs(herk, (y,))
         self.potrf, self.trtri = get_lapack_funcs(("potrf", "trtri"), (y,))
         self.observe(y)
@@ -139,14 +140,22 @@ class Wide(_Exact):
         return abs2(self._root(A * prior_std.T, self.whiten(L), L, noise_variance)).sum(axis=1)
 
     def inverse_covariance(
-        self, precision: NDArray, noise_variance: float
+        self, precision: NDArray, noise_variance: float, rows: RowMap
     ) -> tuple[NDArray, NDArray, float]:
-        """C⁻¹y (M, L) and diag C⁻¹ (M,), which predict each y from the others; and the cost."""
+        """C⁻¹y (M, L), the diagonal (K,) of C⁻¹ as the given `rows` see it, and the cost.
+
+        These predict each y from the others.
+        """
         last = self.last
         same = last and last[0] is precision and last[1] == noise_variance and last[2] is self.y
         _, L, z, cost = last[3] if last and same else self.prepare(precision, noise_variance)
         Li = self.inverse(L)
-        return self.gemm(1, Li, z, trans_a=ADJOINT), abs2(Li).sum(axis=0), cost
+        if rows.mixing is None and rows.covariates is None:
+            diagonal = abs2(Li).sum(axis=0) * rows.column_power
+        else:
+            explained = self.variance_of(rows.back(self.PhiH.conj().T), precision, noise_variance)
+            diagonal = _unexplained(rows, explained / noise_variance) / noise_variance
+        return self.gemm(1, Li, z, trans_a=ADJOINT), diagonal, cost
 
 
 class Tall(_Exact):
@@ -154,6 +163,7 @@ class Tall(_Exact):
 
     def __init__(self, Phi: NDArray, Q: NDArray, R: NDArray, gram: NDArray, y: NDArray) -> None:
         self.Phi, self.Q, self.R, self.gram = Phi, Q, R, gram
+        self.last: tuple[RowMap, NDArray] | None = None  # the last map of rows, and Φ in its rows
         super().__init__(y)
 
     def observe(self, y: NDArray, shift: NDArray | None = None) -> None:
@@ -162,45 +172,51 @@ class Tall(_Exact):
         self.inside = self.gemm(1, self.Q, self.y, trans_a=ADJOINT)
         self.outside = self.energy(self.y - self.gemm(1, self.Q, self.inside))
 
-    def solve(self, precision: NDArray, noise_variance: float) -> tuple[NDArray, NDArray, float]:
-        """μ, L⁻¹ and log det LLᴴ."""
-        L, log_det = self.factor(self.gram.copy("F"), self.R, noise_variance * precision)
-        Li = self.inverse(L)
-        z = self.gemm(1, Li, self.gemm(1, self.R, self.inside, trans_a=ADJOINT))
-        return self.gemm(1, Li, z, trans_a=ADJOINT), Li, log_det
-
-    def __call__(self, precision: NDArray, noise_variance: float) -> Moments:
-        return self._moments(precision, noise_variance, *self.solve(precision, noise_variance))
-
-    def _moments(
-        self, precision: NDArray, noise_variance: float, mean: NDArray, Li: NDArray, log_det: float
-    ) -> Moments:
+    def solve(
+        self, precision: NDArray, noise_variance: float
+    ) -> tuple[NDArray, NDArray, float, float]:
+        """L, μ, the residual's energy and the cost."""
         m, n = self.Q.shape
-        variance = noise_variance * abs2(Li).sum(axis=0)
+        L, log_det = self.factor(self.gram.copy("F"), self.R, noise_variance * precision)
+        z = self.trsm(1, L, self.gemm(1, self.R, self.inside, trans_a=ADJOINT), lower=1)
+        mean = self.trsm(1, L, z, lower=1, trans_a=ADJOINT)
         residual = self.outside + self.energy(self.inside - self.gemm(1, self.R, mean))
         log_det += (m - n) * np.log(noise_variance) - np.log(precision).sum()
         misfit = residual / noise_variance + self.energy(np.sqrt(precision)[:, None] * mean)
-        dof = max(n - (precision * variance).sum(), 0.0)
-        return moments(mean, variance, residual, dof, log_det + misfit)
+        return L, mean, residual, log_det + misfit
+
+    def __call__(self, precision: NDArray, noise_variance: float) -> Moments:
+        L, mean, residual, cost = self.solve(precision, noise_variance)
+        variance = noise_variance * abs2(self.inverse(L)).sum(axis=0)
+        dof = max(len(L) - (precision * variance).sum(), 0.0)
+        return moments(mean, variance, residual, dof, cost)
 
     def covariance(self, precision: NDArray, noise_variance: float) -> NDArray:
         """Σ, (N, N)."""
-        _, Li, _ = self.solve(precision, noise_variance)
+        Li = self.inverse(self.solve(precision, noise_variance)[0])
         return noise_variance * Li.conj().T @ Li
 
     def variance_of(self, A: NDArray, precision: NDArray, noise_variance: float) -> NDArray:
         """diag(AΣAᴴ) for A (K, N)."""
-        _, Li, _ = self.solve(precision, noise_variance)
-        return noise_variance * abs2(A @ Li.conj().T).sum(axis=1)
+        return noise_variance * self._leverage(A, self.solve(precision, noise_variance)[0])
+
+    def _leverage(self, A: NDArray, L: NDArray) -> NDArray:
+        """diag(AΣAᴴ)/σ²."""
+        return abs2(self.trsm(1, L, A, side=1, lower=1, trans_a=ADJOINT)).sum(axis=1)
 
     def inverse_covariance(
-        self, precision: NDArray, noise_variance: float
+        self, precision: NDArray, noise_variance: float, rows: RowMap
     ) -> tuple[NDArray, NDArray, float]:
-        """C⁻¹y (M, L) and diag C⁻¹ (M,), which predict each y from the others; and the cost."""
-        mean, Li, log_det = self.solve(precision, noise_variance)
-        whitened = self.trmm(1, Li, self.Phi, side=1, lower=1, trans_a=ADJOINT)
-        leverage = abs2(whitened).sum(axis=1)
-        residual = self.y - self.gemm(1, self.Phi, mean)
-        unexplained = np.maximum(1 - leverage, np.finfo(float).eps)
-        cost = float(self._moments(precision, noise_variance, mean, Li, log_det).cost)
+        """As for `Wide`."""
+        L, mean, _, cost = self.solve(precision, noise_variance)
+        if not self.last or self.last[0] is not rows:
+            self.last = rows, np.asfortranarray(rows.back(self.Phi))
+        residual = self.y - self.gemm(1, self.Phi.T, mean, trans_a=TRANSPOSE)
+        unexplained = _unexplained(rows, self._leverage(self.last[1], L))
         return residual / noise_variance, unexplained / noise_variance, cost
+
+
+def _unexplained(rows: RowMap, leverage: NDArray) -> NDArray:
+    """The power of the `rows` less their `leverage`, and no less than its rounding error."""
+    least = np.maximum(1e-16 * rows.column_power, np.finfo(float).tiny)
+    return np.maximum(rows.column_power - leverage, least)

@@ -225,7 +225,7 @@ class Gaussian(NamedTuple):
         solver = solver or exact_solver(model)
         if not model.law.is_normal:
             solver.observe(model.less(self.site_mean()).y)
-        return leave_one_out(rows, model, solver, self.site_precision, self.noise_variance)
+        return leave_one_out(rows, solver, self.site_precision, self.noise_variance)
 
 
 def column_power(Phi: Design, method: str, seed: int) -> NDArray:
@@ -249,20 +249,14 @@ class LeftOut(NamedTuple):
 
 
 def leave_one_out(
-    rows: RowMap, model: LinearModel, solver: Exact, precision: NDArray, noise_variance: float
+    rows: RowMap, solver: Exact, precision: NDArray, noise_variance: float
 ) -> LeftOut:
     """With x integrated out, under the sites of this `precision` on which `solver` is centred.
 
-    It is of the K rows from which the map W, `rows`, leads to those of `model`. With P = WᴴC⁻¹W the
+    It is of the K rows from which the map W, `rows`, leads to the solver's. With P = WᴴC⁻¹W the
     inverse of their covariance, y_m less its prediction is (Py)_m/P_mm, with variance 1/P_mm.
     """
-    solved, diagonal, cost = solver.inverse_covariance(precision, noise_variance)
-    if rows.mixing is None and rows.covariates is None:
-        diagonal = diagonal * rows.column_power
-    else:
-        explained = solver.variance_of(rows.back(model.Phi.matrix), precision, noise_variance)
-        left = np.maximum(rows.column_power - explained / noise_variance, 1e-16 * rows.column_power)
-        diagonal = np.maximum(left, np.finfo(float).tiny) / noise_variance
+    solved, diagonal, cost = solver.inverse_covariance(precision, noise_variance, rows)
     return LeftOut(rows.back(solved) / diagonal[:, None], 1 / diagonal, cost + rows.log_det)
 
 
@@ -279,7 +273,7 @@ def left_out_of_a_draw(
     The cost is then that of y and x together.
     """
     if model.law.is_normal:
-        return leave_one_out(rows, model, solver, precision, noise_variance)
+        return leave_one_out(rows, solver, precision, noise_variance)
     left = model.less(x).y
     energy = (abs2(left).sum() / noise_variance + precision @ abs2(x).sum(axis=1)) / x.shape[1]
     log_det = len(left) * np.log(noise_variance) + rows.log_det - np.log(precision).sum()

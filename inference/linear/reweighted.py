@@ -30,7 +30,7 @@ def weighted_moments(
     e_step = _e_step_at(weighted, e_step)
     moments, (solver,) = e_step(precision, noise_variance), e_step.solvers
     if e_step.variances == "exact":
-        missed, total, _ = leave_one_out(rows, weighted, solver, precision, noise_variance)
+        missed, total, _ = leave_one_out(rows, solver, precision, noise_variance)
         missed = abs2(missed).mean(axis=1)
     else:
         total = own + _common_spread(own, moments.dof + len(own) - weighted.rows)

@@ -5,6 +5,7 @@ from dense import normal, posterior
 
 from sppsbl.inference.linear.exact import exact_solvers
 from sppsbl.model.data.design import Design
+from sppsbl.model.data.row_map import RowMap
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
@@ -31,7 +32,7 @@ def test_moments_equal_dense_ones(shape, snapshots, is_complex):
     np.testing.assert_allclose(
         solver.variance_of(A, precision, sigma**2), (A @ Sigma @ A.conj().T).diagonal().real
     )
-    solved, diagonal, again = solver.inverse_covariance(precision, sigma**2)
+    solved, diagonal, again = solver.inverse_covariance(precision, sigma**2, RowMap(len(y)))
     np.testing.assert_allclose(solved, np.linalg.solve(C, y))
     np.testing.assert_allclose(diagonal, np.linalg.inv(C).diagonal().real)
     assert again == pytest.approx(cost)

@@ -9,10 +9,9 @@ from problems import blocks
 import sppsbl
 from sppsbl.inference.chains.diagnostics import diagnose
 from sppsbl.inference.results.container import values_of
-from sppsbl.model.data.row_map import RowMap
 from sppsbl.validation import comparison
 from sppsbl.validation.comparison import locate
-from sppsbl.validation.model_check import ModelCheck, head_to_head, posterior_left_out
+from sppsbl.validation.model_check import AtDraws, ModelCheck, head_to_head, posterior_left_out
 
 DRAWS = np.random.default_rng(0).standard_normal((20_000, 100))
 
@@ -136,7 +135,7 @@ def test_the_head_to_head_is_what_refitting_both_without_each_row_gives():
 @pytest.mark.slow
 def test_leave_one_out_equals_sampling_without_that_row(base, report):
     precision, noise = (values_of(report.posterior, name) for name in ("precision", "noise_std"))
-    missed, variance = posterior_left_out(RowMap(20), *report.fit.problem.models, precision, noise)
+    missed, variance = posterior_left_out(AtDraws.of(*report.fit.problem.models, precision, noise))
     for row in (0, 1):
         rest = np.delete(base.Phi, row, 0), np.delete(base.y, row)
         draws = sppsbl.sample(*rest, prior=report.fit.prior, draws=250, progress=False)
