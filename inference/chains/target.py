@@ -1,8 +1,4 @@
-"""A posterior in the form that the samplers take, and their algebra at fixed λ and σ².
-
-Large products and factors go through NumPy, which frees the interpreter for other chains while
-it works. SciPy's wrappers do not.
-"""
+"""A posterior in the form that the samplers take, and their algebra at fixed λ and σ²."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import get_blas_funcs
 
+from sppsbl.inference.gibbs.lapack import ADJOINT, PLAIN, add_square, factor, solve
 from sppsbl.model.base.scalars import abs2, half, standard_normal
 from sppsbl.model.coupling import require_continuous
 from sppsbl.model.data.operators import Operator
@@ -20,7 +16,6 @@ from sppsbl.model.data.row_map import whiten
 from sppsbl.model.linear_model import Form, LinearModel
 from sppsbl.model.prior import Hyper
 
-SMALL_SOLVE = 2e5  # multiplications, up to which a triangular solve is left to SciPy
 FACTOR_FREE_FROM = 1e8  # the M²N from which orthonormal rows are sampled through the operator
 
 
@@ -74,26 +69,26 @@ class Regression:
         """ΦᴴΦ."""
         return self.PhiH @ self.Phi
 
+    @cached_property
+    def score(self) -> NDArray:
+        """Φᴴy."""
+        return self.PhiH @ self.y
+
     @property
     def is_tall(self) -> bool:
         """Whether there are as many rows as coefficients, so that `gram` is the smaller side."""
         return len(self.Phi) >= self.Phi.shape[1]
 
-    def covariance(self, chosen: NDArray | slice, precision: NDArray) -> NDArray:
-        """ΦΛ⁻¹Φᴴ (M, M) over the `chosen` columns, whose λ is `precision`."""
-        B = self.PhiH[chosen] * (precision**-0.5)[:, None]
-        return B.conj().T @ B
-
     def posterior(self, precision: NDArray, noise_variance: float) -> "Posterior":
         """That of x. Raises `LinAlgError` if rounding has swamped the noise."""
-        square = self.gram if self.is_tall else self.covariance(slice(None), precision)
+        square = self.gram if self.is_tall else square_of(self.PhiH * precision[:, None] ** -0.5)
         return Posterior(self, precision, square, noise_variance)
 
 
 class Posterior:
-    """x given y, at fixed λ and σ², through a Cholesky factor L of the smaller side.
+    """x given y, at fixed λ and σ², through a Cholesky factor U of the smaller side.
 
-    For a tall Φ, `square` is ΦᴴΦ and LLᴴ = ΦᴴΦ + σ²Λ. Otherwise it is ΦΛ⁻¹Φᴴ, and LLᴴ = C.
+    For a tall Φ, `square` is ΦᴴΦ and UᴴU = ΦᴴΦ + σ²Λ. Otherwise it is ΦΛ⁻¹Φᴴ, and UᴴU = C.
     """
 
     def __init__(
@@ -101,8 +96,8 @@ class Posterior:
     ) -> None:
         self.data, self.precision, self.square = data, precision, square
         self.noise_variance = noise_variance
-        added = noise_variance * precision if data.is_tall else noise_variance
-        self.L = np.linalg.cholesky(plus_diagonal(square, added))
+        self.U = cholesky(square, noise_variance * precision if data.is_tall else noise_variance)
+        self.z = solved(self.U, data.score if data.is_tall else data.y, ADJOINT)
 
     def at_noise(self, noise_variance: float) -> "Posterior":
         """The same at another σ², which costs the factor alone."""
@@ -110,14 +105,14 @@ class Posterior:
 
     def cost(self, rows: int) -> float:
         """−log p(y | λ, σ²) for so many `rows` of measurements, less what σ² does not change."""
-        data, L, noise_variance = self.data, self.L, self.noise_variance
+        data, U, noise_variance = self.data, self.U, self.noise_variance
         if data.is_tall:
-            mean = self._solve(data.PhiH @ data.y)
+            mean = solved(U, self.z, PLAIN)
             misfit = abs2(data.y - data.Phi @ mean).sum() / noise_variance
             misfit += self.precision @ abs2(mean).sum(axis=1)
         else:
-            misfit = abs2(solve_lower(L, data.y)).sum()
-        log_det = 2 * np.log(L.diagonal().real).sum() + (rows - len(L)) * np.log(noise_variance)
+            misfit = abs2(self.z).sum()
+        log_det = 2 * np.log(U.diagonal().real).sum() + (rows - len(U)) * np.log(noise_variance)
         return half(data.y) * (data.y.shape[1] * log_det + misfit)
 
     def draw_x(self, rng: np.random.Generator) -> NDArray:
@@ -126,35 +121,35 @@ class Posterior:
         (m, n), columns, is_complex = data.Phi.shape, data.y.shape[1], half(data.y) == 1
         u = standard_normal(rng, (n, columns), is_complex)
         if data.is_tall:
-            return _solve_adjoint(self.L, solve_lower(self.L, data.PhiH @ data.y) + sigma * u)
+            return solved(self.U, self.z + sigma * u, PLAIN)
         # Bhattacharya et al. (2016): draw x and y from the prior, and move x by the posterior mean
         # of what that y misses.
         x, e = np.sqrt(variance) * u, standard_normal(rng, (m, columns), is_complex)
-        return x + variance * (data.PhiH @ self._solve(data.y - data.Phi @ x - sigma * e))
-
-    def _solve(self, B: NDArray) -> NDArray:
-        return _solve_adjoint(self.L, solve_lower(self.L, B))
+        missed = self.z - solved(self.U, data.Phi @ x + sigma * e, ADJOINT)
+        return x + variance * (data.PhiH @ solved(self.U, missed, PLAIN))
 
 
-def plus_diagonal(A: NDArray, diagonal: NDArray | float) -> NDArray:
-    """A + diag(`diagonal`)."""
-    total = A.copy()
-    total.flat[:: len(A) + 1] += diagonal
+def square_of(B: NDArray) -> NDArray:
+    """The upper triangle of BᴴB."""
+    total = np.zeros((B.shape[1], B.shape[1]), B.dtype)
+    add_square(total, np.ascontiguousarray(B), 1.0)
     return total
 
 
-def solve_lower(L: NDArray, B: NDArray) -> NDArray:
-    """L⁻¹B for a lower triangular L, by halves, so that most of the work is in NumPy's products."""
-    if len(L) * B.size <= SMALL_SOLVE or len(L) == 1:
-        return get_blas_funcs("trsm", (L, B))(1, L.T, B.T, side=1).T
-    h = len(L) // 2
-    first = solve_lower(L[:h, :h], B[:h])
-    return np.vstack([first, solve_lower(L[h:, h:], B[h:] - L[h:, :h] @ first)])
+def cholesky(A: NDArray, diagonal: NDArray | float) -> NDArray:
+    """U in the upper triangle, where UᴴU = A + diag(`diagonal`). Raises `LinAlgError`."""
+    U = np.array(A, order="C")
+    U.flat[:: len(U) + 1] += diagonal
+    if not factor(U):
+        raise np.linalg.LinAlgError("A matrix is not positive definite.")
+    return U
 
 
-def _solve_adjoint(L: NDArray, B: NDArray) -> NDArray:
-    """L⁻ᴴB."""
-    return get_blas_funcs("trsm", (L, B))(1, L.T, B.conj()).conj()
+def solved(U: NDArray, B: NDArray, side: int) -> NDArray:
+    """U⁻¹B if `side` is `PLAIN`, or U⁻ᴴB if it is `ADJOINT`."""
+    kind = np.result_type(U, B)
+    solve(np.ascontiguousarray(U, kind), found := np.array(B, kind, order="C"), side)
+    return found
 
 
 @dataclass(frozen=True)

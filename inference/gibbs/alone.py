@@ -11,12 +11,14 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from sppsbl.inference.gibbs.jit import compiled, inlined, inner, shared
+from sppsbl.inference.gibbs.jit import compiled, in_place_of, inlined, inner, shared
+from sppsbl.inference.gibbs.lapack import PLAIN, gemm
 from sppsbl.inference.gibbs.proposals import (
     Change,
     Coupled,
     Line,
     Moves,
+    accepts,
     power,
     propose,
     room_for_a_change,
@@ -38,10 +40,10 @@ class WhiteRows(NamedTuple):
 
 
 class NoiseLevel(NamedTuple):
-    """σ, and the conditional of γ given x: Gamma(`shape`, `h` + the misfit)."""
+    """σ, and the means to draw γ given x, which is a standard gamma over `h` + the misfit."""
 
     sigma: float
-    shape: float  # 0 holds σ fixed
+    gammas: NDArray  # one for each sweep; none holds σ fixed
     h: float
 
 
@@ -65,20 +67,29 @@ def sweeps(
     `fresh` is (sweeps, 2, N, L): independent draws of u, and of standard noise.
     """
     (Phi, PhiH, y, root), sigma, accepted = rows, noise.sigma, 0.0
-    back = PhiH @ _residual(y, Phi @ x)[0]
+    back = _product(PhiH, _residual(y, _product(Phi, x))[0])
     for number in range(len(fresh)):
         s, q = _scores(x, u, back, root, sigma, fresh[number], coupled)
         accepted += move_alone(s, q, turns, coupled, moves, rng) / len(fresh)
         _draw_x(x, s, q, fresh[number], coupled, moves, rng)
-        residual, misfit = _residual(y, Phi @ x)
-        back = PhiH @ residual
+        residual, misfit = _residual(y, _product(Phi, x))
+        back = _product(PhiH, residual)
         _recover_u(u, x, q, back, root, sigma)
-        if noise.shape:
-            sigma = math.sqrt((noise.h + moves.half * misfit) / rng.standard_gamma(noise.shape))
+        if len(noise.gammas):
+            sigma = math.sqrt((noise.h + moves.half * misfit) / noise.gammas[number])
     return sigma, accepted
 
 
 # The steps of a sweep are loops, which compile in a fraction of the time of whole-array arithmetic.
+
+
+@in_place_of(lambda A, B: A @ B)
+def _product(A: NDArray, B: NDArray) -> NDArray:
+    """AB."""
+    (rows, count), width = A.shape, B.shape[1]
+    total = np.empty((rows, width), B.dtype)
+    gemm(PLAIN, PLAIN, width, rows, count, 1.0, B, width, A, count, 0.0, total, width)
+    return total
 
 
 @shared
@@ -154,7 +165,7 @@ def _moves(
         if moves.positive:
             log_ratio += _gain_of_signs(line.s, q, coupled, change, count)
         proposed += 1
-        if log_ratio > -rng.standard_exponential():
+        if accepts(log_ratio, rng):
             taken += 1
         else:
             undo(coupled, change, size, count)
@@ -223,8 +234,8 @@ def _cut_normal(mean: float, normal: float, rng: Generator) -> float:
     """N(`mean`, 1) cut at zero, by rejection (Robert 1995). It tries `normal` first."""
     w, rate = mean + normal, (math.sqrt(mean * mean + 4) - mean) / 2
     while w < 0:  # a NaN ends it
-        w = rng.standard_exponential() / rate
-        w = -1.0 if (w - 1 / rate) ** 2 > 2 * rng.standard_exponential() else w
+        w = -math.log(1 - rng.random()) / rate
+        w = w if accepts(-((w - 1 / rate) ** 2) / 2, rng) else -1.0
     return w
 
 

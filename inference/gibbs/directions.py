@@ -11,8 +11,9 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from sppsbl.inference.chains.target import Regression, plus_diagonal, solve_lower
+from sppsbl.inference.chains.target import Regression, cholesky, solved
 from sppsbl.inference.gibbs.jit import compiled
+from sppsbl.inference.gibbs.lapack import ADJOINT
 
 PASSES = 4  # over all directions, which together cost less than the factor that gives them
 MOST_MOVED = 512  # coefficients, so that the factor stays cheap
@@ -35,8 +36,8 @@ def along_directions(
     if not len(chosen):
         return x
     PhiH, own, moved = data.PhiH[chosen], precision[chosen], x[chosen]
-    L = np.linalg.cholesky(plus_diagonal(PhiH @ PhiH.T / noise_variance, own))
-    directions = np.ascontiguousarray(solve_lower(L, np.eye(len(L))))
+    U = cholesky(PhiH @ PhiH.T / noise_variance, own)
+    directions = solved(U, np.eye(len(U)), ADJOINT)
     gradient = PhiH @ (data.y - data.Phi @ x) / noise_variance - own[:, None] * moved
     _slice_steps(directions, -directions @ gradient, moved, rng)
     x = x.copy()

@@ -1,90 +1,85 @@
-"""Integrating coefficients out of a Gaussian, by Gaussian elimination on A = [S q], compiled.
+"""Integrating coefficients out of a Gaussian that is held as [S q], compiled.
 
-The rows that are left hold the S and q of the other coefficients. Only the upper triangle of S is
-read. No part is ever taken back out of a covariance, so rounding errors do not build up.
+What is left holds the S and q of the other coefficients. Only the upper triangle of S is read. No
+part is ever taken back out of a covariance, so rounding errors do not build up.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.gibbs.jit import allocating, inner
+from sppsbl.inference.gibbs.lapack import ADJOINT, PLAIN, add_square, factor, gemm, solve
 from sppsbl.inference.gibbs.proposals import times
-
-PANEL = 20  # rows that loops eliminate, before one matrix product passes that on to the rest
 
 
 @inner
-def eliminate(
-    A: NDArray, precision: NDArray, first: int, last: int, width: int
-) -> tuple[float, float]:
-    """Eliminate A[first:last, first:width] in place, under these prior precisions.
+def eliminate(A: NDArray, precision: NDArray, rows: int, width: int) -> tuple[float, float]:
+    """Gaussian elimination of A[:rows, :width] in place, under these prior precisions.
 
     Its square part is S, and the columns after that are q. Returns log|I + SΛ⁻¹| and
-    tr qᴴ(S + Λ)⁻¹q.
+    tr qᴴ(S + Λ)⁻¹q. It is meant for a few rows, whose pivots may be negative.
     """
     log_det, det, explained = 0.0, 1.0, 0.0
-    for i in range(first, last):
+    for i in range(rows):
         pivot, energy = A[i, i].real + precision[i], 0.0
         log_det, det = times(log_det, det, pivot / precision[i])
-        for column in range(np.uint64(last), np.uint64(width)):  # unsigned, so it vectorises
+        for column in range(np.uint64(rows), np.uint64(width)):  # unsigned, so it vectorises
             energy += A[i, column].real ** 2 + A[i, column].imag ** 2
         explained += energy / pivot
-        for row in range(i + 1, last):
-            factor = A[i, row].conjugate() * (1 / pivot)
+        for row in range(i + 1, rows):
+            multiple = A[i, row].conjugate() * (1 / pivot)
             for column in range(np.uint64(row), np.uint64(width)):
-                A[row, column] -= factor * A[i, column]
+                A[row, column] -= multiple * A[i, column]
     return log_det + np.log(det), explained
 
 
-@allocating
-def pass_on(A: NDArray, precision: NDArray, first: int, last: int, rest: NDArray, at: int) -> None:
-    """Eliminate rows `first` to `last` of A, and subtract what they explain from rest[at:, at:].
+@inner
+def pass_on(A: NDArray, precision: NDArray, count: int, rest: NDArray, scaled: NDArray) -> None:
+    """Eliminate the first `count` rows of A, and subtract what they explain from `rest`.
 
-    The columns of A from `last` on are those of that block.
+    The columns of A from `count` on are those of `rest`. `scaled` is room of that size.
     """
-    rows, width = len(rest) - at, rest.shape[1] - at
-    eliminate(A, precision, first, last, last + width)
-    left, right = np.empty((rows, last - first), A.dtype), np.empty((last - first, width), A.dtype)
-    for i in range(first, last):
+    rows, width = rest.shape
+    eliminate(A, precision, count, count + width)
+    for i in range(count):
         inverse = 1 / (A[i, i].real + precision[i])
-        for row in range(rows):
-            left[row, i - first] = A[i, last + row].conjugate() * inverse
         for column in range(width):
-            right[i - first, column] = A[i, np.uint64(last + column)]
-    explained = left @ right
-    for row in range(rows):
-        for column in range(np.uint64(row), np.uint64(width)):
-            rest[at + row, np.uint64(at) + column] -= explained[row, column]
+            scaled[i, column] = A[i, np.uint64(count + column)] * inverse
+    B, step = A[:, count:], A.shape[1]
+    gemm(PLAIN, ADJOINT, width, rows, count, -1.0, scaled, width, B, step, 1.0, rest, width)
 
 
-@allocating
-def without_first(A: NDArray, precision: NDArray, sign: float) -> NDArray:
-    """`sign` times what is left of A, once a coefficient for each `precision` is integrated out."""
-    count = len(precision)
-    for first in range(0, count, PANEL):
-        last = min(first + PANEL, count)
-        pass_on(A, precision, first, last, A, last)
-    left = np.empty((len(A) - count, A.shape[1] - count), A.dtype)
-    for row in range(len(left)):
-        for column in range(np.uint64(row), np.uint64(left.shape[1])):
-            left[row, column] = sign * A[count + row, np.uint64(count) + column]
-    return left
+@inner
+def add_explained(total: NDArray, A: NDArray, B: NDArray, sign: float) -> None:
+    """Add `sign` × B[:, :K]ᴴA⁻¹B to `total` (K, K + L), using A and B up.
+
+    The result is NaN if A is not positive definite.
+    """
+    sign = sign if factor(A) else np.nan
+    solve(A, B, ADJOINT)
+    add_square(total, B, sign)
 
 
 @allocating
 def inverted(Sq: NDArray, precision: NDArray) -> NDArray:
-    """[Σ μ] = (S + Λ)⁻¹[I q]: what eliminating S from [S I q] takes away.
+    """[Σ μ] = (S + Λ)⁻¹[I q].
 
     This keeps Σ a sum of squares. Gauss-Jordan elimination would not, and the triangle that is read
     would then lose digits as the cube of the condition number.
     """
     rows, width = Sq.shape
-    A = np.zeros((2 * rows, rows + width), Sq.dtype)
+    A, B = np.empty((rows, rows), Sq.dtype), np.empty(Sq.shape, Sq.dtype)
+    total = np.empty(Sq.shape, Sq.dtype)
     for row in range(rows):
-        A[row, rows + row] = 1
-        for column in range(row, width):
-            A[row, column if column < rows else rows + column] = Sq[row, column]
-    return without_first(A, precision, -1.0)
+        for column in range(width):
+            total[row, column] = 0
+            if column < rows:
+                A[row, column], B[row, column] = Sq[row, column], row == column
+            else:
+                B[row, column] = Sq[row, column]
+        A[row, row] += precision[row]
+    add_explained(total, A, B, 1.0)
+    return total
 
 
 @inner

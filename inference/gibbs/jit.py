@@ -1,17 +1,22 @@
 """How the sampler's inner loops are compiled by numba, and kept on disk if the disk allows."""
 
 import hashlib
+from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any, cast
 
+import llvmlite.binding
 import numba
-from numba.core import event
+from llvmlite import ir
+from numba.core import cgutils, event, types
 from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
-from numba.extending import overload, register_jitable
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin, overload, register_jitable
 
+from sppsbl.inference.gibbs import lapack
 from sppsbl.inference.progress import announce
 from sppsbl.model.base.checks import Function
 
@@ -106,12 +111,54 @@ def compiled(function: Function) -> Function:
     return dispatcher
 
 
+def in_place_of(in_python: Callable) -> Callable[[Function], Function]:
+    """Marks a function that compiled callers get, where Python gets `in_python`."""
+
+    def marked(function: Function) -> Function:
+        overload(in_python, jit_options=OF_PARTS, strict=False)(lambda *_: function)
+        return cast(Function, in_python)
+
+    return marked
+
+
 def shared(function: Function) -> Function:
     """`function` for compiled callers, and for Python, whose entry is compiled only if used."""
     dispatcher = compiled(function)
+    return in_place_of(lambda *arguments: dispatcher(*arguments))(function)
 
-    def from_python(*arguments: object) -> object:
-        return dispatcher(*arguments)
 
-    overload(from_python, jit_options=OF_PARTS, strict=False)(lambda *_: function)
-    return cast(Function, from_python)
+def _link(routine: Callable[..., int], addresses: tuple[int, int]) -> None:
+    """Let compiled code call a `routine` of `lapack.py`, with its arguments stored as there.
+
+    It is called by a name, since code on disk must hold no address.
+    """
+    names = [f"sppsbl_{kind}_{routine.__name__}" for kind in ("real", "complex")]
+    for name, address in zip(names, addresses, strict=True):
+        llvmlite.binding.add_symbol(name, address)
+
+    @infer_global(routine)
+    class ReturnsAnInteger(AbstractTemplate):
+        def generic(self, kinds: tuple, _: dict) -> Any:
+            return types.int64(*kinds)
+
+    @lower_builtin(routine, types.VarArg(types.Any))
+    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (dtype,), stored = {kind.dtype for kind in signature.args if hasattr(kind, "dtype")}, []
+        for kind, value in zip(signature.args, values, strict=True):
+            if isinstance(kind, types.Array):
+                stored.append(context.make_array(kind)(context, builder, value).data)
+            else:
+                wide = types.complex128 if isinstance(kind, types.Float) else types.int64
+                value = context.cast(builder, value, kind, wide)
+                stored.append(cgutils.alloca_once_value(builder, value))
+        form = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(stored))
+        name = names[dtype == types.complex128]
+        function = cgutils.get_or_insert_function(builder.module, form, name)
+        builder.call(function, [builder.bitcast(each, cgutils.voidptr_t) for each in stored])
+        return builder.load(stored[-1])
+
+
+for linked in lapack.ADDRESSES.items():
+    _link(*linked)
+for function in (lapack.factor, lapack.solve, lapack.add_square):
+    inner(function)

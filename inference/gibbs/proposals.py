@@ -90,6 +90,13 @@ def times(logarithm: float, product: float, factor: float) -> tuple[float, float
     return logarithm + np.log(product), 1.0
 
 
+@inlined
+def accepts(log_ratio: float, rng: Generator) -> bool:
+    """The Metropolis test, which a NaN fails."""
+    u = rng.random()  # always, or the rounding of a ratio near 1 would shift the random stream
+    return log_ratio >= 0 or u < math.exp(log_ratio)
+
+
 # The proposals. Each fills `change`, and returns how many α it holds.
 
 

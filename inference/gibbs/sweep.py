@@ -85,7 +85,8 @@ def sweep(
         if target.operator:
             function, turns = alone.sweeps.py_func, OPERATOR_TURNS  # type: ignore[attr-defined]
         rows = WhiteRows(sweeper.Phi, sweeper.PhiH, np.array(y, order="C"), sweeper.root)
-        noise = NoiseLevel(float(sigma), shape, float(target.prior.h))
+        gammas = rng.standard_gamma(shape, len(fresh) if shape else 0)
+        noise = NoiseLevel(float(sigma), gammas, float(target.prior.h))
         return function(rows, x, u, noise, fresh, int(turns * n), coupled, moves, rng)
 
     if not target.form.noise.has_weights:

@@ -12,13 +12,15 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from sppsbl.inference.gibbs.elimination import eliminate, entry, inverted, pass_on, without_first
-from sppsbl.inference.gibbs.jit import allocating, compiled, inlined, inner
+from sppsbl.inference.gibbs.elimination import add_explained, eliminate, entry, inverted, pass_on
+from sppsbl.inference.gibbs.jit import allocating, compiled, inner
+from sppsbl.inference.gibbs.lapack import add_square
 from sppsbl.inference.gibbs.proposals import (
     Change,
     Coupled,
     Line,
     Moves,
+    accepts,
     power,
     propose,
     room_for_a_change,
@@ -26,7 +28,6 @@ from sppsbl.inference.gibbs.proposals import (
     undo,
 )
 
-UNCHANGED = 1e-9  # a relative change of λ too small for the likelihood to resolve
 LOST = 1e-10  # a pivot below this share of what was rounded in it has too few digits left
 
 
@@ -113,7 +114,7 @@ def move_windows(
             first = route.bounds[parents[depth - 1], 1] if depth > 1 else 0
             for row in range(len(known)):
                 row_of[route.numbers[first + row] if depth > 1 else row] = row
-            known = _reduced(known, row_of, route.numbers[start:end], middle - start, coupled)
+            known = _reduced(known, row_of, route.numbers[start:middle], kept, coupled)
         stack.append(known)
         if route.turns[step]:
             window, line, turns = _enter(known, route, step, row_of, s, coupled, moves)
@@ -125,47 +126,71 @@ def move_windows(
 @allocating
 def _widened(C: NDArray, PhiH: NDArray, chosen: NDArray, coupled: Coupled) -> NDArray:
     """C + ΦΛ⁻¹Φᴴ, over the `chosen` columns."""
-    m, count = len(C), len(chosen)
-    left, right = np.empty((m, count), C.dtype), np.empty((count, m), C.dtype)
-    for i in range(count):
-        variance = power(coupled.sums[chosen[i]], -coupled.p)
-        for row in range(m):
-            right[i, row] = value = PhiH[chosen[i], row]
-            left[row, i] = value.conjugate() * variance
-    total = left @ right
-    for row in range(m):
-        for column in range(m):
-            total[row, column] += C[row, column]
+    total, B = _copy(C), np.empty((len(chosen), len(C)), C.dtype)
+    for i in range(len(chosen)):
+        std = math.sqrt(power(coupled.sums[chosen[i]], -coupled.p))
+        for row in range(len(C)):
+            B[i, row] = PhiH[chosen[i], row] * std
+    add_square(total, B, 1.0)
     return total
 
 
 @allocating
 def _information(C: NDArray, PhiH: NDArray, y: NDArray, chosen: NDArray) -> NDArray:
-    """[S q] = ΦᴴC⁻¹[Φ y] over the `chosen` columns: what eliminating C from [C Φ y] takes away."""
-    m, size = len(C), len(C) + len(chosen)
-    A, diagonal = np.zeros((size, size + y.shape[1]), C.dtype), np.empty(m)
-    for row in range(m):
-        diagonal[row] = C[row, row].real
-        for column in range(row + 1, m):
-            A[row, column] = C[row, column]
-        for i in range(len(chosen)):
-            A[row, m + i] = PhiH[chosen[i], row].conjugate()
+    """[S q] = ΦᴴC⁻¹[Φ y] over the `chosen` columns."""
+    size, width = len(chosen), len(chosen) + y.shape[1]
+    Sq, B = np.empty((size, width), C.dtype), np.empty((len(C), width), C.dtype)
+    Sq.fill(0)
+    for row in range(len(C)):
+        for i in range(size):
+            B[row, i] = PhiH[chosen[i], row].conjugate()
         for column in range(y.shape[1]):
-            A[row, size + column] = y[row, column]
-    return without_first(A, diagonal, -1.0)
+            B[row, size + column] = y[row, column]
+    add_explained(Sq, _copy(C), B, 1.0)
+    return Sq
 
 
 @allocating
-def _reduced(Sq: NDArray, row_of: NDArray, order: NDArray, count: int, coupled: Coupled) -> NDArray:
-    """[S q] of the coefficients in `order`, with the first `count` of them integrated out."""
-    A, precision, rows = np.empty(Sq.shape, Sq.dtype), np.empty(count), len(Sq)
-    for row in range(rows):
-        i = row_of[order[row]]
-        for column in range(row, Sq.shape[1]):
-            A[row, column] = entry(Sq, i, row_of[order[column]] if column < rows else column)
-    for row in range(count):
-        precision[row] = power(coupled.sums[order[row]], coupled.p)
-    return without_first(A, precision, 1.0)
+def _reduced(
+    Sq: NDArray, row_of: NDArray, dropped: NDArray, kept: NDArray, coupled: Coupled
+) -> NDArray:
+    """[S q] of the `kept` coefficients, with the `dropped` ones integrated out."""
+    columns = Sq.shape[1] - len(Sq)
+    A = _block(Sq, row_of, dropped, dropped, 0, True)
+    for row in range(len(A)):
+        A[row, row] += power(coupled.sums[dropped[row]], coupled.p)
+    left = _block(Sq, row_of, kept, kept, columns, True)
+    add_explained(left, A, _block(Sq, row_of, dropped, kept, columns, False), -1.0)
+    return left
+
+
+@allocating
+def _block(
+    Sq: NDArray, row_of: NDArray, down: NDArray, across: NDArray, columns: int, upper: bool
+) -> NDArray:
+    """S[down, across], or just its `upper` triangle; and beside it so many `columns` of q."""
+    block, places = (
+        np.empty((len(down), len(across) + columns), Sq.dtype),
+        np.empty(len(across), np.uint64),
+    )
+    for column in range(len(across)):
+        places[column] = row_of[across[column]]
+    for row in range(len(down)):
+        i = np.uint64(row_of[down[row]])
+        for column in range(np.uint64(row if upper else 0), np.uint64(len(across))):
+            block[row, column] = entry(Sq, i, places[column])
+        for column in range(columns):
+            block[row, len(across) + column] = Sq[i, len(Sq) + column]
+    return block
+
+
+@allocating
+def _copy(A: NDArray) -> NDArray:
+    copy = np.empty(A.shape, A.dtype)
+    for row in range(len(A)):
+        for column in range(A.shape[1]):
+            copy[row, column] = A[row, column]
+    return copy
 
 
 @allocating
@@ -214,7 +239,7 @@ def move_window(
     Sq, rows = window.Sq, len(window.Sq)
     posterior, changed = np.empty(Sq.shape, Sq.dtype), np.empty(rows, np.int64)
     updates, size = Updates(posterior, np.empty(rows), np.empty(rows), changed, np.empty(rows)), -1
-    left = turns
+    left, scaled = turns, np.empty(Sq.shape, Sq.dtype)
     while left:
         if size < 0 and not _renew(window, updates):
             return False
@@ -222,7 +247,7 @@ def move_window(
         _add_to(averages, window, posterior, used / turns)
         left -= used
         if size > 0 and left:
-            pass_on(window.work, updates.inverse_change, 0, size, posterior, 0)
+            pass_on(window.work, updates.inverse_change, size, posterior, scaled)
     return True
 
 
@@ -282,7 +307,7 @@ def _until_accepted(
             rank, gain = -1, -_log_likelihood(window, moves)
             _read_precision(window, coupled)
             gain += _log_likelihood(window, moves)
-        if not gain + log_ratio > -rng.standard_exponential():
+        if not accepts(gain + log_ratio, rng):
             undo(coupled, change, size, count)
             if rank < 0:
                 _read_precision(window, coupled)
@@ -293,7 +318,7 @@ def _until_accepted(
     return turns, 0
 
 
-@inlined
+@inner
 def _gain(
     window: WindowData, updates: Updates, coupled: Coupled, moves: Moves, change: Change, count: int
 ) -> tuple[int, float]:
@@ -307,7 +332,7 @@ def _gain(
             log_ratio, ratio = times(log_ratio, ratio, new / old)
             rank += 1
     width = _gather(window, updates, rank, len(window.Sq))
-    log_det, explained = eliminate(window.work, updates.inverse_change, 0, rank, width)
+    log_det, explained = eliminate(window.work, updates.inverse_change, rank, width)
     for m in range(rank):
         row, variance = updates.rows[m], window.work[m, m].real
         rounded = updates.peak[row] * max(variance / updates.floor[row], 1.0) ** 2
@@ -343,7 +368,7 @@ def _log_likelihood(window: WindowData, moves: Moves) -> float:
     for row in range(rows):
         for column in range(np.uint64(row), np.uint64(width)):
             window.work[row, column] = window.Sq[row, column]
-    log_det, explained = eliminate(window.work, window.precision, 0, rows, width)
+    log_det, explained = eliminate(window.work, window.precision, rows, width)
     return moves.half * explained - moves.k * log_det
 
 
@@ -398,13 +423,9 @@ def carry_window(
         size, count, log_ratio = propose(line, coupled, moves, change, rng)
         if size < 0:
             continue
-        new, largest = density, 0.0
-        for m in range(count):
-            largest = max(largest, abs(coupled.sums[change.touched[m]] / change.sums[m] - 1))
-        if largest > UNCHANGED:
-            _read_precision(window, coupled)
-            new = _log_likelihood(window, moves) + _carry(window, x, scores, True)
-        if new - density + log_ratio > -rng.standard_exponential():
+        _read_precision(window, coupled)
+        new = _log_likelihood(window, moves) + _carry(window, x, scores, True)
+        if accepts(new - density + log_ratio, rng):
             density = new
         else:
             undo(coupled, change, size, count)

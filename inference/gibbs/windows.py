@@ -64,7 +64,8 @@ def window_pass(
     if y.shape[1] > m:  # the likelihood of λ depends on yyᴴ alone, which M columns can carry
         y, averages = np.linalg.qr(y.conj().T).R.conj().T, averages_of(averages.mean[:, :0])
     if data.is_tall:
-        whole = np.hstack([data.gram, data.PhiH @ y]) / noise_variance
+        whole = np.hstack([data.gram, data.PhiH @ y])
+        whole *= 1 / noise_variance
     else:
         whole = noise_variance * np.eye(m)
     # numba compiles anew for other layouts.

@@ -52,7 +52,7 @@ def snapshot_mean(values: NDArray) -> NDArray:
 def standard_normal(rng: np.random.Generator, shape: tuple[int, ...], is_complex: bool) -> NDArray:
     """Noise of unit variance, circular if complex."""
     if is_complex:
-        return rng.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
+        return (rng.standard_normal((*shape, 2)) * (1 / np.sqrt(2))).view(complex)[..., 0]
     return rng.standard_normal(shape)
 
 

@@ -1,6 +1,5 @@
 """The parts of the Gibbs sampler, each alone against dense algebra."""
 
-import numba
 import numpy as np
 import pytest
 from dense import T, normal, posterior
@@ -18,7 +17,6 @@ from sppsbl.model.data.row_map import compress
 from sppsbl.model.prior import Hyper
 
 A, B = 0.3, 0.2
-WITHOUT_FIRST = numba.njit(lambda *arguments: elimination.without_first(*arguments))
 
 
 def sampler_for(Phi, y, **model):
@@ -49,7 +47,6 @@ def test_draws_of_x_have_the_dense_mean_and_covariance(shape, monkeypatch):
     # The draw is linear in its noise, so unit vectors give a square root of its covariance.
     noise = iter(np.split(np.eye(n + m, n + m + 1), [n]))
     monkeypatch.setattr(gaussian, "standard_normal", lambda *_: next(noise))
-    monkeypatch.setattr(gaussian, "SMALL_SOLVE", 0)
     found = gaussian.Regression(Phi, np.tile(y, n + m + 1)).posterior(precision, 0.25).draw_x(rng)
     mean, Sigma = posterior(Phi, y, precision, 0.5)
     np.testing.assert_allclose(found[:, -1:], mean)
@@ -108,7 +105,6 @@ def test_each_window_sees_the_data_with_all_else_integrated_out(
     # The route is followed uncompiled, so that each window can be looked at.
     monkeypatch.setattr(windows, "move_windows", together.move_windows.py_func)
     monkeypatch.setattr(together, "move_window", in_place_of_moves)
-    monkeypatch.setattr(together, "without_first", WITHOUT_FIRST)
     pass_over(sampler, state, np.zeros((150, columns), y.dtype), rng)
     assert len(set(seen)) >= (1 if isinstance(graph, list) else 100)
 
@@ -279,6 +275,31 @@ def test_updates_of_low_rank_keep_to_the_dense_algebra(is_complex, noise, monkey
     np.testing.assert_allclose(gain[~is_hidden], expected[~is_hidden], rtol=1e-4, atol=1e-4)
     monkeypatch.setattr(together, "LOST", np.inf)  # so that each move eliminates the whole window
     np.testing.assert_allclose(run(), by_updates)
+
+
+def test_a_variance_that_falls_and_rises_by_small_steps_keeps_its_digits(monkeypatch):
+    """No one step loses many, but on the way up the rounding at the bottom is magnified."""
+    Phi, y = blur(4, 2, width=1), np.ones((4, 1))
+    sampler, gains = sampler_for(Phi, y, coupling="sbl"), []
+    path = 3.0 ** (17 - abs(np.arange(-17, 18)))
+    steps = iter(path[1:])
+
+    def propose(line, coupled, moves, change, rng):
+        change.at[0], change.terms[0] = 0, next(steps, 1.0)
+        return 1, proposals._apply(coupled, change, 1), 0.0
+
+    def dense(precision):
+        C = np.eye(4) + Phi / [precision, 1] @ Phi.T
+        return -(np.linalg.slogdet(C)[1] + y[:, 0] @ np.linalg.solve(C, y[:, 0])) / 2
+
+    monkeypatch.setattr(windows, "move_windows", together.move_windows.py_func)
+    monkeypatch.setattr(together, "propose", propose)
+    monkeypatch.setattr(together, "accepts", lambda gain, _: gains.append(gain) or True)
+    sampler.moves = sampler.moves._replace(fewest=2.0)
+    state, rng = sampler.coupled(np.ones(2), np.zeros(1)), np.random.default_rng(0)
+    pass_over(sampler, state, np.zeros((2, 1)), rng, noise_variance=1.0)
+    expected = np.diff([dense(each) for each in path])
+    np.testing.assert_allclose(gains[:34], expected, rtol=0, atol=1e-11)
 
 
 @pytest.mark.parametrize("rows", [7, 4], ids=["tall", "wide"])
