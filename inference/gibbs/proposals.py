@@ -47,6 +47,7 @@ class Moves(NamedTuple):
     run: float  # the chance that it acts on a run of α and not on one
     stride: float  # the longest step in log α
     idle: float  # the effort spent on a coefficient that is off, over that on one that is on
+    notable: float  # the relative change of a λ from which a window judges every proposal
     fewest: float  # the share of its usual turns that a window gets if it holds no signal,
     most: float  # and if it holds a strong one
     promising: float  # the gain in log likelihood at which it gets the mean of those two

@@ -36,13 +36,13 @@ from sppsbl.model.graph import couple
 from sppsbl.model.linear_model import Form
 
 # `benchmarks/tuning/constants.py gibbs` varies these. None of them bears on exactness.
-SWEEPS, SWEEPS_WITH_WINDOWS = 8, 1  # in a cycle
+SWEEPS, SWEEPS_WITH_WINDOWS = 6, 1  # in a cycle
 CYCLES, CYCLES_WITH_WINDOWS = 4, 3  # for each draw that is kept, which then costs about the same
 REDRAW, LEAP, SCALE, RUN = 0.15, 0.03, 0.5, 0.35  # the chances that `Moves` describes
 STRIDE = 14.0  # the longest step in log α, where k = 1
 NOISE_STRIDE = 2.4  # standard deviations: the usual best step of a random walk in one dimension
 IDLE_IN_SWEEPS, IDLE_IN_WINDOWS = 0.5, 0.1
-FEWEST, MOST, PROMISING = 0.2, 4.0, 60.0  # as in `Moves`
+NOTABLE, FEWEST, MOST, PROMISING = 0.5, 0.2, 6.0, 60.0  # as in `Moves`
 # A move that carries x factors its whole window. So those windows are smaller and get fewer moves.
 CARRIED_SIZE, CARRIED_MOST, CARRIED_PROMISING = 0.75, 1.5, 10.0
 # Independent columns of norm 1 have a largest eigenvalue of at most about 4 max(1, N/M). Above
@@ -81,6 +81,7 @@ class Sampler:
             run=RUN,
             stride=stride,
             idle=IDLE_IN_SWEEPS,
+            notable=NOTABLE,
             fewest=FEWEST,
             most=MOST,
             promising=PROMISING,

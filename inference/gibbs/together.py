@@ -300,7 +300,7 @@ def _until_accepted(
         updates.floor[row] = min(updates.floor[row], variance)
     for turn in range(turns):
         size, count, log_ratio = propose(line, coupled, moves, change, rng)
-        if size < 0:
+        if size < 0 or _passed_over(line, coupled, moves, change, size, count, rng):
             continue
         rank, gain = _gain(window, updates, coupled, moves, change, count)
         if not math.isfinite(gain):
@@ -316,6 +316,32 @@ def _until_accepted(
             _gather(window, updates, rank, 0)
             return turn + 1, rank
     return turns, 0
+
+
+@inner
+def _passed_over(
+    line: Line,
+    coupled: Coupled,
+    moves: Moves,
+    change: Change,
+    size: int,
+    count: int,
+    rng: Generator,
+) -> bool:
+    """Take back most changes that the data can hardly see, which the sweeps make more cheaply.
+
+    The chance is the same for a change and for its reverse, so the acceptance ratio stands.
+    """
+    most = 0.0
+    for m in range(count):
+        i = change.touched[m]
+        new, old = power(coupled.sums[i], coupled.p), power(change.sums[m], coupled.p)
+        low, high = min(new, old), max(new, old)
+        most = max(most, (1 - low / high) * (line.s[i] + moves.idle * low) / (line.s[i] + low))
+    is_slight = most < moves.notable * rng.random()
+    if is_slight:
+        undo(coupled, change, size, count)
+    return is_slight
 
 
 @inner
@@ -421,7 +447,7 @@ def carry_window(
     density = _log_likelihood(window, moves) + _carry(window, x, scores, False)
     for _ in range(turns):
         size, count, log_ratio = propose(line, coupled, moves, change, rng)
-        if size < 0:
+        if size < 0 or _passed_over(line, coupled, moves, change, size, count, rng):
             continue
         _read_precision(window, coupled)
         new = _log_likelihood(window, moves) + _carry(window, x, scores, True)

@@ -165,6 +165,22 @@ def test_the_moves_alone_keep_the_posterior_of_alpha(route, is_complex, columns,
     np.testing.assert_array_less(abs(batches.mean(axis=0) - expected), 4 * error)
 
 
+def test_a_change_and_its_reverse_are_passed_over_alike():
+    """Otherwise the acceptance ratio would be wrong."""
+    sampler, rng = sampler_for(np.eye(4), np.ones(4)), np.random.default_rng(0)
+    line, moves = proposals.Line(None, None, None, rng.gamma(1, size=4)), sampler.moves
+    found = []
+    for seed, pair in enumerate(rng.gamma(1, size=4) * rng.lognormal(0, 0.2, (300, 2, 4))):
+        for new, old in (pair.copy(), pair[::-1].copy()):
+            state = proposals.Coupled(None, None, None, None, new, 1)
+            change = proposals.Change(None, None, np.arange(4), old, None)
+            own = np.random.default_rng(seed)
+            found.append(together._passed_over(line, state, moves, change, 0, 4, own))
+            assert np.array_equal(new, old) == found[-1]  # it is taken back
+    assert found[::2] == found[1::2]
+    assert 0.2 < np.mean(found) < 0.8
+
+
 def test_a_wide_reach_at_a_high_snr_does_not_overflow_the_likelihood():
     """Switching 41 strong coefficients off multiplies their determinant by over 1e400."""
     sampler = sampler_for(np.eye(41), np.ones(41), graph=sppsbl.chain(41, 20), coupling="pc-sbl")
@@ -295,7 +311,7 @@ def test_a_variance_that_falls_and_rises_by_small_steps_keeps_its_digits(monkeyp
     monkeypatch.setattr(windows, "move_windows", together.move_windows.py_func)
     monkeypatch.setattr(together, "propose", propose)
     monkeypatch.setattr(together, "accepts", lambda gain, _: gains.append(gain) or True)
-    sampler.moves = sampler.moves._replace(fewest=2.0)
+    sampler.moves = sampler.moves._replace(notable=0.0, fewest=2.0)
     state, rng = sampler.coupled(np.ones(2), np.zeros(1)), np.random.default_rng(0)
     pass_over(sampler, state, np.zeros((2, 1)), rng, noise_variance=1.0)
     expected = np.diff([dense(each) for each in path])
