@@ -1,10 +1,9 @@
 """From a problem to its draws: the samplers see its standard models, and ArviZ the user's."""
 
 from dataclasses import asdict
-from functools import partial
 
 from sppsbl.inference.chains.arviz_compat import Draws
-from sppsbl.inference.chains.diagnostics import until_trusted
+from sppsbl.inference.chains.diagnostics import UntilTrusted
 from sppsbl.inference.chains.plan import Plan, as_plan
 from sppsbl.inference.chains.running import ChainRun, Interrupted, run_chains
 from sppsbl.inference.progress import announce
@@ -44,7 +43,7 @@ def draws_of(problem: Problem, prior: Prior, plan: Plan, progress: bool) -> Draw
     """
     data, transform, models = problem = problem.weighted(NO_WEIGHTS)  # the weights are drawn too
     priors, rng = each_prior(prior, data.signals), stream("chains", plan.seed)
-    rule = partial(until_trusted, data.noise_std is None, min(numbers(one).a for one in priors))
+    rule = UntilTrusted(data.noise_std is None, min(numbers(one).a for one in priors))
 
     def contained(sample: ChainRun) -> Draws:
         announce("Finding the predictions and the log likelihood of each draw")

@@ -1,5 +1,6 @@
 """Whether draws can be trusted. `sample` stops on the rule that `compare` judges by."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ AT_ONCE = 512  # quantities that `_worst` ranks
 
 DIFFUSE_A = 1e-3  # between the paper's a and the least that "auto" chooses, which samples well
 HOPELESS_AFTER, HOPELESS_RHAT = 500, 1.5
+GROWTH = 1.1, 1.5  # of the number of draws between two looks: at least, and at most
 
 
 class Screen(NamedTuple):
@@ -50,7 +52,8 @@ def diagnose(
     elif chains < 2 or draws < 4:
         faults.append(f"R-hat needs 2 chains of 4 draws, and there are {chains} of {draws}.")
     else:
-        rhats, sizes = rhat_and_ess(np.concatenate([_worst(v, screen) for v in values], axis=-1))
+        worst = [each[..., _worst(each, screen)] for each in values]
+        rhats, sizes = rhat_and_ess(np.concatenate(worst, axis=-1))
         rhat, ess = rhats.max(), sizes.min()
         if not rhat <= MAX_RHAT:
             faults.append(f"R-hat is {rhat:.3f}, above {MAX_RHAT}: the chains have not mixed.")
@@ -63,34 +66,53 @@ def diagnose(
     return Diagnostics(float(rhat), float(ess), int(diverging.sum()), chains * draws, tuple(faults))
 
 
-def until_trusted(learns_noise: bool, least_a: float, kept: Kept) -> Check:
+@dataclass
+class UntilTrusted:
     """The rule of `sample`: go on until `diagnose` finds no fault, or more draws would not help."""
-    x, noise_std, diverging = (np.stack(kept(name), -1) for name in ("x", "noise_std", "diverging"))
-    drawn = as_parts(x), noise_std if learns_noise else None, diverging.max(axis=-1)
-    # A fault among a few is a fault, so all are looked at only if those few have none.
-    if not (found := diagnose(*drawn, QUICK)).faults and not (found := diagnose(*drawn)).faults:
-        return Check(stop=True)
-    count, needs = x.shape[1], max((found.rhat - 1) / (MAX_RHAT - 1), MIN_ESS / found.ess)
-    note = f"until R-hat <= {MAX_RHAT} ({found.rhat:.3f}) and ESS >= {MIN_ESS} ({found.ess:.0f})"
-    lost = not found.rhat < HOPELESS_RHAT or found.divergences > 10 * MAX_DIVERGENT * found.draws
-    hopeless = lost and count >= HOPELESS_AFTER
-    why = "as more would not help" if hopeless else "its budget"
-    remedy = "Raise max_draws, or try the other sampler."
-    if least_a < DIFFUSE_A:
-        remedy = "A prior on α that is so diffuse mixes slowly: leave a and b unset."
-    fault = f"Sampling stopped at {count} draws a chain, {why}. {' '.join(found.faults)} {remedy}"
-    return Check(stop=hopeless, fault=fault, note=note, needs=needs)
+
+    learns_noise: bool
+    least_a: float
+    suspects: NDArray | None = None  # the few quantities that had mixed worst at an earlier look
+
+    def __call__(self, kept: Kept) -> Check:
+        x, noise_std, diverging = (np.stack(kept(v), -1) for v in ("x", "noise_std", "diverging"))
+        found = self._diagnose(x, noise_std, diverging)
+        if not found.faults:
+            return Check(stop=True)
+        count, (rhat, ess) = x.shape[1], found[:2]
+        needs = max(1.0, (rhat - 1) / (MAX_RHAT - 1), MIN_ESS / ess)
+        note = f"until R-hat <= {MAX_RHAT} ({rhat:.3f}) and ESS >= {MIN_ESS} ({ess:.0f})"
+        lost = not rhat < HOPELESS_RHAT or found.divergences > 10 * MAX_DIVERGENT * found.draws
+        hopeless = lost and count >= HOPELESS_AFTER
+        why = "as more would not help" if hopeless else "its budget"
+        remedy = "Raise max_draws, or try the other sampler."
+        if self.least_a < DIFFUSE_A:
+            remedy = "A prior on α that is so diffuse mixes slowly: leave a and b unset."
+        fault = (
+            f"Sampling stopped at {count} draws a chain, {why}. {' '.join(found.faults)} {remedy}"
+        )
+        # That need is a rough guess, so the next look comes half way to it.
+        return Check(hopeless, fault, note, needs, float(np.clip(needs**0.5, *GROWTH)))
+
+    def _diagnose(self, x: NDArray, noise_std: NDArray, diverging: NDArray) -> Diagnostics:
+        """A fault among a few is a fault. So all are looked at only if the worst few have none."""
+        x = as_parts(x).reshape(*x.shape[:2], -1)
+        rest = noise_std if self.learns_noise else None, diverging.max(axis=-1)
+        if self.suspects is None or not (found := diagnose(x[..., self.suspects], *rest)).faults:
+            self.suspects = _worst(x, QUICK)
+            found = diagnose(x[..., self.suspects], *rest)
+        return found if found.faults else diagnose(x, *rest)
 
 
 def _worst(values: NDArray, screen: Screen) -> NDArray:
-    """Of many quantities (chain, draw, K), those that have mixed worst.
+    """The numbers of those among many quantities (chain, draw, K) that have mixed worst.
 
     ArviZ takes a millisecond for each. R-hat rises with the spread between half-chains of the
     normal scores, plain or folded, and the ESS falls as their first autocorrelation rises.
     """
     chains, draws, count = values.shape
-    if count <= screen.most:
-        return values
+    if count <= screen.most or draws < 2:
+        return np.arange(count)
     size = chains * (draws // 2 * 2)
     scores = ndtri((np.arange(size) + 0.625) / (size + 0.25)).astype(np.float32)
 
@@ -105,7 +127,7 @@ def _worst(values: NDArray, screen: Screen) -> NDArray:
         block = values[:, : draws // 2 * 2, first : first + AT_ONCE].reshape(size, -1).T.copy()
         folded = np.abs(block - np.median(block, axis=1, keepdims=True))
         found.append([*marks(block), marks(folded)[0]])
-    return values[..., np.unique(np.argsort(-np.hstack(found))[:, : screen.worst])]
+    return np.unique(np.argsort(-np.hstack(found))[:, : screen.worst])
 
 
 def _second_mode(noise_std: NDArray) -> list[str]:

@@ -50,6 +50,7 @@ class Check(NamedTuple):
     fault: str = ""  # the warning that is due if the run ends here
     note: str = ""  # for the progress bar
     needs: float = 1.0  # a guess at how many times as many draws would do
+    growth: float = 1.5  # and how many times as many to take before the next check
 
 
 # It is given a function from a variable's name to each model's draws (chain, draw, ...) of that.

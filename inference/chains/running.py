@@ -34,7 +34,6 @@ from sppsbl.model.prior import Prior, numbers
 # mode which calls part of the signal noise has a chain in it, and R-hat can see it.
 START_NOISE = (1.0, 2.5, 0.5, 1.5)
 WARM = Limits(tol=0.2, max_iter=8)  # of those fits, if they go on from the user's
-LEAST_GROWTH, MOST_GROWTH = 1.2, 1.5  # of the number of draws, between checks
 STRETCH = 50  # draws that a chain takes before the others catch up
 
 
@@ -83,9 +82,9 @@ def run_chains(
                 check = Check(stop=True) if plan.draws else rule(partial(_kept, groups, warmup))
                 if check.stop or count == plan.budget:
                     return ChainRun(_traces(groups, warmup), warmup, check.fault)
-                needs = max(LEAST_GROWTH, check.needs)
+                needs = max(check.growth, check.needs)
                 note, likely = f"Sampling {check.note}", int(min(needs * count, plan.budget))
-                count = min(int(min(needs, MOST_GROWTH) * count) + 1, plan.budget)
+                count = min(int(check.growth * count) + 1, plan.budget)
         except KeyboardInterrupt as interrupt:
             length = min(len(chain.draws) for chain in chains)
             if length <= (warmup := plan.warmup_for(length)):

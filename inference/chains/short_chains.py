@@ -21,11 +21,12 @@ from sppsbl.model.linear_model import LinearModel
 from sppsbl.model.prior import Prior
 
 CHAINS = 4
-FIRST, BUDGET = 32, 1000  # draws in each chain: at first, and at most
+FIRST, BUDGET = 40, 1000  # draws in each chain: at first, and at most
+GROWTH = 1.2, 1.5  # of that number between two looks; more looks would find more chance agreement
 WARMUP_SHARE = 0.2  # of the draws kept, which are discarded before them
 # Monte Carlo errors in posterior radii: the typical one that is aimed at, and the one that a run
 # must be below with this confidence, or else warn.
-AIM, LIMIT, CONFIDENCE = 0.11, 0.175, 0.95
+AIM, LIMIT, CONFIDENCE = 0.10, 0.175, 0.95
 
 
 def short_chains(
@@ -70,7 +71,8 @@ def until_precise(importance: NDArray, kept: Kept) -> Check:
     )
     left = max(typical / AIM, bound / LIMIT) ** 2  # since an error falls as the root of the draws
     note = f"until the error is below {LIMIT:.0%} of the error bars ({bound:.0%})"
-    return Check(stop=left <= 1, fault="" if bound <= LIMIT else fault, note=note, needs=left)
+    fault = "" if bound <= LIMIT else fault
+    return Check(left <= 1, fault, note, left, float(np.clip(left, *GROWTH)))
 
 
 def moments_of(mean: NDArray, variance: NDArray) -> tuple[NDArray, NDArray]:

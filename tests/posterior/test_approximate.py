@@ -211,7 +211,7 @@ def test_short_chains_go_on_while_they_disagree_and_then_warn(coherent, monkeypa
     )
     with pytest.warns(sppsbl.ConvergenceWarning, match="may be off by 30%"):
         sppsbl.approximate(coherent, progress=False)
-    assert lengths == {32, 49, 70}
+    assert lengths == {40, 61, 70}
 
 
 def test_the_moments_are_those_whose_error_was_measured(coherent, monkeypatch):
@@ -219,8 +219,8 @@ def test_the_moments_are_those_whose_error_was_measured(coherent, monkeypatch):
     monkeypatch.setattr(short_chains, "error_terms", lambda *a: measured.append(a) or [0 * a[0]])
     monkeypatch.setattr(fast, "MOST_KEPT", 50)
     quick = sppsbl.approximate(coherent, progress=False)
-    _, mean, variance = (part.reshape(128, -1) for part in measured[-1])
-    assert quick.marginals.draws.shape[2] == 43
+    _, mean, variance = (part.reshape(160, -1) for part in measured[-1])
+    assert quick.marginals.draws.shape[2] == 40
     np.testing.assert_allclose(quick.mean, mean.mean(axis=0), atol=1e-12)
     np.testing.assert_allclose(quick.std**2, mean.var(axis=0) + variance.mean(axis=0))
 

@@ -311,6 +311,23 @@ def test_orthonormal_rows_are_sampled_past_the_limit_and_others_are_not(monkeypa
         sppsbl.sample(Phi @ np.diag(1 + 1e-4 * np.arange(256)), y)
 
 
+def test_the_rule_looks_again_at_all_once_its_suspects_have_mixed():
+    x, rule = (
+        np.random.default_rng(0).standard_normal((4, 1000, 60)),
+        diagnostics.UntilTrusted(False, 1),
+    )
+
+    def look(stuck):
+        drawn = x.copy()
+        drawn[0, :, stuck] += 1
+        return rule(lambda name: [drawn if name == "x" else np.zeros((4, 1000), bool)])
+
+    assert "R-hat" in look([3]).fault
+    unsuspected = np.setdiff1d(np.arange(60), rule.suspects)[0]
+    assert "R-hat" in look([unsuspected]).fault
+    assert look([]).stop
+
+
 def test_the_worst_of_very_many_quantities_are_found(monkeypatch):
     rng = np.random.default_rng(0)
     x, calm = rng.standard_normal((4, 201, 150)), np.zeros((4, 201), bool)
