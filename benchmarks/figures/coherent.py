@@ -1,6 +1,6 @@
 """Sampling and the fast posterior on problems from real fields, beside an earlier release.
 
-python -m benchmarks.figures.coherent FOLDER [verdicts] [efficiency] [compiling]
+python -m benchmarks.figures.coherent FOLDER [verdicts] [waits] [efficiency] [compiling]
     [--index 1] [--seeds 10] [--only NAME ...] [--wall]
 
 FOLDER holds the data, which are not ours to ship, and a `score.py` whose `instance(name, index)`
@@ -142,12 +142,13 @@ def apart(function, name, options, environment=None):
 
 
 def verdicts(options, earlier):
-    """`validate`; and `approximate`, with its distance from those draws in posterior radii."""
+    """`validate`; and `approximate`, with its distance from both releases' draws."""
     body, speeds, silent, total = [], [], np.zeros(2, int), 0
     for name in options.only or SETS + BLURS:
         run, old_run = (apart(validated, name, options, each) for each in (None, earlier))
         both = [apart(approximated, name, options, each) for each in (None, earlier)]
-        far = np.array([[distance(quick, run) for quick in runs] for runs in both])
+        long_run = pooled([run, *[old_run] * (old_run["verdict"] != "inconclusive")])
+        far = np.array([[distance(quick, long_run) for quick in runs] for runs in both])
         seconds, warned = (
             np.array([[measure(quick) for quick in runs] for runs in both])
             for measure in (lambda quick: quick["seconds"], lambda quick: bool(quick["warnings"]))
@@ -169,6 +170,23 @@ def verdicts(options, earlier):
         f"{validate:.2f}, short chains {approximate:.2f}.\nOf {total} runs of the short chains, "
         f"{silent[0]} are past their limit with no warning; then, {silent[1]}.\n"
     )
+
+
+def pooled(runs):
+    """The mean and the std of the draws of all the `runs`, each counting alike."""
+    means, stds = (np.array([run[part] for run in runs]) for part in ("mean", "std"))
+    return {"mean": means.mean(axis=0), "std": np.sqrt(means.var(axis=0) + (stds**2).mean(axis=0))}
+
+
+def waits(options, earlier):
+    """`approximate` alone, on the sets where it runs chains."""
+    body = []
+    for name in options.only or SETS:
+        both = [apart(approximated, name, options, each) for each in (None, earlier)]
+        now, then = (np.mean([quick["seconds"] for quick in runs]) for runs in both)
+        if both[0][0]["method"] == "gibbs":
+            body.append([name, *(f"{value:.2f}" for value in (now, then, then / now))])
+    return markdown(["set", "seconds", f"at {EARLIER}", "times as fast"], body)
 
 
 def distance(quick, run):

@@ -196,8 +196,22 @@ FAULTS = {
         [
             ("explained - moves.k * (log_det", "explained - moves.half * (log_det"),
             ("> LOST * rounded", "> 0"),
+            ("max(variance / updates.floor[row], 1.0) ** 2", "1.0"),
+            ("moves.idle * low) / (line.s[i] + low)", "moves.idle * old) / (line.s[i] + old)"),
             ("(1 - share) * (step.real", "0 * (step.real"),
         ],
+    ),
+    "inference/gibbs/jit.py": (
+        "test_lapack.py",
+        [('function.linkage = "available_externally"', "pass")],
+    ),
+    "inference/gibbs/lapack.py": (
+        "test_lapack.py",
+        [("max(len(A), 1), 0) == 0", "max(len(A), 1), 0) >= 0"), ("max(rows, 1)", "rows")],
+    ),
+    "inference/chains/diagnostics.py, the rule": (
+        "test_sampling.py -k suspects",
+        [("        x = as_parts(x).reshape(*x.shape[:2], -1)", "        x = x[..., :4, 0]")],
     ),
     "inference/gibbs/elimination.py": (
         "test_moves.py",
