@@ -221,7 +221,7 @@ PARTS = {
         mixing,
         6,
         {
-            "gibbs.sampler.SWEEPS": (3, 12),
+            "gibbs.sampler.SWEEPS": (4, 16),
             "gibbs.sampler.SWEEPS_WITH_WINDOWS": (2, 4),
             "gibbs.sampler.REDRAW": (0.05, 0.4),
             "gibbs.sampler.LEAP": (0.0, 0.1),
@@ -232,7 +232,7 @@ PARTS = {
             "gibbs.sampler.IDLE_IN_SWEEPS": (0.15, 1.0),
             "gibbs.sampler.IDLE_IN_WINDOWS": (0.03, 0.5),
             "gibbs.sampler.CROWDED": (0.0,),
-            "gibbs.sweep.TURNS": (1.5, 6.0),
+            "gibbs.sweep.TURNS": (2.0, 12.0),
             "gibbs.windows.TURNS": (6, 25),
             "gibbs.windows.SMALLEST": (3, 12),
             "gibbs.windows.LARGEST": (14, 36),

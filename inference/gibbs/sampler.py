@@ -36,7 +36,7 @@ from sppsbl.model.graph import couple
 from sppsbl.model.linear_model import Form
 
 # `benchmarks/tuning/constants.py gibbs` varies these. None of them bears on exactness.
-SWEEPS, SWEEPS_WITH_WINDOWS = 6, 1  # in a cycle
+SWEEPS, SWEEPS_WITH_WINDOWS = 8, 1  # in a cycle
 CYCLES, CYCLES_WITH_WINDOWS = 4, 3  # for each draw that is kept, which then costs about the same
 REDRAW, LEAP, SCALE, RUN = 0.15, 0.03, 0.5, 0.35  # the chances that `Moves` describes
 STRIDE = 14.0  # the longest step in log α, where k = 1

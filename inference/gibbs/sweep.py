@@ -26,7 +26,7 @@ from sppsbl.model.base.scalars import abs2, half, standard_normal
 from sppsbl.model.data.like_columns import unit_columns
 
 # `benchmarks/tuning/constants.py gibbs` varies these.
-TURNS, OPERATOR_TURNS = 3.0, 1.5  # Metropolis moves for each α in a sweep
+TURNS, OPERATOR_TURNS = 5.0, 1.5  # Metropolis moves for each α in a sweep
 WEIGHTED_SWEEPS = 2  # sweeps for each draw of the weights of the rows
 
 
