@@ -26,7 +26,7 @@ GROWTH = 1.2, 1.5  # of that number between two looks; more looks would find mor
 WARMUP_SHARE = 0.2  # of the draws kept, which are discarded before them
 # Monte Carlo errors in posterior radii: the typical one that is aimed at, and the one that a run
 # must be below with this confidence, or else warn.
-AIM, LIMIT, CONFIDENCE = 0.10, 0.175, 0.95
+AIM, LIMIT, CONFIDENCE = 0.09, 0.175, 0.95
 
 
 def short_chains(
