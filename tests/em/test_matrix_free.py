@@ -1,3 +1,5 @@
+from unittest.mock import Mock
+
 import numpy as np
 import pylops
 import pytest
@@ -6,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import sppsbl
+from sppsbl.inference.em import solve
 from sppsbl.inference.linear.e_step import exact_e_step, matrix_free_e_step
 from sppsbl.model.data.arguments import as_problem
 from sppsbl.validation import signals
@@ -56,6 +59,41 @@ def test_coherent_Phi_is_detected_and_probed(make):
         errors.append((nmse(fit.mean, x), nmse(sppsbl.fit(Phi, y).mean, x)))
     ours, exact = np.transpose(errors)
     assert np.median(ours / exact) < 1.15  # the routes can end in different local optima
+
+
+@pytest.mark.parametrize(
+    ("m", "n", "kind", "snapshots", "quick", "pays"),
+    [
+        (130, 512, float, 1, False, False),
+        (130, 512, complex, 1, False, True),
+        (260, 1024, float, 1, False, True),
+        (260, 1024, float, 40, False, False),
+        (260, 1024, float, 1, True, False),
+    ],
+)
+def test_cheap_steps_are_for_large_problems_with_few_snapshots(m, n, kind, snapshots, quick, pays):
+    rng, phase = np.random.default_rng(0), 1j if kind is complex else 1
+    Phi, y = phase * rng.normal(size=(m, n)), rng.normal(size=(m, snapshots))
+    (model,) = as_problem(Phi, y, joint=True).models
+    assert solve.cheap_steps_pay(model, quick) == pays
+
+
+@pytest.mark.parametrize("given", [True, False])
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_cheap_steps_end_at_the_exact_posterior(is_complex, given, monkeypatch):
+    rng = np.random.default_rng(1)
+    Phi = normal(rng, (200, 512), is_complex)
+    x = np.repeat(np.arange(64) % 16 == 3, 8) * normal(rng, 512, is_complex)
+    _, y, _, noise_std = signals.add_noise(Phi, x, 25, rng)
+    monkeypatch.setattr(solve, "rough_e_step", cheap := Mock(wraps=solve.rough_e_step))
+    fit = sppsbl.fit(Phi, y, noise_std if given else None)
+    assert cheap.call_count == 1
+    mean, Sigma = posterior(Phi, y, fit.precision, fit.noise_std)
+    assert relative(fit.mean, mean) < 1e-8
+    assert relative(fit.std**2, Sigma.diagonal().real) < 1e-8
+    monkeypatch.setattr(solve, "cheap_steps_pay", lambda *_: False)
+    exact = sppsbl.fit(Phi, y, noise_std if given else None)
+    assert 0 < relative(fit.mean, exact.mean) < 0.01  # 0 if the cheap steps had been given up
 
 
 def test_a_large_fast_transform_goes_matrix_free_by_itself():
