@@ -83,6 +83,6 @@ def inverted(Sq: NDArray, precision: NDArray) -> NDArray:
 
 
 @inner
-def entry(A: NDArray, row: int, column: int) -> complex:
+def entry(A: NDArray, row: int | np.uint64, column: int | np.uint64) -> complex:
     """A[row, column], read from the upper triangle."""
     return A[row, column] if row <= column else A[column, row].conjugate()
