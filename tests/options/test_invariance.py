@@ -43,6 +43,12 @@ def same(found, expected, tolerance=1e-5):
     assert np.linalg.norm(found - expected) <= tolerance * np.linalg.norm(expected)
 
 
+def error_of_shares(quick):
+    """The relative distance expected between two runs' `inclusion`, which is a share of draws."""
+    p, draws = quick.inclusion, quick.marginals.draws.shape[-1]
+    return np.sqrt(2 * np.sum(p * (1 - p)) / draws) / np.linalg.norm(p)
+
+
 def effects(result):
     """The means and the std of all, whether or not the first is called the intercept."""
     pairs = (result.intercept, result.covariate_mean), (result.intercept_std, result.covariate_std)
@@ -113,7 +119,8 @@ def test_a_fast_posterior(name, kind):
     same(effects(now)[0] / change.gain, effects(then)[0], error / 10)
     same(effects(now)[1] / abs(change.gain), effects(then)[1], error)
     if not change.typed:  # which puts the level of the noise higher by √2
-        same(now.inclusion[change.order], then.inclusion, error / 3)
+        tolerance = error / 3 if then.method == "ep" else 2.5 * error_of_shares(then)
+        same(now.inclusion[change.order], then.inclusion, tolerance)
     if name == "basis":
         same(now.signal_std / abs(change.gain), then.signal_std, error)
 
