@@ -1,6 +1,9 @@
 """The time of `fit` with and without cheap steps first, beside what `cheap_steps_pay` says.
 
-python -m benchmarks.tuning.cheap_steps [--stream 7] [--count 6]
+python -m benchmarks.tuning.cheap_steps [--stream 7] [--count 6] [--auto]
+
+It sets `CHEAP_OVERHEAD`. With --auto, the fits choose their prior and only the short trials change
+their route, which sets `TRIAL_OVERHEAD`.
 """
 
 import argparse
@@ -28,24 +31,33 @@ def problem(rng, m, n, snapshots, is_complex):
     return signals.add_noise(Phi, x, 20, rng)
 
 
+def forced(is_cheap, in_trials):
+    """A rule that says `is_cheap` in the trials, or else outside them."""
+    usual = solve.cheap_steps_pay
+    return lambda model, quick=False: is_cheap if quick == in_trials else usual(model, quick)
+
+
 def row(case, options):
+    prior = "auto" if options.auto else None
     seconds, errors = np.zeros((2, 2))
     for trial in range(options.count):
         Phi, y, x, _ = problem(np.random.default_rng((options.stream, trial)), *case)
         for is_cheap in (0, 1):
-            with patch.object(solve, "cheap_steps_pay", return_value=is_cheap):
+            with patch.object(solve, "cheap_steps_pay", forced(is_cheap, options.auto)):
                 start = time.perf_counter()
-                fit = sppsbl.fit(Phi, y, joint=y.ndim > 1, progress=False)
+                fit = sppsbl.fit(Phi, y, prior=prior, joint=y.ndim > 1, progress=False)
                 seconds[is_cheap] += time.perf_counter() - start
             errors[is_cheap] += nmse(fit.mean, x)
     ratios = seconds[0] / seconds[1], errors[1] / errors[0]
-    return [*case, solve.cheap_steps_pay(fit.problem.models[0]), *(f"{r:.2f}" for r in ratios)]
+    taken = solve.cheap_steps_pay(fit.problem.models[0], options.auto)
+    return [*case, taken, *(f"{r:.2f}" for r in ratios)]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--stream", type=int, default=7)
     parser.add_argument("--count", type=int, default=6)
+    parser.add_argument("--auto", action="store_true")
     options = parser.parse_args()
     header = ["M", "N", "snapshots", "complex", "taken", "times as fast", "error over exact"]
     print(markdown(header, [row(case, options) for case in CASES]))
