@@ -114,7 +114,10 @@ class LikeColumns:
     def _marks(self) -> NDArray:
         """(N, `MARKS`) products with random vectors, which are in proportion where columns are."""
         probes = standard_normal(stream("marks of columns"), (self.Phi.shape[0], MARKS), False)
-        return self.Phi.adjoint(probes) if self.matrix is None else self.matrix.T @ probes
+        if self.matrix is None:
+            return self.Phi.adjoint(probes)
+        with one_blas_thread():  # a second, once woken, would spin for longer than a fit takes
+            return self.matrix.T @ probes
 
     def alike_within(self, chosen: NDArray, column_power: NDArray, share: float) -> NDArray:
         """(N,) booleans: the columns that explain all but this `share` of one of the `chosen`."""
