@@ -5,9 +5,11 @@ import pytest
 from dense import normal
 from problems import events
 from scipy.sparse.linalg import aslinearoperator
+from threadpoolctl import threadpool_limits
 
 import sppsbl
 from sppsbl.inference.em.defaults import added_by_zeros
+from sppsbl.model.base import machine
 from sppsbl.model.data import like_columns
 from sppsbl.model.data.arguments import as_problem
 from sppsbl.model.data.operators import as_operator
@@ -96,3 +98,20 @@ def test_the_interval_of_a_baseline_under_positive_holds_it(kind):
     assert "draws of `sample` do not" in " ".join(fit.notes)
     stated = sppsbl.fit(Phi, y, positive=True, intercept=True, prior=fit.prior)
     assert stated.intercept_std < fit.intercept_std  # a stated b is taken at its word
+
+
+def test_copies_are_found_on_one_blas_thread(monkeypatch):
+    """A second would go on spinning, and double the CPU time of a mid-sized fit."""
+    threads, draw = set(), like_columns.standard_normal
+
+    class Watched(np.ndarray):
+        def __rmatmul__(self, other):
+            threads.update(blas["num_threads"] for blas in machine._controller().info())
+            return other @ np.asarray(self)
+
+    monkeypatch.setattr(like_columns, "standard_normal", lambda *a: draw(*a).view(Watched))
+    Phi = np.random.default_rng(0).standard_normal((6, 3))[:, [0, 1, 2, 0]]
+    with threadpool_limits(2, "blas"):
+        found = sppsbl.fit(Phi, Phi[:, 1], 0.1).problem.transform.design.like_columns.originals
+    assert found.tolist() == [0, 1, 2, 0]
+    assert threads == {1}
