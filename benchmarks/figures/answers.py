@@ -1,7 +1,7 @@
-"""How often prediction intervals and credible sets hold the truth.
+"""How often credible intervals, prediction intervals and credible sets hold the truth.
 
-python -m benchmarks.figures.answers [predictions] [weights] [spectra] [sets] [--folder FOLDER]
-    [--stream 60]
+python -m benchmarks.figures.answers [predictions] [weights] [compressible] [spectra] [sets]
+    [--folder FOLDER] [--stream 60]
 
 The last two need FOLDER, which holds the field data and their `score.py`.
 """
@@ -112,6 +112,28 @@ def weights(options):
         found = [[problem[method, call, kind] for method in methods] for problem in problems]
         body.append(shares(f"{kind} rows, {call}", found))
     return markdown(["90% intervals hold", *methods], body)
+
+
+def power_law_coverage(rng, snr, prior):
+    """Return the share of x in its 90% intervals, where x_i ~ N(0, 1/i³) and Φ is 80 x 162."""
+    x = rng.standard_normal(162) / np.arange(1, 163) ** 1.5
+    Phi, y, _, _ = signals.measure(x, 80, snr, rng)
+    fit = sppsbl.fit(Phi, y, prior=prior, progress=False)
+    low, high = sppsbl.approximate(fit, progress=False).interval(0.9)
+    return np.mean((low <= x) & (x <= high))
+
+
+def compressible(options):
+    """Return the table of coverage for an x that has no zeros, by prior and SNR."""
+    snrs = (20, 40, 60, 80)
+    body = []
+    for prior in (None, "auto"):
+        found = np.empty((PROBLEMS, len(snrs)))
+        for trial, (column, snr) in product(range(PROBLEMS), enumerate(snrs)):
+            rng = np.random.default_rng([options.stream, trial])
+            found[trial, column] = power_law_coverage(rng, snr, prior)
+        body.append(shares(prior or "default", found))
+    return markdown(["90% intervals hold", *(f"{snr} dB" for snr in snrs)], body)
 
 
 def spectra(options):

@@ -1,4 +1,4 @@
-"""positive=True beside a signed fit and SciPy's NNLS; and, on field data, with a known sum.
+"""positive=True beside a signed fit and SciPy's NNLS, on simulated signals and on real data.
 
 python -m benchmarks.figures.positive [--folder FOLDER] [--stream 61]
 """
@@ -41,17 +41,43 @@ def synthetic(stream):
                 Phi, y, x, _ = problem(family, ratio, np.random.default_rng([stream, trial]))
                 both = (value for flag in (True, False) for value in timed_error(Phi, y, x, flag))
                 found.append([*both, nmse(nnls(Phi, y, maxiter=100 * len(x))[0], x)])
-            error, seconds, signed, signed_seconds, least_squares = np.mean(found, axis=0)
-            ratios = error / signed, error / least_squares, seconds / signed_seconds
+            error, seconds, signed_error, signed_seconds, nnls_error = np.mean(found, axis=0)
+            ratios = error / signed_error, error / nnls_error, seconds / signed_seconds
             body.append([family.__name__, ratio, f"{error:.3f}", *(f"{r:.2f}" for r in ratios)])
     header = ["signal", "M/N", "NMSE", "over signed", "over NNLS", "time over signed"]
     return markdown(header, body)
 
 
+def constrained(Phi, y, **options):
+    return sppsbl.fit(Phi, y, prior="auto", progress=False, **options).mean
+
+
+def signed(Phi, y, **options):
+    return constrained(Phi, y, **(options | {"positive": False}))
+
+
+def least_squares(Phi, y, intercept=False, **_):
+    """Return SciPy's non-negative least squares. Centring fits an intercept of either sign."""
+    if intercept:
+        Phi = Phi - Phi.mean(axis=0)
+        y = y - y.mean()
+    return nnls(Phi, y, maxiter=100 * Phi.shape[1])[0]
+
+
 def with_a_sum_of_one(Phi, y, **options):
     rows = np.vstack([Phi, np.ones(Phi.shape[1])]), np.append(y, 1)
     variances = np.append(np.ones(len(y)), 1e-6)
-    return sppsbl.fit(*rows, noise_cov=variances, prior="auto", progress=False, **options).mean
+    return constrained(*rows, noise_cov=variances, **options)
+
+
+def real_data(score):
+    """Return the table of errors on the benchmarks whose x cannot be negative."""
+    body = []
+    for benchmark in (score.calcium, score.unmixing, score.tomography):
+        errors = [benchmark(solve) for solve in (constrained, signed, least_squares)]
+        body.append([benchmark.__name__, *(f"{error:.3g}" for error in errors)])
+    table = markdown(["benchmark", "positive", "signed", "NNLS"], body)
+    return f"{table}\nUnmixing with a sum of one: {score.unmixing(with_a_sum_of_one):.3g}"
 
 
 if __name__ == "__main__":
@@ -63,6 +89,6 @@ if __name__ == "__main__":
     print(synthetic(arguments.stream))
     if arguments.folder:
         sys.path.insert(0, arguments.folder)
-        from score import unmixing
+        import score
 
-        print(f"Unmixing with a sum of one: NMSE {unmixing(with_a_sum_of_one):.3f}")
+        print(real_data(score))
