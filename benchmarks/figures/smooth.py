@@ -13,6 +13,7 @@ import warnings
 from collections import Counter, defaultdict
 
 import numpy as np
+from scipy.fft import idct
 
 import sppsbl
 from benchmarks.common.smooth_problems import DRIFTS, drifting, recordings, test_signals
@@ -36,19 +37,28 @@ def timed_fit(Phi, y, **options):
     return fit, time.process_time() - start
 
 
+def bsbl_error(example, B):
+    """Return the NMSE of BSBL in the basis `B`, given the noise level and its best block length."""
+    Phi, y, x, noise_std = example
+    estimates = [B @ baselines.bsbl(Phi @ B, y, noise_std, block=block) for block in BSBL_BLOCKS]
+    return min(nmse(estimate, x) for estimate in estimates)
+
+
 def basis(seeds, folder):
-    """basis="auto" beside no basis, the DCT, sym4, and BSBL at its best block length."""
+    """basis="auto" beside no basis, the DCT, sym4, and BSBL on the samples and in the DCT."""
     errors = defaultdict(list)
     chosen = defaultdict(Counter)
     time_ratios = []
     for seed in seeds:
-        for name, (Phi, y, x, noise_std) in recordings(seed, folder):
+        for name, example in recordings(seed, folder):
+            Phi, y, x, _ = example
             auto, auto_seconds = timed_fit(Phi, y, basis="auto")
             plain, plain_seconds = timed_fit(Phi, y, prior="auto")
             named = [timed_fit(Phi, y, basis=one, prior="auto")[0] for one in ("dct", "sym4")]
-            bsbl = [baselines.bsbl(Phi, y, noise_std, block=block) for block in BSBL_BLOCKS]
+            samples = np.eye(len(x))
+            cosines = idct(samples, axis=0, norm="ortho")
             row = [nmse(fit.signal, x) for fit in (auto, plain, *named)]
-            errors[name].append([*row, min(nmse(estimate, x) for estimate in bsbl)])
+            errors[name].append([*row, bsbl_error(example, samples), bsbl_error(example, cosines)])
             chosen[name][auto.basis] += 1
             time_ratios.append(auto_seconds / plain_seconds)
 
@@ -57,9 +67,11 @@ def basis(seeds, folder):
         [name, *(f"{error:.3f}" for error in row), str(chosen[name].most_common(1)[0][0])]
         for name, row in means.items()
     ]
-    auto, _, dct, sym4, bsbl = np.vstack(list(errors.values())).T
-    return markdown(["NMSE", "auto", "no basis", "dct", "sym4", "BSBL", "chosen"], body) + (
-        f"\nOver BSBL: {geometric_mean(auto / bsbl):.2f}. Over the better of dct and sym4 in each "
+    auto, _, dct, sym4, bsbl, bsbl_in_dct = np.vstack(list(errors.values())).T
+    header = ["NMSE", "auto", "no basis", "dct", "sym4", "BSBL", "BSBL in the DCT", "chosen"]
+    return markdown(header, body) + (
+        f"\nOver BSBL: {geometric_mean(auto / bsbl):.2f}, and in the DCT "
+        f"{geometric_mean(auto / bsbl_in_dct):.2f}. Over the better of dct and sym4 in each "
         f"problem: {geometric_mean(auto / np.minimum(dct, sym4)):.2f}. Time over prior='auto': "
         f"median {np.median(time_ratios):.1f}, most {max(time_ratios):.1f}.\n"
     )
