@@ -16,7 +16,7 @@ from scipy.fft import dct
 from scipy.io import wavfile
 
 from sppsbl.validation.experiments import methods, paper
-from sppsbl.validation.experiments.base import CONDITIONS, Experiment, Setup
+from sppsbl.validation.experiments.base import CONDITIONS, NOISE_LABELS, Experiment, Setup
 from sppsbl.validation.experiments.tables import (
     beside_paper,
     estimate,
@@ -109,7 +109,7 @@ def phase_table(results: pd.DataFrame) -> str:
     for condition in CONDITIONS:
         table = pivot(averages, "root_nmse", "method", "snr", summary, noise=condition)
         table = table.rename(index=methods.label).add_suffix(" dB")
-        title = f"Root NMSE, averaged over M/N, noise {condition}"
+        title = f"Root NMSE, averaged over M/N, noise {NOISE_LABELS[condition]}"
         tables.append(to_markdown(table, "method", title))
     return "\n".join([*tables, methods.TABLE_NOTES])
 
@@ -122,7 +122,7 @@ def phase_figure(results: pd.DataFrame) -> Figure:
     for ax, (method, condition) in zip(axes, diagrams, strict=False):
         means = pivot(results, "root_nmse", "snr", "ratio", mean, method=method, noise=condition)
         mesh = ax.pcolormesh(means.columns, means.index, means.to_numpy(float), norm=norm)
-        ax.set_title(f"{methods.label(method)}\nnoise {condition}", fontsize=9)
+        ax.set_title(f"{methods.label(method)}\nnoise {NOISE_LABELS[condition]}", fontsize=9)
     for ax in axes[len(diagrams) :]:
         ax.set_visible(False)
     figure.colorbar(mesh, ax=axes, label="root NMSE", shrink=0.5)
@@ -164,7 +164,8 @@ def size_table(results: pd.DataFrame) -> str:
         table = pivot(results, score, "method", "n", summary, noise=condition)
         table = beside_paper(table, quoted)
         table = table.rename(index=methods.label).add_prefix("N = ")
-        tables.append(to_markdown(table, "method", f"{titles[score]}, noise {condition}"))
+        title = f"{titles[score]}, noise {NOISE_LABELS[condition]}"
+        tables.append(to_markdown(table, "method", title))
     return "\n".join([*tables, methods.TABLE_NOTES])
 
 
@@ -179,7 +180,8 @@ def size_figure(results: pd.DataFrame) -> Figure:
             errors = by_size(standard_error)
             ax.errorbar(sizes, means, errors, label=method, **line_style(index))
         ax.plot(paper.AUDIO_SIZES, paper.AUDIO["SPP-SBL"], "kx", label='paper\'s SPP-SBL "NMSE"')
-        ax.set(xscale="log", xlabel="N", ylabel="root NMSE", title=f"noise {condition}")
+        ax.set(xscale="log", xlabel="N", ylabel="root NMSE")
+        ax.set_title(f"noise {NOISE_LABELS[condition]}")
         plain_log_ticks(ax.xaxis)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure

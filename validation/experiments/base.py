@@ -13,6 +13,8 @@ from sppsbl.validation.runner import Task, TrialRow
 
 # Every method runs twice on each problem: given the noise's standard deviation, and not.
 CONDITIONS = ("told", "not told")
+# The rows and the CSV files hold those values. Tables and figures use these words for them.
+NOISE_LABELS = {"told": "given", "not told": "learned"}
 # Guard: the first word of every seed, so that no default was tuned on an experiment's problems.
 STREAM = 2505
 

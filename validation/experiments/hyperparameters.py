@@ -21,7 +21,7 @@ from sppsbl.model.prior import Prior, as_hyper
 from sppsbl.validation import signals
 from sppsbl.validation.experiments import methods
 from sppsbl.validation.experiments.audio import CLIP_LENGTH, audio_example
-from sppsbl.validation.experiments.base import CONDITIONS, Experiment, Setup, one_case
+from sppsbl.validation.experiments.base import CONDITIONS, NOISE_LABELS, Experiment, Setup, one_case
 from sppsbl.validation.experiments.synthetic import FAMILIES, family_cases
 from sppsbl.validation.experiments.tables import (
     estimate,
@@ -81,9 +81,9 @@ def boundary_table(results: pd.DataFrame) -> str:
         by_method = partial(
             summarise, results, by="method", summary=summary, family=family, noise=condition
         )
-        leaks.append([family, condition, *by_method("leak")])
+        leaks.append([family, NOISE_LABELS[condition], *by_method("leak")])
         mean_betas = [by_method(f"beta_{kind}")["SPP-SBL"] for kind in EDGE_KINDS]
-        betas.append([family, condition, *mean_betas])
+        betas.append([family, NOISE_LABELS[condition], *mean_betas])
 
     leak_header = ["signal", "noise", *map(methods.label, HEATMAP_METHODS)]
     beta_header = ["signal", "noise", *EDGE_KINDS]
@@ -212,7 +212,8 @@ def curve_table(results: pd.DataFrame) -> str:
             count: summarise(results, f"nmse_{count}", "method", estimate, noise=condition)
             for count in TABULATED_ITERATIONS
         }
-        tables.append(to_markdown(pd.DataFrame(columns), "NMSE after", f"Noise {condition}"))
+        title = f"Noise {NOISE_LABELS[condition]}"
+        tables.append(to_markdown(pd.DataFrame(columns), "NMSE after", title))
     return "\n".join(tables)
 
 
@@ -235,7 +236,7 @@ def curve_figure(results: pd.DataFrame) -> Figure:
             if curves:
                 mean_curve = np.mean(curves, axis=0)
                 ax.semilogy(iterations, mean_curve, label=name, markevery=20, **line_style(index))
-        ax.set(title=f"noise {condition}", xlabel="iteration", ylabel="NMSE")
+        ax.set(title=f"noise {NOISE_LABELS[condition]}", xlabel="iteration", ylabel="NMSE")
         ax.label_outer()
         if condition == "told":
             ax.legend()

@@ -19,7 +19,7 @@ from sppsbl.model.data.arguments import as_image_problem
 from sppsbl.model.data.basis import as_basis
 from sppsbl.model.matrices.operators import to_dense
 from sppsbl.validation.experiments import methods, paper
-from sppsbl.validation.experiments.base import CONDITIONS, Experiment, Setup
+from sppsbl.validation.experiments.base import CONDITIONS, NOISE_LABELS, Experiment, Setup
 from sppsbl.validation.experiments.tables import beside_paper, estimate, levels, pivot, to_markdown
 from sppsbl.validation.metrics import nmse
 from sppsbl.validation.plots.canvas import panels
@@ -158,7 +158,7 @@ def image_table(results: pd.DataFrame) -> str:
     for condition in CONDITIONS:
         table = pivot(results, "root_nmse", "method", "image", summary, noise=condition)
         table = beside_paper(table, quoted, ".3f").rename(index=methods.label)
-        tables.append(to_markdown(table, "method", f"Root NMSE, noise {condition}"))
+        tables.append(to_markdown(table, "method", f"Root NMSE, noise {NOISE_LABELS[condition]}"))
     return "\n".join([*tables, methods.TABLE_NOTES])
 
 

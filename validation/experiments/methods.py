@@ -55,7 +55,7 @@ RECONSTRUCTED = {"A-EBSBL", "RCS-SBL", "Burst", "StructOMP", "Block-IBA"}
 TABLE_NOTES = (
     "± is one standard error. Couplings run under Prior.paper() unless the row says otherwise. "
     "† A reconstruction from the published prior or cost, since the updates could not be read. "
-    "StructOMP and Mb-CS are also told the true sparsity.\n"
+    "StructOMP and Mb-CS are also given the true sparsity.\n"
 )
 
 # Guards: audio and images are not exactly sparse, and their true counts would let the greedy

@@ -36,9 +36,9 @@ VERDICTS = ("agree", "disagree", "inconclusive")
 PLANTED_FAULT_LABELS = {
     "shift_all": "all shifted (posterior std)",
     "shift_one": "the largest shifted (posterior std)",
-    "rescale": "rescaled (share)",
-    "dropped": "weakest block whose loss is seen (share of energy)",
-    "missed": "strongest block whose loss is not",
+    "rescale": "all shrunk (fraction)",
+    "dropped": "weakest missing block that is detected (fraction of energy)",
+    "missed": "strongest missing block that is not detected",
 }
 
 # The study's own definitions.
@@ -249,14 +249,14 @@ def study_table(results: pd.DataFrame) -> str:
     coverage = by_error_bar("{}_90_selected", share_text)
     error_ratios = by_error_bar("{}_error_ratio", median_text)
     faults = {label: by_case(name, median_text) for name, label in PLANTED_FAULT_LABELS.items()}
-    faults["share of dropped blocks seen"] = by_case("blocks_seen", share_text)
+    faults["missing blocks that are detected (mean fraction)"] = by_case("blocks_seen", share_text)
 
     tables = {
         "Verdicts": verdicts,
         "NMSE": errors,
-        "90% intervals that hold the truth, where |mean| > 2 std": coverage,
-        "Actual over claimed squared error (medians)": error_ratios,
-        'The least fault that turns "agree" to "disagree" (medians)': faults,
+        "Coverage of 90% intervals, where |mean| > 2 std": coverage,
+        "Squared error / total posterior variance (medians)": error_ratios,
+        'The smallest error that turns "agree" to "disagree" (medians)': faults,
     }
     return "\n".join(to_markdown(pd.DataFrame(rows).T, "", title) for title, rows in tables.items())
 
@@ -276,12 +276,10 @@ def study_figure(results: pd.DataFrame) -> Figure:
         ratio_ax.plot(ratio.index.tolist(), ratio.tolist(), label=label, **style)
 
     coverage_ax.axhline(0.9, color="black", lw=0.6)
-    coverage_ax.set(
-        ylabel="90% intervals that hold the truth,\nwhere |mean| > 2 std", ylim=(0.4, 1)
-    )
+    coverage_ax.set(ylabel="coverage of 90% intervals,\nwhere |mean| > 2 std", ylim=(0.4, 1))
     coverage_ax.legend()
     ratio_ax.axhline(1, color="black", lw=0.6)
-    ratio_ax.set(ylabel="actual over claimed squared error", yscale="log")
+    ratio_ax.set(ylabel="squared error / total posterior variance", yscale="log")
     plain_log_ticks(ratio_ax.yaxis)
     return figure
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from sppsbl.model.prior import Prior
 from sppsbl.validation import signals
 from sppsbl.validation.experiments import methods, paper
-from sppsbl.validation.experiments.base import CONDITIONS, Experiment, Setup, one_case
+from sppsbl.validation.experiments.base import CONDITIONS, NOISE_LABELS, Experiment, Setup, one_case
 from sppsbl.validation.experiments.methods import ORACLE, PAPER_OPTIONS, REFERENCE_METHOD, label
 from sppsbl.validation.experiments.tables import (
     beside_paper,
@@ -76,7 +76,7 @@ def family_table(family: str, results: pd.DataFrame) -> str:
         by_method = partial(summarise, results, by="method", noise=condition)
         columns = {
             "NMSE": by_method("nmse", summary=estimate),
-            "less SPP-SBL, paired": by_method("difference", summary=partial(estimate, sign="+")),
+            "minus SPP-SBL, paired": by_method("difference", summary=partial(estimate, sign="+")),
             "correlation": by_method("correlation", summary=partial(estimate, digits=3)),
             "SRR": by_method("srr", summary=partial(estimate, digits=3)),
             "trials": by_method("trial", summary=len),
@@ -84,7 +84,8 @@ def family_table(family: str, results: pd.DataFrame) -> str:
         }
         table = pd.DataFrame(columns)
         table["paper: NMSE, corr., SRR"] = [quoted.get(method, "") for method in table.index]
-        tables.append(to_markdown(table.rename(index=label), "method", f"Noise {condition}"))
+        title = f"Noise {NOISE_LABELS[condition]}"
+        tables.append(to_markdown(table.rename(index=label), "method", title))
     return "\n".join([*tables, methods.TABLE_NOTES])
 
 
@@ -120,7 +121,7 @@ def _plot_by_method(
         style = {"fmt": "o", "color": EM, "ms": 5}
         ax.errorbar(means[condition], labels, xerr=errors[condition], label="measured", **style)
         ax.plot(quoted.reindex(names).to_numpy(), range(len(names)), "kx", label="paper")
-        ax.set(xscale="log", xlabel=f"{axis_label}, noise {condition}")
+        ax.set(xscale="log", xlabel=f"{axis_label}, noise {NOISE_LABELS[condition]}")
         ax.set_ylim(len(names) - 0.5, -0.5)  # the first method on top, as in the table
         ax.grid(axis="y", lw=0.3)
     plain_log_ticks(*(ax.xaxis for ax in axes))
@@ -140,7 +141,8 @@ def runtime_table(results: pd.DataFrame) -> str:
     for condition in CONDITIONS:
         table = pivot(results, "seconds", "method", "family", estimate, noise=condition)
         table = beside_paper(table, PAPER_SECONDS)
-        tables.append(to_markdown(table.rename(index=label), "seconds", f"Noise {condition}"))
+        title = f"Noise {NOISE_LABELS[condition]}"
+        tables.append(to_markdown(table.rename(index=label), "seconds", title))
     return "\n".join(tables)
 
 
@@ -187,7 +189,7 @@ def success_table(results: pd.DataFrame) -> str:
     for threshold, condition in product(SUCCESS_THRESHOLDS, CONDITIONS):
         judged = _with_success(results, threshold)
         table = pivot(judged, "success", "ratio", "method", rate, noise=condition)
-        title = f"Share with NMSE ≤ {threshold:g}, noise {condition}"
+        title = f"Fraction with NMSE ≤ {threshold:g}, noise {NOISE_LABELS[condition]}"
         tables.append(to_markdown(table, "M/N", title))
     return "\n".join(tables)
 
@@ -208,7 +210,7 @@ def success_figure(results: pd.DataFrame) -> Figure:
             style = line_style(index) | {"lw": 0.5}
             ax.plot(np.add(ratios, offset), rates[name].to_numpy(), label=name, **style)
         ax.set_xticks(ratios)
-        ax.set_title(f"NMSE ≤ {threshold:g}, noise {condition}")
+        ax.set_title(f"NMSE ≤ {threshold:g}, noise {NOISE_LABELS[condition]}")
         ax.set(xlabel="M/N", ylabel="success rate")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
