@@ -88,9 +88,19 @@ def add_pictures(app, page, source):
             source[0] = EXAMPLE.sub(with_pictures, source[0])
 
 
+# Chromium ignores mathvariant="script", and puts space only around an operator, <mo>.
+MATHML_CORRECTIONS = {
+    '<mi mathvariant="script">N</mi>': "<mi>&#x1D4A9;</mi>",
+    "<mi>&#x0007E;</mi>": "<mo>&#x223C;</mo>",
+    "<mi>log</mi>": '<mo lspace="0.1em" rspace="0.17em">log</mo>',
+}
+
+
 def as_mathml(display):
     def visit(writer, node):
         found = convert(node.astext(), display=display)
+        for converted, corrected in MATHML_CORRECTIONS.items():
+            found = found.replace(converted, corrected)
         writer.body.append(f'<div class="math">{found}</div>' if display == "block" else found)
         raise SkipNode
 
