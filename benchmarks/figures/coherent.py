@@ -57,6 +57,10 @@ GAUSSIAN = {
 }
 TIMED = ["spectra", "bearings-1", "bearings-0dB", "wifi-80", "seismic", "eeg", *GAUSSIAN]
 DRAWS = 600  # in each of four chains, for the ESS a second
+# In each of four chains, for the run that `approximate` is measured against. On spectra, the std
+# from `validate`'s own draws is itself off by more than LIMIT.
+REFERENCE_DRAWS = 3000
+SNAPSHOT_REFERENCE_DRAWS = 1000  # with many snapshots, more would not fit in memory
 
 
 def problem(folder, name, index):
@@ -82,9 +86,23 @@ def timed(function, *arguments, **options):
 
 
 def validated(Phi, y, options):
-    """The verdict and its time. The report is returned as a file, which any release can open."""
+    """Return the verdict of `validate`, its reasons and its time."""
     report, seconds = timed(sppsbl.validate, Phi, y, **options)
-    return {"verdict": report.verdict, "seconds": seconds, "file": as_file(report)}
+    return {"verdict": report.verdict, "reasons": report.reasons, "seconds": seconds}
+
+
+def reference(Phi, y, options):
+    """Return the means and the std of a long MCMC run, in each space."""
+    # The earlier release, which also runs this script, has none of these.
+    from sppsbl.inference.results.container import effects_in, values_of
+    from sppsbl.inference.results.spaces import Spaces, summary_of_draws
+
+    fit = sppsbl.fit(Phi, y, **options)
+    has_snapshots = np.size(y) > len(y)
+    count = SNAPSHOT_REFERENCE_DRAWS if has_snapshots else REFERENCE_DRAWS
+    draws = sppsbl.sample(fit, draws=count, seed=99, progress=False)
+    spaces = Spaces(fit.problem.transform)
+    return summary_of_draws(spaces.of_draws(values_of(draws, "x"), effects_in(draws)))
 
 
 def approximated(Phi, y, options):
@@ -153,13 +171,13 @@ def apart(function, name, options, environment=None):
 
 
 def verdicts(options, earlier):
-    """`validate`; and both releases' `approximate`, with its distance from `validate`'s draws."""
+    """`validate`; and both releases' `approximate`, with its distance from a long run."""
     body, silent, total = [], np.zeros(2, int), 0
     for name in options.only or SETS + BLURS:
         run = apart(validated, name, options)
         both = [apart(approximated, name, options, each) for each in (None, earlier)]
-        report = opened(run)
-        far = np.array([distances_from(report, runs) for runs in both])
+        exact = apart(reference, name, options)
+        far = np.array([[distance_from(exact, quick) for quick in runs] for runs in both])
         warned = np.array([[bool(quick["warnings"]) for quick in runs] for runs in both])
         seconds = [np.mean([quick["seconds"] for quick in runs]) for runs in both]
         if both[0][0]["method"] == "gibbs":
@@ -169,7 +187,7 @@ def verdicts(options, earlier):
         row += [f"{value:.1f}" for value in seconds]
         row += [f"{value:.2f}" for value in np.sqrt(np.mean(far**2, axis=1))]
         body.append([*row, *warned.sum(axis=1)])
-        print(*body[-1], *silent, total, file=sys.stderr, flush=True)
+        print(*body[-1], *silent, total, *run["reasons"], file=sys.stderr, flush=True)
     header = ["set", "verdict", "seconds", "fast posterior", "seconds", "then"]
     header += ["distance", "then", "warns", "then"]
     return markdown(header, body) + (
@@ -178,23 +196,16 @@ def verdicts(options, earlier):
     )
 
 
-def distances_from(report, runs):
-    """For each run, the largest distance of its means or std from the report's, in any space."""
-    # The earlier release, which also runs this script, has none of these.
-    from sppsbl.inference.results.container import effects_in, values_of
-    from sppsbl.inference.results.spaces import Spaces, distances, summary_of_draws
+def distance_from(exact, run):
+    """Return the largest distance of a run's means or std from the `exact` ones, in any space."""
+    from sppsbl.inference.results.spaces import Spaces, distances
 
-    data, transform, _ = report.fit.problem
-    spaces = Spaces(transform)
-    draws = spaces.of_draws(values_of(report.posterior, "x"), effects_in(report.posterior))
-    exact = summary_of_draws(draws)
-    found = []
-    for run in runs:
-        claimed = spaces.summary_of(opened(run))
-        of_means = distances(claimed.mean, exact.mean, exact.std, data.separate)
-        of_stds = distances(claimed.std, exact.std, exact.std, data.separate)
-        found.append(max(*of_means.values(), *of_stds.values()))
-    return found
+    quick = opened(run)
+    data, transform, _ = quick.problem
+    claimed = Spaces(transform).summary_of(quick)
+    of_means = distances(claimed.mean, exact.mean, exact.std, data.separate)
+    of_stds = distances(claimed.std, exact.std, exact.std, data.separate)
+    return max(*of_means.values(), *of_stds.values())
 
 
 def waits(options, earlier):
