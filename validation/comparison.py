@@ -73,9 +73,9 @@ def _what_agrees(quick: Approximation | None, figures: dict[str, float]) -> list
         return [
             "EM and the posterior agree on what the data determine: the fitted values Φx, and the "
             "sum over each group of collinear columns.",
-            f"Within those groups, the data poorly determine the size of {coefficients}. EM shows "
-            "one of many ways to share each sum, so take single coefficients and their error bars "
-            "from the draws.",
+            f"Within those groups, the data poorly determine the size of {coefficients}. EM's "
+            "split of each sum is only one of many, so take single coefficients and their error "
+            "bars from the draws.",
         ]
     return ["EM's estimate lies in the bulk of the posterior."]
 
@@ -93,14 +93,14 @@ def _advice(fit: Fit, figures: dict[str, float]) -> str:
     choose = "" if fit.selection else " prior='auto' may bring the two together."
     calls_it_noise = figures["high_noise_share"] > 0.5
     if ratio - 2 * error > 1 or (ratio > 1 and calls_it_noise):
-        why = ", which has called signal noise" if calls_it_noise else ""
+        why = ", whose noise level has absorbed signal" if calls_it_noise else ""
         return (
-            f"EM predicts held-out measurements with {1 / ratio:.2g} of the error of the "
+            f"On held-out measurements, EM has {1 / ratio:.2g} times the error of the "
             f"posterior{why}: use EM's estimate, and not these draws.{choose}"
         )
     if calls_it_noise:
         return (
-            "The posterior calls noise much that EM calls signal, and EM predicts held-out "
+            "The posterior attributes to noise much of EM's signal, and EM predicts held-out "
             f"measurements no better. Trust neither until noise_std is given.{choose}"
         )
     if ratio + 2 * error < 1:

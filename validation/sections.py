@@ -54,8 +54,8 @@ def sections(
 def credible_set_section(fit: Fit, sets: CredibleSets, x: NDArray, verdict: str) -> dict[str, Rows]:
     """Return the question and the rows for the 95% credible `sets`, found from the draws `x`.
 
-    A coefficient can surely hold an effect whose size is poorly determined. Those are listed in
-    a row that says so, lest being in a set of one be read as a claim about the size.
+    A coefficient can be surely non-zero, and yet of a poorly determined size. Those are listed in
+    a row that says so, lest being a singleton be read as a claim about the size.
     """
     data = fit.problem.data
     labels = fit.coords.get("coefficient", np.arange(len(fit.mean)))
@@ -79,16 +79,16 @@ def credible_set_section(fit: Fit, sets: CredibleSets, x: NDArray, verdict: str)
 
     rows = []
     if well_determined:
-        rows.append(("sets of one", named(well_determined)))
+        rows.append(("singletons", named(well_determined)))
     if uncertain:
         shown = [named([index]) + _interval(x[:, index]) for index in uncertain[:MAX_INTERVALS]]
         text = ", ".join(shown)
         if len(uncertain) > MAX_INTERVALS:
             text += f" and {len(uncertain) - MAX_INTERVALS} more"
-        rows.append(("sets of one", f"poorly determined in size: {text}"))
+        rows.append(("singletons", f"poorly determined in size: {text}"))
     for members, purity in larger[:MAX_REPORTED]:
-        text = f"{named(members)}; purity (least correlation) {purity:.2f}"
-        rows.append((f"one or more of {len(members)}", text))
+        text = f"{named(members)}; purity (smallest correlation) {purity:.2f}"
+        rows.append((f"a set of {len(members)}", text))
     if len(larger) > MAX_REPORTED:
         rows.append(("further sets", str(len(larger) - MAX_REPORTED)))
     if not rows:
@@ -99,7 +99,7 @@ def credible_set_section(fit: Fit, sets: CredibleSets, x: NDArray, verdict: str)
         where = f" in {data.name_entries('column', np.array([0]))} of y"
     elif data.layout == "joint":
         where = " in some column of y"
-    question = f"Which coefficients hold an effect{where}, with probability 95%?"
+    question = f"Which sets of coefficients contain a non-zero{where}, with probability 95%?"
     if verdict == "inconclusive":
         question += UNTRUSTED
     return {question: rows}
@@ -127,14 +127,15 @@ def _location(figures: Figures, n: int) -> Rows:
 
     def marginals(prefix: str, values: str) -> str:
         inside = f"{figures[f'{prefix}inside_90']:.0%} inside their 90% intervals"
-        return f"of {values}, {inside}; {figures[f'{prefix}strays']} far outside"
+        outside = f"{figures[f'{prefix}strays']} far outside their 99% intervals"
+        return f"of {values}, {inside}; {outside}"
 
     rows = []
     for name, prefix in {"signal": "signal_", "fitted values": "fitted_"}.items():
         if f"{prefix}distance" in figures:
             rows.append((name, distance(prefix)))
 
-    unit = ("total std", "√tr Σ, the root of the summed posterior variances")
+    unit = ("unit of distance", "total std = √tr Σ, the root of the summed posterior variances")
     if "like_groups" in figures:
         groups = f"{figures['like_columns']} columns in {counted(figures['like_groups'], 'group')}"
         sums = counted(figures["like_groups"], "sum")

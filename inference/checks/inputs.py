@@ -171,9 +171,9 @@ def unseen_or_copied(columns: Collinearity) -> Iterator[Finding]:
     """Note the columns of Φ that are empty, and those that are multiples of each other."""
     if columns.empty.any():
         message = (
-            "The data say nothing of {where}: in the rows that count, the column of Phi is zero "
-            "or is all explained by the intercept and the covariates. Such a coefficient comes "
-            "from the prior alone, so do not trust it, or predictions at rows that depend on it."
+            "The data say nothing of {where}: in the rows that were fitted, the column of Phi is "
+            "zero or lies in the span of the intercept and the covariates. Such a coefficient "
+            "comes from the prior alone, so do not trust it, or predictions that depend on it."
         )
         yield _note_on_columns(Check.EMPTY_COLUMNS, message, np.flatnonzero(columns.empty))
     if columns.has_duplicate.any():

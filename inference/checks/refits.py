@@ -142,5 +142,5 @@ def _at_final_prior(fit: CheckedFit) -> FittedCandidate:
 def _in_words(gain: Gain) -> str:
     """Return the predicate of a sentence whose subject is the refit."""
     if gain.error_ratio is not None:
-        return f"predicts held-out rows with {gain.error_ratio:.2g} of the error"
-    return f"predicts y better, by {gain.nats:.0f} nats of evidence, and its x clearly differs"
+        return f"has {gain.error_ratio:.2g} times the held-out error"
+    return f"has a log evidence that is {gain.nats:.0f} nats higher, and its x clearly differs"

@@ -56,7 +56,8 @@ def robust_noise(fit: CheckedFit, outliers: NDArray | None = None) -> list[Candi
     if outliers is not None:
         weights = np.ones(len(fit.left_out.variance))
         weights[outliers] = SET_ASIDE_WEIGHT
-        candidates = _under(fit.transform.weighted(weights), fit, "A fit without them", advice)
+        name = "A fit without the outliers"
+        candidates = _under(fit.transform.weighted(weights), fit, name, advice)
         return [replace(candidate, set_aside=outliers) for candidate in candidates]
     if refuses_robust:
         return []

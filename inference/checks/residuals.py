@@ -83,8 +83,8 @@ def outliers(z: NDArray) -> Iterator[Finding]:
         return
     rows = rows[np.argsort(-power[rows])]
     message = (
-        f"y is up to {math.sqrt(power.max() / variance):.0f} times farther from its prediction "
-        "than usual in {where}."
+        f"The residual is up to {math.sqrt(power.max() / variance):.0f} robust standard "
+        "deviations in {where}."
     )
     remedy = partial(remedies.robust_noise, outliers=rows)
     yield Finding(Check.OUTLIERS, message, (remedy,), where=rows)

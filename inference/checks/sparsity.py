@@ -178,8 +178,8 @@ def _no_signal(fit: CheckedFit, active: NDArray) -> Iterator[Finding]:
         yield Finding(Check.EMPTY_SUPPORT, message, may_help, warns=True)
     elif fit.model.noise_std is None and fit.statistic(_may_be_chance):
         message = (
-            "Noise alone explains y as well as this fit does, so the coefficients that stand out "
-            "may do so by chance."
+            "Noise alone explains y as well as this fit does, so its non-zero coefficients may be "
+            "spurious."
         )
         yield Finding(Check.CHANCE_SUPPORT, message, (remedies.ridge_or_basis,), warns=True)
 

@@ -90,29 +90,30 @@ def numbers_of(prior: Prior) -> str:
 def choice_of(selection: Selection) -> str:
     """Write which candidate "auto" chose, and its lead over the default."""
     winner = selection.winner
-    among = f"of {len(selection)} candidates"
+    among = f"the best of {len(selection)} candidates"
     if winner is selection[0]:
-        return f"the default, {among}"
+        return f"the default prior, {among}"
     chosen = f"reach {winner.reach}, β near {winner.beta:.2g}" if winner.reach else "no coupling"
     if winner.coupling == MATRIX_NAME:
         chosen = f"your matrix, with a = {winner.a:.2g}"
     if isinstance(winner, BasisSelectionEntry) and winner.basis:
         chosen = f"{winner.basis} with {chosen}"
-    return f"{chosen}, {among}; it leads the default by {winner.score:.1f} nats"
+    lead = f"it leads the default by {winner.score:.1f} nats, in cross-validation and evidence"
+    return f"{chosen}, {among}; {lead}"
 
 
 def basis_of(problem: Problem, selection: Selection | None = None) -> Rows:
     """Return the table's row on the basis, which says where the answer is; none if it is x."""
     name = problem.data.basis_name
     if name is not None:
-        return [("basis", f"{name}; the answer is `signal`, and `mean` holds its coefficients")]
+        return [("basis", f"{name}; the estimate is `signal`, and `mean` holds its coefficients")]
     if selection is None or not selection.names_bases:
         return []
     if all(entry.basis is None for entry in cast(list[BasisSelectionEntry], selection)):
         reason = "none suits these options"
     else:
         reason = "none did clearly better"
-    return [("basis", f"{reason}; the answer is `signal`, which equals `mean`")]
+    return [("basis", f"{reason}; the estimate is `signal`, which equals `mean`")]
 
 
 def background_of(problem: Problem, background: NDArray) -> str:

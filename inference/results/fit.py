@@ -39,7 +39,7 @@ ADJUSTED_LEAST_DETERMINED = 1e-3
 
 # How the printed fit names each value of `variances`.
 VARIANCE_SOURCES = {
-    "exact": "exact",
+    "exact": "computed exactly, given the fitted prior variances",
     "shortcut": "estimated by self-averaging, as in VAMP",
     "probes": "estimated from random probes",
 }
@@ -293,8 +293,9 @@ class Fit(Result):
             rows.append(("covariates", str(data.covariates.shape[1])))
 
         ending = "converged in" if self.converged else "NOT converged after"
+        settings = f"coupling={self.coupling!r}, update={self.update!r}"
         rows += [
-            ("EM", f"{ending} {self.n_iter} iterations ({self.coupling}, {self.update} update)"),
+            ("EM", f"{ending} {self.n_iter} iterations ({settings})"),
             ("support", f"{self.support.sum()} of {self.support.size} coefficients"),
             ("noise std", words.noise_of(self.problem, self.noise_std)),
             ("variances", VARIANCE_SOURCES[self.variances]),

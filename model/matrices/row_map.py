@@ -363,7 +363,7 @@ def _orthogonal_complement(columns: NDArray) -> tuple[Operator, NDArray]:
     if (unexplained <= COVARIATE_RANK_TOLERANCE * np.linalg.norm(columns, axis=0)).any():
         raise ValueError(
             "The covariates are collinear: one is zero, or a mix of the others and the intercept, "
-            "on the rows that count. Leave it out."
+            "on the rows that are fitted. Leave it out."
         )
     forward = partial(_reflect, reflections, scales, False)
     adjoint = partial(_reflect, reflections, scales, True)

@@ -78,7 +78,7 @@ def test_the_basis_that_suits_is_chosen(signal, name):
     assert fit.basis == fit.selection.winner.basis == name
     assert nmse(fit.signal, x) < nmse(sppsbl.fit(Phi, y, prior="auto").mean, x) / 3
     assert tried(fit) == {None, "pairs", "bumps", "dct", "sym4"}
-    assert "the answer is `signal`" in repr(fit)
+    assert "the estimate is `signal`" in repr(fit)
     assert name in repr(fit.selection)
     assert not fit.warnings
 

@@ -81,7 +81,7 @@ def test_wild_readings_are_named_by_the_users_rows(method):
     y[[4, 31]] += 3, -3
     found = said(np.vstack([0 * Phi[:1], Phi]), np.r_[0, y], method=method)
     assert re.search(
-        r"rows 5, 32\. A fit without them .* 0\.0\d+ of the error: pass robust=T", found
+        r"rows 5, 32\. A fit without the outliers has 0\.0\d+ times .*: pass robust=T", found
     )
 
 
@@ -98,7 +98,7 @@ def test_a_dense_x_is_named():
     Phi = rng.standard_normal((60, 40))
     assert "is not sparse" in noted(Phi, Phi.sum(axis=1) + rng.standard_normal(60))
     y = Phi @ rng.standard_normal(40) + rng.standard_normal(60)
-    assert "Ridge regression predicts" in said(Phi, y, prior=sppsbl.Prior(a=2))
+    assert "Ridge regression has a log evidence" in said(Phi, y, prior=sppsbl.Prior(a=2))
 
 
 def test_point_sources_lead_to_auto():
@@ -319,7 +319,7 @@ def test_the_stated_gain_is_that_of_dense_leave_one_out():
         fit = sppsbl.fit(Phi, y, intercept=intercept)
         C = Phi / fit.precision @ Phi.T + fit.noise_std**2 * np.eye(120) + 1e4 * intercept
         errors.append(np.mean((np.linalg.solve(C, y) / np.linalg.inv(C).diagonal()) ** 2))
-    stated = float(re.search(r"with (\S+) of the error", said(Phi, y))[1])
+    stated = float(re.search(r"has (\S+) times the held-out error", said(Phi, y))[1])
     assert stated == pytest.approx(errors[1] / errors[0], rel=0.15)  # the trial's fit is rough
 
 
@@ -333,7 +333,7 @@ def test_counts_are_not_told_to_set_their_events_aside():
     fits = [
         sppsbl.fit(*counts(s, rate), intercept=True) for s in range(5) for rate in (-2.9, -1, 1)
     ]
-    assert all("farther from its prediction" in " ".join(fit.notes + fit.warnings) for fit in fits)
+    assert all("The residual is up to" in " ".join(fit.notes + fit.warnings) for fit in fits)
     assert sum("robust" in " ".join(fit.warnings) for fit in fits) <= 1
 
 

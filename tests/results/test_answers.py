@@ -212,7 +212,7 @@ def test_the_report_gives_its_sets_in_words_and_in_a_plot():
     names = {"coefficient": [f"snp{i}" for i in range(30)]}
     report = sppsbl.validate(*twins(1), coupling="sbl", coords=names, draws=150, progress=False)
     assert [list(one) for one in report.credible_sets()] == [[3], [8, 12, 20, 25]]
-    assert "one or more of 4 snp8, snp12, snp20, snp25" in " ".join(repr(report).split())
+    assert "a set of 4 snp8, snp12, snp20, snp25" in " ".join(repr(report).split())
     lines = sppsbl.plots.credible_sets(report).axes[0].lines[1:]
     assert [list(line.get_xdata()) for line in lines] == [[3], [8, 12, 20, 25]]
     assert [line.get_label() for line in lines] == ["{snp3}", "{snp8 and 3 more}"]

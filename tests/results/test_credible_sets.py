@@ -49,8 +49,8 @@ def test_a_report_says_when_the_size_of_a_set_of_one_is_poorly_determined():
     sets = credible_sets.of_draws(fit, x, 0.1, 0.95, 0)
     (rows,) = credible_set_section(fit, sets, x, "agree").values()
     assert rows == [
-        ("sets of one", "a"),
-        ("sets of one", "poorly determined in size: b (95%: 0.525 to 1.48)"),
+        ("singletons", "a"),
+        ("singletons", "poorly determined in size: b (95%: 0.525 to 1.48)"),
     ]
 
 

@@ -103,7 +103,7 @@ def test_a_reports_figures_equal_direct_ones(report):
     [
         (0.2, 0.1, 0, "report the posterior"),
         (0.1, 0.2, 0, "use EM's estimate"),
-        (0.1, 0.8, 1, "has called signal noise: use EM's"),
+        (0.1, 0.8, 1, "has absorbed signal: use EM's"),
         (0.2, 0.1, 1, "Trust neither"),
         (0.2, 0.19, 0, "equally well"),
     ],

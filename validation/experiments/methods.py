@@ -53,9 +53,10 @@ PEERS: dict[str, Callable[..., NDArray]] = {
 PEER_LIBRARIES = {"Group Lasso": "skglm", "Group BPDN": "spgl1"}  # of the [baselines] extra
 RECONSTRUCTED = {"A-EBSBL", "RCS-SBL", "Burst", "StructOMP", "Block-IBA"}
 TABLE_NOTES = (
-    "± is one standard error. Couplings run under Prior.paper() unless the row says otherwise. "
-    "† A reconstruction from the published prior or cost, since the updates could not be read. "
-    "StructOMP and Mb-CS are also given the true sparsity.\n"
+    "± is one standard error. SBL and its coupled variants use the paper's hyperparameters, except "
+    'in the rows marked "default prior". † Implemented from the published prior or objective, '
+    "because the update equations were not available to us. If StructOMP and Mb-CS are run, they "
+    "are given the true sparsity.\n"
 )
 
 # Guards: audio and images are not exactly sparse, and their true counts would let the greedy
