@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sppsbl.inference.choice.candidate import Candidate, FittedCandidate, fit_candidate, fit_roughly
-from sppsbl.inference.choice.comparing import drift_penalty, evidence_lead
+from sppsbl.inference.choice.comparing import drift_penalty, evidence_lead, lead_over_flat
 from sppsbl.inference.em.estimate import Estimate
 from sppsbl.inference.em.loop import ROUGH_LIMITS
 from sppsbl.inference.em.settings import Settings
@@ -82,17 +82,17 @@ def with_best_drift(fitted: FittedCandidate, workers: Workers) -> FittedCandidat
 
 
 def _lead_of_drift(fitted: FittedCandidate, flat: FittedCandidate) -> float:
-    """Return the `evidence_lead` over `flat`: that of all the signals, or of those that gain.
+    """Return the lead in evidence over `flat`: that of all the signals, or of those that gain.
 
     Separate signals share one τ. A drift that one of them needs costs the others a little
     precision, while without it that one is wrong. So a few signals can ask for a drift, each at the
     price of log L nats for being picked from L.
     """
-    lead = evidence_lead(fitted, flat)
     count = len(flat.estimates)
     if count == 1:
-        return lead
-    leads = np.array([evidence_lead(fitted.signal(i), flat.signal(i)) for i in range(count)])
+        return lead_over_flat(fitted, flat)
+    lead = evidence_lead(fitted, flat)
+    leads = np.array([lead_over_flat(fitted.signal(i), flat.signal(i)) for i in range(count)])
     gaining = leads[leads > np.log(count)]
     if not len(gaining):
         return lead

@@ -3,6 +3,7 @@
 | Decision | Criterion | Used by |
 |---|---|---|
 | `evidence_lead` | penalised log evidence, in the user's units | "auto"; `clear_gain` |
+| `lead_over_flat` | that evidence, and for x ≥ 0 the change in x | `background`; `clear_gain` |
 | `stands_in_for_baseline` | the floor of a positive signal | `basis="auto"`; `clear_gain` |
 | `clear_gain` | leave-one-out error, or else that evidence | the warnings' refits |
 | `ridge_predicts_better` | generalised cross-validation | the warnings |
@@ -99,6 +100,23 @@ def evidence_lead(
         if transform.drift is not None:
             lead -= sign * drift_penalty(transform.drift.kernel)
     return lead
+
+
+def lead_over_flat(fitted: FittedCandidate, flat: FittedCandidate) -> float:
+    """Return the nats by which `fitted`, which may add a drift, beats the `flat` fit of one signal.
+
+    This is the `evidence_lead`, whose penalty keeps out a drift that is only noise. But a positive
+    x can imitate a real drift at little cost in evidence, by broad and weak blocks. A user who asks
+    for both x ≥ 0 and a baseline means that x is zero between its peaks. So if x ≥ 0, a drift
+    that changes x is not charged `NATS_PER_DRIFT`, and need only explain y as well.
+    """
+    lead = evidence_lead(fitted, flat)
+    adds_drift = fitted.transform.drift is not None and flat.transform.drift is None
+    if not (adds_drift and flat.transform.data.positive and flat.transform.data.intercept):
+        return lead
+    if squared_distance(fitted, flat) < MIN_DISTANCE:
+        return lead
+    return lead + NATS_PER_DRIFT
 
 
 def drift_penalty(kernel: Kernel) -> float:
@@ -230,7 +248,7 @@ def clear_gain(refit: FittedCandidate, fit: FittedCandidate, left_out: LeaveOneO
     if sets_rows_aside:
         return None  # heavy tails alone would give it more evidence
 
-    lead = evidence_lead(refit, fit)
+    lead = lead_over_flat(refit, fit)
     if lead > MIN_LEAD and distance > MIN_DISTANCE_FOR_EVIDENCE:
         return Gain(nats=lead)
     return None

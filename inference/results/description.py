@@ -58,7 +58,7 @@ def with_error(mean: PerSignal | complex, std: PerSignal, is_from_em: bool = Fal
         return "one for each column"
     text = f"{mean:.3g} ± {std:.2g}"
     if is_from_em:
-        text += " (EM's error bar, which is too narrow)"
+        text += " (EM's error bar, which is often too narrow)"
     return text
 
 
@@ -120,7 +120,7 @@ def background_of(problem: Problem, background: NDArray) -> str:
     """Write how far the fitted `background` drifts, and over what length of the rows."""
     data, transform, _ = problem
     if transform.drift is None:
-        return "flat; the data show no drift"
+        return "flat; a drift would not clearly improve the fit"
     length = transform.drift.kernel.length * row_positions(data).max()
     labels = placing_labels(data)
     if labels is None:

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 from scipy.interpolate import BSpline
+from scipy.ndimage import gaussian_filter1d
 from sklearn.gaussian_process.kernels import Matern
 
 import sppsbl
@@ -115,7 +116,7 @@ def test_without_a_drift_it_is_the_fit_with_an_intercept():
     np.testing.assert_allclose(fit.mean, flat.mean)
     np.testing.assert_allclose(fit.background, np.full(M, flat.intercept))
     np.testing.assert_allclose(fit.background_std, np.full(M, flat.intercept_std))
-    assert "flat; the data show no drift" in repr(fit)
+    assert "flat; a drift would not clearly improve the fit" in repr(fit)
 
 
 def test_labels_place_the_rows_whatever_their_order_and_units():
@@ -289,6 +290,40 @@ def test_a_drift_that_x_absorbs_is_warned_of(prior):
     assert "pass background='smooth'" in warning
     flat = sppsbl.fit(DECAY, trace(10, drift=0)[0], **options)
     assert "background" not in " ".join(flat.warnings + flat.notes)
+
+
+def photon_counts(seed, drift):
+    """Return the arguments of `fit`, and the flux of the first line by weighted least squares.
+
+    Four blurred lines stand on a baseline of 20 photons, plus `drift` photons that decay. Least
+    squares is given the places of the lines and the shape of the baseline. Its flux comes with its
+    standard error.
+    """
+    channels = np.arange(200)
+    blur = np.exp(-0.5 * (np.subtract.outer(channels, channels) / 2.5) ** 2)
+    blur /= blur.sum(axis=0)
+    true_columns = np.c_[blur[:, [40, 90, 99, 160]], np.ones(200), np.exp(-channels / 70)]
+    rate = true_columns @ [1500, 600, 300, 200, 20, drift]
+    counts = np.random.default_rng(seed).poisson(rate)
+    covariance = np.linalg.inv(true_columns.T / rate @ true_columns)
+    flux = covariance[0] @ (true_columns.T / rate) @ counts
+    variances = gaussian_filter1d(counts.astype(float), 2.5)
+    arguments = {"Phi": blur, "y": counts, "noise_std": 1, "noise_cov": variances, "positive": True}
+    return arguments, flux, np.sqrt(covariance[0, 0])
+
+
+@pytest.mark.parametrize("seed", [1, 5])  # on these, x imitates the drift within its penalty
+def test_a_positive_x_does_not_take_the_drift_that_was_asked_for(seed):
+    arguments, flux, standard_error = photon_counts(seed, drift=30)
+    fit = sppsbl.fit(**arguments, background="smooth")
+    assert abs(fit.mean[34:47].sum() - flux) < standard_error
+
+
+@pytest.mark.parametrize("seed", [4, 15, 16])  # likewise
+def test_a_drift_that_a_positive_x_imitates_is_warned_of(seed):
+    arguments, _, _ = photon_counts(seed, drift=60)
+    with pytest.warns(sppsbl.ModelWarning, match="background='smooth'"):
+        sppsbl.fit(**arguments, intercept=True)
 
 
 def test_a_drift_in_the_residuals_gets_the_background_and_serial_noise_its_formula():
