@@ -207,8 +207,8 @@ def _low_baseline(fit: Fit) -> Iterator[Finding]:
     _, effects_std = fit.effects
     if np.any(2 * bias**2 > effects_std**2):
         message = (
-            "Coefficients that count as zero are slightly positive, and together they stand in for "
-            f"{np.max(bias):.2g} of the intercept or of a covariate's effect. The error bars of "
+            "The inactive coefficients are slightly positive. Together they bias the intercept, or "
+            f"the coefficient of any covariate, by up to {np.max(bias):.2g}. The error bars of "
             "`fit` and `approximate` allow for that; the draws of `sample` do not."
         )
         yield Finding(Check.LOW_BASELINE, message, for_all_signals=True)

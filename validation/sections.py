@@ -122,7 +122,7 @@ def _location(figures: Figures, n: int) -> Rows:
     def distance(prefix: str) -> str:
         found = f"{figures[f'{prefix}distance']:.2f} total std from the posterior mean"
         if prefix and f"{prefix}spread_distance" in figures:
-            found += f", its std {figures[f'{prefix}spread_distance']:.2f}"
+            found += f"; the std differ by {figures[f'{prefix}spread_distance']:.2f}"
         return f"{found} (limit {figures[f'{prefix}distance_limit']:.2f})"
 
     def marginals(prefix: str, values: str) -> str:
@@ -197,7 +197,7 @@ def _model_check(figures: Figures) -> Rows:
     better = figures["held_out_rival"] < figures["held_out_em"]
     return [
         ("held-out NMSE of y", errors),
-        ("with another prior", f"{figures['held_out_rival']:.2g}" if better else "no better"),
+        ("EM with another prior", f"{figures['held_out_rival']:.2g}" if better else "no better"),
         ("largest residual", f"{figures['largest_residual']:.1f} std (leave-one-out)"),
     ]
 
