@@ -316,10 +316,28 @@ def photon_counts(seed, drift):
 def test_a_positive_x_does_not_take_the_drift_that_was_asked_for(seed):
     arguments, flux, standard_error = photon_counts(seed, drift=30)
     fit = sppsbl.fit(**arguments, background="smooth")
+    # Both see the same photons, so they should differ by less than the shot noise.
     assert abs(fit.mean[34:47].sum() - flux) < standard_error
 
 
-@pytest.mark.parametrize("seed", [4, 15, 16])  # likewise
+@pytest.mark.parametrize("seed", [0, 1, 3])  # on these, a drift gains a little evidence by chance
+def test_a_drift_that_leaves_a_positive_x_unchanged_is_not_kept(seed):
+    arguments, _, _ = photon_counts(seed, drift=0)
+    fit = sppsbl.fit(**arguments, background="smooth")
+    np.testing.assert_allclose(fit.background, fit.intercept)
+
+
+@pytest.mark.parametrize("seed", [3, 4, 6])  # on seed 4, only its penalty keeps a drift out
+def test_a_signed_x_keeps_a_broad_peak_on_a_flat_baseline(seed):
+    arguments, _, _ = photon_counts(seed, drift=0)
+    peak = 20 * np.exp(-0.5 * ((np.arange(200) - 125) / 12) ** 2)
+    counts = arguments["y"] + np.random.default_rng([41, seed]).poisson(peak)
+    variances = gaussian_filter1d(counts.astype(float), 2.5)
+    fit = sppsbl.fit(arguments["Phi"], counts, 1, noise_cov=variances, background="smooth")
+    np.testing.assert_allclose(fit.background, fit.intercept)
+
+
+@pytest.mark.parametrize("seed", [4, 15, 16])  # on these, x imitates the drift within its penalty
 def test_a_drift_that_a_positive_x_imitates_is_warned_of(seed):
     arguments, _, _ = photon_counts(seed, drift=60)
     with pytest.warns(sppsbl.ModelWarning, match="background='smooth'"):
