@@ -143,4 +143,4 @@ def _in_words(gain: Gain) -> str:
     """Return the predicate of a sentence whose subject is the refit."""
     if gain.error_ratio is not None:
         return f"has {gain.error_ratio:.2g} times the held-out error"
-    return f"has a log evidence that is {gain.nats:.0f} nats higher, and its x clearly differs"
+    return f"has a penalised log evidence {gain.nats:.0f} nats higher, and its x clearly differs"

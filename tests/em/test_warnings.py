@@ -80,9 +80,8 @@ def test_wild_readings_are_named_by_the_users_rows(method):
     Phi, y, _, _ = blocks(0, 90)
     y[[4, 31]] += 3, -3
     found = said(np.vstack([0 * Phi[:1], Phi]), np.r_[0, y], method=method)
-    assert re.search(
-        r"rows 5, 32\. A fit without the outliers has 0\.0\d+ times .*: pass robust=T", found
-    )
+    gain = r"A fit without the outliers has 0\.0\d+ times the held-out error"
+    assert re.search(rf"rows 5, 32\. {gain}: pass robust=T", found)
 
 
 def test_a_collapsed_or_misjudged_noise_is_named():
@@ -98,7 +97,7 @@ def test_a_dense_x_is_named():
     Phi = rng.standard_normal((60, 40))
     assert "is not sparse" in noted(Phi, Phi.sum(axis=1) + rng.standard_normal(60))
     y = Phi @ rng.standard_normal(40) + rng.standard_normal(60)
-    assert "Ridge regression has a log evidence" in said(Phi, y, prior=sppsbl.Prior(a=2))
+    assert "Ridge regression has a penalised log evidence" in said(Phi, y, prior=sppsbl.Prior(a=2))
 
 
 def test_point_sources_lead_to_auto():
