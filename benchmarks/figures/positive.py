@@ -32,6 +32,14 @@ def timed_error(Phi, y, x, positive):
     return nmse(mean, x), time.process_time() - start
 
 
+def by_nnls(Phi, y, intercept=False, **_):
+    """Return SciPy's non-negative least squares. Centring fits an intercept of either sign."""
+    if intercept:
+        Phi = Phi - Phi.mean(axis=0)
+        y = y - y.mean()
+    return nnls(Phi, y, maxiter=100 * Phi.shape[1])[0]
+
+
 def synthetic(stream):
     body = []
     for family in FAMILIES:
@@ -40,7 +48,7 @@ def synthetic(stream):
             for trial in range(PROBLEMS):
                 Phi, y, x, _ = problem(family, ratio, np.random.default_rng([stream, trial]))
                 both = (value for flag in (True, False) for value in timed_error(Phi, y, x, flag))
-                found.append([*both, nmse(nnls(Phi, y, maxiter=100 * len(x))[0], x)])
+                found.append([*both, nmse(by_nnls(Phi, y), x)])
             error, seconds, signed_error, signed_seconds, nnls_error = np.mean(found, axis=0)
             ratios = error / signed_error, error / nnls_error, seconds / signed_seconds
             body.append([family.__name__, ratio, f"{error:.3f}", *(f"{r:.2f}" for r in ratios)])
@@ -48,33 +56,26 @@ def synthetic(stream):
     return markdown(header, body)
 
 
-def constrained(Phi, y, **options):
+def by_auto(Phi, y, **options):
+    """Return the estimate under prior="auto". Each benchmark's `options` have positive=True."""
     return sppsbl.fit(Phi, y, prior="auto", progress=False, **options).mean
 
 
 def signed(Phi, y, **options):
-    return constrained(Phi, y, **(options | {"positive": False}))
-
-
-def least_squares(Phi, y, intercept=False, **_):
-    """Return SciPy's non-negative least squares. Centring fits an intercept of either sign."""
-    if intercept:
-        Phi = Phi - Phi.mean(axis=0)
-        y = y - y.mean()
-    return nnls(Phi, y, maxiter=100 * Phi.shape[1])[0]
+    return by_auto(Phi, y, **(options | {"positive": False}))
 
 
 def with_a_sum_of_one(Phi, y, **options):
     rows = np.vstack([Phi, np.ones(Phi.shape[1])]), np.append(y, 1)
     variances = np.append(np.ones(len(y)), 1e-6)
-    return constrained(*rows, noise_cov=variances, **options)
+    return by_auto(*rows, noise_cov=variances, **options)
 
 
 def real_data(score):
     """Return the table of errors on the benchmarks whose x cannot be negative."""
     body = []
     for benchmark in (score.calcium, score.unmixing, score.tomography):
-        errors = [benchmark(solve) for solve in (constrained, signed, least_squares)]
+        errors = [benchmark(solve) for solve in (by_auto, signed, by_nnls)]
         body.append([benchmark.__name__, *(f"{error:.3g}" for error in errors)])
     table = markdown(["benchmark", "positive", "signed", "NNLS"], body)
     return f"{table}\nUnmixing with a sum of one: {score.unmixing(with_a_sum_of_one):.3g}"

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.fft import idct
 
 import sppsbl
-from benchmarks.common.smooth_problems import DRIFTS, drifting, recordings, test_signals
+from benchmarks.common.smooth_problems import DRIFTS, LENGTH, drifting, recordings, test_signals
 from benchmarks.common.tables import markdown
 from sppsbl.validation import baselines, signals
 from sppsbl.validation.metrics import nmse
@@ -46,6 +46,8 @@ def bsbl_error(example, B):
 
 def basis(seeds, folder):
     """basis="auto" beside no basis, the DCT, sym4, and BSBL on the samples and in the DCT."""
+    samples = np.eye(LENGTH)
+    cosines = idct(samples, axis=0, norm="ortho")
     errors = defaultdict(list)
     chosen = defaultdict(Counter)
     time_ratios = []
@@ -55,8 +57,6 @@ def basis(seeds, folder):
             auto, auto_seconds = timed_fit(Phi, y, basis="auto")
             plain, plain_seconds = timed_fit(Phi, y, prior="auto")
             named = [timed_fit(Phi, y, basis=one, prior="auto")[0] for one in ("dct", "sym4")]
-            samples = np.eye(len(x))
-            cosines = idct(samples, axis=0, norm="ortho")
             row = [nmse(fit.signal, x) for fit in (auto, plain, *named)]
             errors[name].append([*row, bsbl_error(example, samples), bsbl_error(example, cosines)])
             chosen[name][auto.basis] += 1
