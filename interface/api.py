@@ -293,7 +293,7 @@ def approximate(fit: Fit, *, seed: Seed = 0, progress: bool = True) -> Approxima
     It is found by expectation propagation (EP) in a few fits' time, and checked. Where EP cannot be
     trusted, as on most real data, short Gibbs chains take its place, and `method` says so. For a
     few hundred coefficients they take from one to twenty seconds. The first call that needs
-    them compiles for 10 to 20 seconds more, and again for complex or positive x.
+    them compiles for some seconds more, and again for complex or positive x.
 
     Args:
         fit: From `fit` or `fit_image`, under any coupling that has no switches.

@@ -54,8 +54,8 @@ def sections(
 def credible_set_section(fit: Fit, sets: CredibleSets, x: NDArray, verdict: str) -> dict[str, Rows]:
     """Return the question and the rows for the 95% credible `sets`, found from the draws `x`.
 
-    A coefficient can be surely non-zero, and yet of a poorly determined size. Those are listed in
-    a row that says so, lest being a singleton be read as a claim about the size.
+    A singleton is a set with one member. That coefficient is very probably non-zero, but its size
+    may still be poorly determined. Such singletons get a row of their own, which says so.
     """
     data = fit.problem.data
     labels = fit.coords.get("coefficient", np.arange(len(fit.mean)))

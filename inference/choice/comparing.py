@@ -2,7 +2,7 @@
 
 | Decision | Criterion | Used by |
 |---|---|---|
-| `evidence_lead` | penalised log evidence, in the user's units | "auto"; `clear_gain` |
+| `evidence_lead` | penalised log evidence, in the user's units | "auto"; `lead_over_flat` |
 | `lead_over_flat` | that evidence, and for x ≥ 0 the change in x | `background`; `clear_gain` |
 | `stands_in_for_baseline` | the floor of a positive signal | `basis="auto"`; `clear_gain` |
 | `clear_gain` | leave-one-out error, or else that evidence | the warnings' refits |
@@ -108,7 +108,7 @@ def lead_over_flat(fitted: FittedCandidate, flat: FittedCandidate) -> float:
     This is the `evidence_lead`, whose penalty keeps out a drift that is only noise. But a positive
     x can imitate a real drift at little cost in evidence, by broad and weak blocks. A user who asks
     for both x ≥ 0 and a baseline means that x is zero between its peaks. So if x ≥ 0, a drift
-    that changes x is not charged `NATS_PER_DRIFT`, and need only explain y as well.
+    that changes x is not charged `NATS_PER_DRIFT`.
     """
     lead = evidence_lead(fitted, flat)
     adds_drift = fitted.transform.drift is not None and flat.transform.drift is None
